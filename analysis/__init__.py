@@ -1,0 +1,1 @@
+"""What a run cost: breakdowns, the offline optimum, locality, charts and reports."""

@@ -1,0 +1,1 @@
+"""A caching SQL mediator for scientific database federations."""

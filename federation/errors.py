@@ -1,0 +1,65 @@
+"""The errors that users see. Each has a stable code and one line that names the cause."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class BypassYieldError(Exception):
+    """Anything that the product reports to a user instead of a traceback."""
+
+    code = "error"
+    status = 500
+
+    def __init__(self, message: str, *, code: str | None = None) -> None:
+        super().__init__(message)
+        self.message = message
+        if code is not None:
+            self.code = code
+
+
+class QueryError(BypassYieldError):
+    """The query's fault: its syntax, its names, or a value that a site or the engine rejects."""
+
+    code = "bad_query"
+    status = 400
+
+
+class InputError(BypassYieldError):
+    """A file, an argument or a request that cannot be used as it is."""
+
+    code = "bad_input"
+    status = 400
+
+
+class SettingsError(InputError):
+    code = "bad_settings"
+
+
+class SiteError(BypassYieldError):
+    """The site's fault: it is missing, down, or broke off its reply. The message names it."""
+
+    code = "site_error"
+    status = 502
+
+
+class CacheError(BypassYieldError):
+    """The cache cannot do what was asked: it is too small, in use, or of a newer format."""
+
+    code = "cache_error"
+    status = 409
+
+
+class CancelledError(BypassYieldError):
+    """The client left (code `cancelled`) or the deadline passed (code `timeout`)."""
+
+    code = "cancelled"
+    status = 504
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A clause that offers the nearest known name, or nothing if none is near."""
+    spellings = {candidate.lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.5)
+    return f"; did you mean {spellings[nearest[0]]}?" if nearest else ""

@@ -1,0 +1,71 @@
+"""The settings of a federation, as `settings_file` reads them from `federation.toml`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from federation.catalogue import Cone
+from federation.sizes import Size, parse_size
+
+POLICIES = ("none", "rate-profile", "online-by", "space-eff-by", "gds", "bundle-by")
+GRANULARITIES = ("table", "column", "region")
+
+_DEFAULT_SIZE = parse_size("2GB")
+
+
+@dataclass(frozen=True, slots=True)
+class CacheSettings:
+    path: Path = Path("cache.db")
+    size: Size = _DEFAULT_SIZE
+    policy: str = "bundle-by"
+    granularity: str = "region"
+    seed: int = 0
+    #: Rate-Profile's c: an episode ends when its rate falls below this share of its best.
+    episode_decay: float = 0.5
+    #: Rate-Profile's k: an episode ends after this many queries without an access.
+    episode_idle: int = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class ServiceSettings:
+    admin_token: str | None = field(default=None, repr=False)
+    #: Seconds that a query may take.
+    timeout: float = 600.0
+    #: Bytes for local evaluation and hot chunks together.
+    memory: int = 2_000_000_000
+    query_log: Path | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class TableSettings:
+    key: tuple[str, ...] = ()
+    sky: tuple[str, str] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class SiteSettings:
+    name: str
+    #: May hold a password. The path of a SQLite file is absolute.
+    url: str = field(repr=False)
+    cost_per_byte: float = 1.0
+    functions: tuple[str, ...] = ()
+    #: By function name.
+    cones: Mapping[str, Cone] = field(default_factory=dict)
+    tables: Mapping[str, TableSettings] = field(default_factory=dict)
+    #: The schemas to offer; all that the account can read, if empty.
+    schemas: tuple[str, ...] = ()
+    max_connections: int = 8
+    #: Seconds for which a loaded object may be served. None for an immutable release.
+    ttl: float | None = None
+    #: SQL whose answer changes when the data does, and the seconds between askings.
+    version_query: str | None = None
+    version_interval: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    sites: Mapping[str, SiteSettings]
+    cache: CacheSettings = field(default_factory=CacheSettings)
+    service: ServiceSettings = field(default_factory=ServiceSettings)

@@ -1,0 +1,114 @@
+"""What the mediator asks of a member site. Every call blocks, and any thread may make it.
+
+A site that cannot be reached raises `SiteError`, and a statement that it rejects `QueryError`.
+Both name the site, and neither holds a password.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import pyarrow as pa
+
+from federation.catalogue import Column, SiteFunction, Table
+from federation.settings import SiteSettings
+from federation.sql.tree import Expr, Query
+from federation.statistics import TableStatistics
+from federation.trips import Trip
+
+#: Rows in a key range, and so in a chunk of the cache.
+RANGE_ROWS = 100_000
+
+
+class UnloadableError(Exception):
+    """These columns hold values that the cache cannot keep exactly, such as mixed types."""
+
+    def __init__(self, message: str, columns: Sequence[str]) -> None:
+        super().__init__(message)
+        self.columns = tuple(columns)
+
+
+class RepeatedKeyError(Exception):
+    """A key that the settings name repeats or is NULL, so it does not order the table's rows."""
+
+
+@dataclass(frozen=True, slots=True)
+class KeyRange:
+    """Rows from `low` up to but not including `high`; None is no bound.
+
+    The bounds are the site's own business, but they are stored as JSON.
+    """
+
+    low: tuple[int | float | str, ...] | None = None
+    high: tuple[int | float | str, ...] | None = None
+    #: None where the rows have not been counted.
+    rows: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Reflection:
+    tables: tuple[Table, ...]
+    functions: tuple[SiteFunction, ...] = ()
+
+
+class Wire(Protocol):
+    """What things cost on the way to and from one kind of site, in bytes. It does no I/O."""
+
+    def exchange_bytes(self, sql: str, columns: int) -> int:
+        """Sending a statement, and all of the reply but its rows."""
+
+    def batch_bytes(self, batch: pa.RecordBatch) -> int:
+        """These rows, had the site sent them as a result."""
+
+    def row_bytes(self, widths: Sequence[float]) -> float:
+        """One result row whose values have these widths."""
+
+    def load_bytes(self, column: Column, width: float, rows: float) -> float:
+        """Loading a column, its requests included."""
+
+
+class Site(Protocol):
+    settings: SiteSettings
+    #: `sqlite`, `postgresql`, `mysql`, `tap` or `skyserver`.
+    kind: str
+    wire: Wire
+    #: The most keys to put in one IN list.
+    key_batch: int
+
+    def reflect(self, trip: Trip) -> Reflection:
+        """The tables and views on offer, and the functions that the settings allow."""
+
+    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
+        """The row count, and statistics for each of `columns`, as cheaply as the site can tell."""
+
+    def version(self, trip: Trip) -> str:
+        """The answer to the settings' version query, as text."""
+
+    def write(self, query: Query) -> str:
+        """The statement that `run` sends."""
+
+    def run(self, query: Query, trip: Trip) -> Generator[pa.RecordBatch, None, None]:
+        """Stream a result: at least one batch, perhaps empty, and all of one schema.
+
+        Columns count by position. Closing the generator stops the work at the site.
+        """
+
+    def key_ranges(self, table: Table, trip: Trip) -> list[KeyRange]:
+        """Cut an `ordered` table into at least one range, of some `RANGE_ROWS` rows each."""
+
+    def load(
+        self,
+        table: Table,
+        columns: Sequence[Column],
+        where: Expr | None,
+        keys: KeyRange,
+        trip: Trip,
+    ) -> Generator[pa.RecordBatch, None, None]:
+        """Columns of the rows that pass `where` (over `tree.LOADED`), in their catalogue types.
+
+        An `ordered` table's rows come in the same order every time.
+        """
+
+    def close(self) -> None: ...

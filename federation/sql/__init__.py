@@ -1,0 +1,1 @@
+"""The resolved query tree, and how it is written as SQL."""

@@ -1,0 +1,62 @@
+"""The built-in functions that a query may call. None reads a file or changes anything.
+
+A name here means what it means at the site: `log(x)` is base 10 in PostgreSQL and SQLite and
+natural in MariaDB. `sky_distance(ra1, dec1, ra2, dec2)`, in degrees, is what ADQL's geometry
+becomes, and `extract` has its field as a text literal in first place.
+"""
+
+from __future__ import annotations
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+#: `min` and `max` of several arguments arrive as `scalar_min` and `scalar_max`.
+SCALARS = _names("""
+    abs acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh cot degrees exp floor ln log
+    log10 log2 mod pi power radians round sign sin sinh sqrt tan tanh trunc width_bucket
+    coalesce greatest least nullif scalar_max scalar_min typeof
+    ascii char_length concat concat_ws hex instr left length lower lpad ltrim md5 octet_length
+    position replace reverse right rpad rtrim split_part substr to_hex trim upper
+    date date_trunc datetime day extract julianday month strftime to_char year
+    sky_distance
+""")
+
+#: Their value differs from call to call, so they are neither cached nor moved.
+VOLATILE = _names("current_date current_timestamp now random")
+
+AGGREGATES = _names("""
+    avg bit_and bit_or bool_and bool_or corr count covar_pop covar_samp group_concat max min
+    regr_intercept regr_slope stddev stddev_pop stddev_samp string_agg sum total var_pop var_samp
+    variance
+""")
+
+WINDOW_ONLY = _names("""
+    cume_dist dense_rank first_value lag last_value lead nth_value ntile percent_rank rank
+    row_number
+""")
+
+BUILT_INS = SCALARS | VOLATILE | AGGREGATES | WINDOW_ONLY
+
+#: Other spellings of the same function.
+SYNONYMS = {
+    "atn2": "atan2",
+    "ceiling": "ceil",
+    "character_length": "char_length",
+    "count_big": "count",
+    "getdate": "now",
+    "ifnull": "coalesce",
+    "isnull": "coalesce",
+    "lcase": "lower",
+    "newid": "random",
+    "pow": "power",
+    "rand": "random",
+    "stdev": "stddev_samp",
+    "stdevp": "stddev_pop",
+    "substring": "substr",
+    "truncate": "trunc",
+    "ucase": "upper",
+    "var": "var_samp",
+    "varp": "var_pop",
+}

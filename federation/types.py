@@ -1,0 +1,113 @@
+"""Column types, as the sites have them and as Arrow carries them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import pyarrow as pa
+
+#: Bytes that a value of variable length is taken to have until statistics say better.
+DEFAULT_WIDTH = 24
+
+#: The declared type under which `import` keeps integers past 2^63 in SQLite: their digits, as text.
+DIGITS = "DIGITS TEXT"
+
+_DECIMAL_TEXT = {b"bypass_yield.type": b"decimal"}
+
+
+class Kind(StrEnum):
+    BOOLEAN = "boolean"
+    INTEGER = "integer"
+    FLOAT = "float"
+    DECIMAL = "decimal"
+    TEXT = "text"
+    BINARY = "binary"
+    DATE = "date"
+    TIME = "time"
+    TIMESTAMP = "timestamp"
+    #: A type that the mediator only passes on, as the site's own text. It is never computed on.
+    OTHER = "other"
+
+
+@dataclass(frozen=True, slots=True)
+class ColumnType:
+    """A site's type, in the detail that decides whether the cache computes as the site does.
+
+    A decimal with no fixed `scale` (PostgreSQL's bare `numeric`, a quotient) has no Arrow type
+    that holds every value, so it travels as exact text in a field that `is_decimal_text` knows.
+    """
+
+    kind: Kind
+    declared: str = ""
+    bits: int = 64
+    unsigned: bool = False
+    precision: int | None = None
+    scale: int | None = None
+    #: The declared length of text, and whether the site pads to it (`CHAR`).
+    length: int | None = None
+    padded: bool = False
+    #: The site's own name for the collation, with a database's default resolved.
+    collation: str = ""
+    zoned: bool = False
+
+    @property
+    def numeric(self) -> bool:
+        return self.kind in (Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL)
+
+    @property
+    def arrow(self) -> pa.DataType:
+        match self.kind:
+            case Kind.INTEGER:
+                return pa.type_for_alias(f"{'u' if self.unsigned else ''}int{self.bits}")
+            case Kind.FLOAT:
+                return pa.float32() if self.bits == 32 else pa.float64()
+            case Kind.DECIMAL if self.precision and self.scale is not None and self.precision <= 38:
+                return pa.decimal128(self.precision, self.scale)
+            case Kind.TIMESTAMP:
+                return pa.timestamp("us", tz="UTC" if self.zoned else None)
+        return _PLAIN_ARROW.get(self.kind, pa.string())
+
+    @property
+    def fixed_width(self) -> int | None:
+        """Bytes that one value takes in the cache, or None where values differ in length."""
+        arrow = self.arrow
+        if arrow in (pa.string(), pa.binary()):
+            return None
+        return max(1, int(arrow.bit_width) // 8)
+
+    def field(self, name: str) -> pa.Field:
+        loose = self.kind is Kind.DECIMAL and self.arrow == pa.string()
+        return pa.field(name, self.arrow, metadata=_DECIMAL_TEXT if loose else None)
+
+
+_PLAIN_ARROW = {
+    Kind.BOOLEAN: pa.bool_(),
+    Kind.BINARY: pa.binary(),
+    Kind.DATE: pa.date32(),
+    Kind.TIME: pa.time64("us"),
+}
+
+
+def is_decimal_text(field: pa.Field) -> bool:
+    return _DECIMAL_TEXT.items() <= (field.metadata or {}).items()
+
+
+def type_of_field(field: pa.Field) -> ColumnType:
+    """The type of a result's column, as far as Arrow tells it."""
+    arrow = field.type
+    if is_decimal_text(field):
+        return ColumnType(Kind.DECIMAL)
+    if pa.types.is_integer(arrow):
+        unsigned = pa.types.is_unsigned_integer(arrow)
+        return ColumnType(Kind.INTEGER, bits=arrow.bit_width, unsigned=unsigned)
+    if pa.types.is_floating(arrow):
+        return ColumnType(Kind.FLOAT, bits=max(32, arrow.bit_width))
+    if pa.types.is_decimal(arrow):
+        return ColumnType(Kind.DECIMAL, precision=arrow.precision, scale=arrow.scale)
+    if pa.types.is_timestamp(arrow):
+        return ColumnType(Kind.TIMESTAMP, zoned=arrow.tz is not None)
+    if pa.types.is_string(arrow) or pa.types.is_large_string(arrow):
+        return ColumnType(Kind.TEXT)
+    plain = (kind for kind, known in _PLAIN_ARROW.items() if known == arrow)
+    return ColumnType(next(plain, Kind.OTHER))

@@ -1,0 +1,1 @@
+"""Answering a query: planning, deciding, caching and serving."""

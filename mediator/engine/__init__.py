@@ -1,0 +1,1 @@
+"""Local evaluation: sub-queries over cached chunks, and the combining of results."""

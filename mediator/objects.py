@@ -1,0 +1,48 @@
+"""The things that the cache holds: a column, or all columns, of some rows of a table."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from federation.catalogue import TableId
+
+#: In place of a column's name: the object is the whole table.
+ALL_COLUMNS = "*"
+
+
+class Cell(NamedTuple):
+    """A patch of sky in the hierarchy that `mediator.regions` lays out."""
+
+    level: int
+    x: int
+    y: int
+
+
+class Anchor(NamedTuple):
+    """Rows placed on the sky by another table: those whose `column` equals its unique `key`."""
+
+    table: str
+    key: str
+    column: str
+
+
+class Extent(NamedTuple):
+    """Some rows of a table: all, those in a cell, or those that join an anchor's rows in a cell."""
+
+    table: TableId
+    cell: Cell | None = None
+    anchor: Anchor | None = None
+
+    def __str__(self) -> str:
+        if self.cell is None:
+            return str(self.table)
+        via = f" via {self.anchor.table}" if self.anchor else ""
+        return f"{self.table}[{'/'.join(map(str, self.cell))}{via}]"
+
+
+class ObjectId(NamedTuple):
+    extent: Extent
+    column: str
+
+    def __str__(self) -> str:
+        return str(self.extent) if self.column == ALL_COLUMNS else f"{self.extent}.{self.column}"

@@ -1,0 +1,1 @@
+"""How many bytes a sub-query returns, and which objects earn them."""

@@ -1,0 +1,1 @@
+"""Workloads: log readers, generators, replay and simulation."""
