@@ -64,7 +64,7 @@ class Cancellation:
 
 @dataclass(slots=True)
 class Trip:
-    """A site adds to `bytes` all that crosses the wire, both ways, as it goes and on failure too."""
+    """A site adds to `bytes` all that crosses the wire, both ways, at once and on failure too."""
 
     cancellation: Cancellation = field(default_factory=Cancellation)
     bytes: int = 0

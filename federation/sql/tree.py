@@ -134,7 +134,7 @@ class Interval:
 
 @dataclass(frozen=True, slots=True)
 class Nested:
-    """A query inside an expression: `(q)`, `EXISTS (q)`, `x IN (q)`, `x op ANY (q)`, `… ALL (q)`."""
+    """A query as a value: `(q)`, `EXISTS (q)`, `x IN (q)`, `x op ANY (q)`, `x op ALL (q)`."""
 
     kind: typing.Literal["scalar", "exists", "in", "any", "all"]
     query: Query
