@@ -1,0 +1,168 @@
+"""Records with named fields: CSV, SkyServer's SqlLog export, and JSON Lines."""
+
+from __future__ import annotations
+
+import json
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from federation.files.delimited import DelimitedFile, plain_name
+from federation.files.numbers import MISSING, read_count, read_number
+from federation.files.records import Damage
+from federation.files.text import TextFile
+from traces.logs.record import Record, Skip
+from traces.logs.times import Clock
+
+#: The names under which each field is found, best first.
+NAMES = {
+    "statement": ("statement", "sql", "query", "querytext", "sqltext", "sqlstatement"),
+    "rows": ("rows", "rowcount", "nrows", "numrows"),
+    "bytes": ("bytes", "bytecount", "nbytes"),
+    "client": ("client", "clientip", "clientid", "clientipid", "user", "username"),
+    "time": ("time", "thetime", "timestamp", "datetime", "logtime", "starttime"),
+    "date": ("date",),
+    "dialect": ("dialect",),
+    "error": ("error",),
+    "errormessage": ("errormessage",),
+    "estimate": ("estimate",),
+    "subqueries": ("subqueries",),
+}
+#: Text that a spreadsheet would take for a formula, with any apostrophes that guard it.
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+_SQLLOG = {"thetime", "clientip", "statement"}
+_SUCCESS = MISSING | {"0", "0.0", "0,0", "0.00", "false", "no", "ok"}
+_STATEMENT = re.compile(r"[\s(]*(select|with)\s", re.IGNORECASE)
+
+
+class _Layout:
+    """Where each field stands among a record's cells."""
+
+    def __init__(self, names: Sequence[str], clock: Clock) -> None:
+        plain = [plain_name(name) for name in names]
+        self.places = {
+            field: plain.index(name)
+            for field, aliases in NAMES.items()
+            for name in reversed(aliases)
+            if name in plain
+        }
+        self.clock = clock
+        self.dialect = None
+        if _SQLLOG.issubset(plain):
+            self.dialect = "tsql"
+
+    def record(self, line: int, cells: Sequence[str]) -> Record | Skip:
+        found = {field: cells[place] for field, place in self.places.items()}
+        statement = found.get("statement", "").strip()
+        if not statement:
+            return Skip(line, "it has no statement")
+        if (error := found.get("error")) and error.strip().lower() not in _SUCCESS:
+            cause = " ".join((found.get("errormessage") or f"error {error}").split())
+            return Skip(line, f"it failed at the site: {cause[:200]}", statement)
+        time = f"{found['date']} {found.get('time', '')}" if "date" in found else found.get("time")
+        if len(found.get("time", "")) > len("12:00:00.000 PM"):
+            time = found["time"]
+        try:
+            return Record(
+                line,
+                statement,
+                _count(found, "rows"),
+                _count(found, "bytes"),
+                sys.intern(found.get("client", "").strip()) or None,
+                self.clock.read(time) if time else None,
+                _extra(found),
+                sys.intern(found.get("dialect", "").strip().lower()) or self.dialect,
+            )
+        except (ValueError, RecursionError) as problem:
+            return Skip(line, f"damaged: {problem}", statement)
+
+
+def _count(found: dict[str, str], field: str) -> int | None:
+    if field not in found:
+        return None
+    try:
+        count = read_count(found[field])
+    except ValueError as error:
+        raise ValueError(f"in {field}, {error}") from None
+    # Servers write a negative count where they have none.
+    return None if count is None or count < 0 else count
+
+
+def _extra(found: dict[str, str]) -> dict[str, Any]:
+    extra: dict[str, Any] = {}
+    if "estimate" in found and (estimate := read_number(found["estimate"])) is not None:
+        extra["estimate"] = int(estimate) if estimate == int(estimate) else float(estimate)
+    if found.get("subqueries"):
+        extra["subqueries"] = json.loads(found["subqueries"])
+    return extra
+
+
+def read_table(table: DelimitedFile, clock: Clock) -> Iterator[Record | Skip]:
+    layout = _Layout(table.header, clock)
+    width, place = len(table.header), layout.places["statement"]
+    guarded = [layout.places[field] for field in ("statement", "client") if field in layout.places]
+    for row in table.rows():
+        if isinstance(row, Damage):
+            yield Skip(row.line, f"damaged: {row.reason}", row.text)
+            continue
+        line, cells = row
+        if len(cells) < width:
+            # Spreadsheets drop empty cells from the end of a row.
+            if len(cells) <= place or not _STATEMENT.match(cells[place]):
+                reason = f"damaged: it has {len(cells)} fields, not {width}"
+                yield Skip(line, reason, table.separator.join(cells))
+                continue
+            cells += [""] * (width - len(cells))
+        for index in guarded:
+            if cells[index][:1] == "'" and FORMULA.match(cells[index]):
+                cells[index] = cells[index][1:]
+        yield layout.record(line, cells)
+
+
+def read_json(text: TextFile, clock: Clock) -> Iterator[Record | Skip]:
+    """An object a line. The brackets and commas of an array laid out that way do no harm."""
+    layouts: dict[tuple[str, ...], _Layout] = {}
+    for line, item in _json_items(text):
+        if isinstance(item, Skip):
+            yield item
+        elif not isinstance(item, dict):
+            yield Skip(line, "damaged: it is no JSON object", json.dumps(item))
+        else:
+            names = tuple(item)
+            if names not in layouts:
+                layouts[names] = _Layout(names, clock)
+            yield layouts[names].record(line, [_cell(value) for value in item.values()])
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float):
+        # With an exponent, 1.234 cannot be taken for thousands.
+        return f"{value:.17e}"
+    return "" if value is None else json.dumps(value)
+
+
+def _json_items(text: TextFile) -> Iterator[tuple[int, object]]:
+    lines = enumerate(text.lines(), 1)
+    for number, line in lines:
+        bare = line.strip().rstrip(",")
+        if bare in ("", "[", "]") or bare.startswith(("#", "//")):
+            continue
+        if bare == "{":
+            # Pretty-printed: the object ends at the brace that is indented like its first.
+            closing = line[: line.index("{")] + "}"
+            for _, more in lines:
+                bare += more
+                if more.startswith(closing):
+                    break
+            bare = bare.rstrip().rstrip(",")
+        try:
+            item = json.loads(bare, strict=False)
+        except (ValueError, RecursionError) as error:
+            cause = getattr(error, "msg", "nested too deeply")
+            item = Skip(number, f"damaged: it is not JSON ({cause})", bare)
+        for one in item if isinstance(item, list) and item else [item]:
+            yield number, one
