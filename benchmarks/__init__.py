@@ -1,0 +1,1 @@
+"""Scripts that measure the product beside its peers, and the tools that they share."""

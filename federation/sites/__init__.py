@@ -1,0 +1,36 @@
+"""The member sites: one adapter for each kind, behind `protocol.Site`."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from federation.errors import SettingsError
+from federation.sites.urls import kind_of
+
+if TYPE_CHECKING:
+    from federation.settings import SiteSettings
+    from federation.sites.protocol import Site, Wire
+
+#: Each kind is a package of that name, whose modules `site` and `wire` hold `<prefix>Site`
+#: and `<prefix>Wire`. They are imported when used, since the drivers are slow to load.
+_PREFIXES = {"sqlite": "Sqlite", "postgresql": "Postgres", "mysql": "Mysql"}
+
+
+def open_site(settings: SiteSettings) -> Site:
+    """The adapter for a site's URL. It connects when it is first asked for something."""
+    try:
+        kind = kind_of(settings.url)
+        site: Site = getattr(import_module(f"{__name__}.{kind}.site"), f"{_PREFIXES[kind]}Site")(
+            settings
+        )
+    except SettingsError as error:
+        raise SettingsError(f"site {settings.name}: {error.message}") from None
+    return site
+
+
+def wire_of(kind: str) -> Wire:
+    if kind not in _PREFIXES:
+        raise SettingsError(f"unknown kind of site {kind}; the kinds are {', '.join(_PREFIXES)}")
+    wire: Wire = getattr(import_module(f"{__name__}.{kind}.wire"), f"{_PREFIXES[kind]}Wire")()
+    return wire

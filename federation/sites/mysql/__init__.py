@@ -1,0 +1,1 @@
+"""MariaDB and MySQL servers as member sites."""

@@ -1,0 +1,189 @@
+"""The adapter for a SQLite file."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from types import NoneType
+from typing import Any
+
+import pyarrow as pa
+
+from federation.catalogue import Column, SiteFunction, Table
+from federation.errors import SettingsError
+from federation.settings import SiteSettings
+from federation.sites import loads, protocol
+from federation.sites.origins import Origins
+from federation.sites.pool import Pool
+from federation.sites.protocol import KeyRange, Reflection, UnloadableError, Wire
+from federation.sites.sqlite.reflection import reflect_tables
+from federation.sites.sqlite.results import ARROW, Spool, conform
+from federation.sites.sqlite.session import Session
+from federation.sites.sqlite.statistics import measure, summary_bytes
+from federation.sites.sqlite.wire import NUMBER_BYTES, SqliteWire
+from federation.sites.sqlite.writer import SqliteWriter, quote_long_ids
+from federation.sites.urls import sqlalchemy_url
+from federation.sql.tree import LOADED, Expr, Query, Scan, Select, output_names
+from federation.statistics import TableStatistics
+from federation.trips import Trip
+
+#: Values fetched at a time.
+_BATCH_VALUES = 65_536
+#: Bytes of a result that wait in memory; the rest waits in a temporary file.
+_SPOOL_BYTES = 16_000_000
+
+
+class SqliteSite:
+    kind = "sqlite"
+    key_batch = 10_000
+
+    def __init__(self, settings: SiteSettings) -> None:
+        self.settings = settings
+        self.wire: Wire = SqliteWire()
+        self._writer = SqliteWriter()
+        file = sqlalchemy_url(settings.url).database
+        if not file or file == ":memory:":
+            raise SettingsError("the URL names no file; write it as sqlite:///sky.db")
+        path = Path(file).absolute()
+        self._pool = Pool(lambda: Session(settings.name, path), settings.max_connections)
+
+    def reflect(self, trip: Trip) -> Reflection:
+        site = self.settings.name
+        with self._connection(trip) as connection:
+            tables = tuple(reflect_tables(connection, site))
+        return Reflection(tables, tuple(SiteFunction(site, f) for f in self.settings.functions))
+
+    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
+        with self._connection(trip) as connection:
+            statistics = measure(connection, self._writer, table, columns)
+        trip.bytes += summary_bytes(statistics)
+        return statistics
+
+    def version(self, trip: Trip) -> str:
+        if not self.settings.version_query:
+            return ""
+        with self._connection(trip) as connection:
+            rows = connection.execute(self.settings.version_query).fetchall()
+        trip.bytes += sum(_value_bytes(value) for row in rows for value in row)
+        return "\n".join("\t".join(map(str, row)) for row in rows)
+
+    def write(self, query: Query) -> str:
+        return self._writer.statement(query)
+
+    def run(self, query: Query, trip: Trip) -> Generator[pa.RecordBatch, None, None]:
+        sql, names = self.write(query), output_names(query)
+        with SpooledTemporaryFile(_SPOOL_BYTES) as file:
+            spool = Spool(file, len(names))
+            with self._connection(trip) as connection, closing(connection.cursor()) as cursor:
+                trip.bytes += self.wire.exchange_bytes(sql, len(names))
+                for rows in _fetch(cursor.execute(sql), trip):
+                    spool.add(rows)
+            types = [spool.type_of(n) for n in range(len(names))]
+            if None in types:
+                known = (c.type.arrow if c else pa.int64() for c in Origins(query).outputs())
+                types = [seen or other for seen, other in zip(types, known, strict=True)]
+            for arrays in spool.pieces():
+                trip.cancellation.check()
+                batch = pa.record_batch(list(map(conform, arrays, types)), names=names)
+                trip.bytes += self.wire.batch_bytes(batch)
+                yield batch
+
+    def key_ranges(self, table: Table, trip: Trip) -> list[KeyRange]:
+        step, source = protocol.RANGE_ROWS, loads.rows_of(self._writer, table)
+        order = ",".join(loads.order_of(self._writer, table))
+        cuts: list[tuple[int, loads.Bound]] = []
+        with self._connection(trip) as connection:
+            self._prove_key(connection, table, [])
+            (rows,) = connection.execute(f"SELECT count(*) {source}").fetchone()
+            low: loads.Bound = ()
+            for place in range(step, rows if order else 0, step):
+                after = f"WHERE ({order}) >= ({_marks(low)})" if low else ""
+                skip = f"SELECT {order} {source} {after} ORDER BY {order} LIMIT 1 OFFSET {step}"
+                low = connection.execute(skip, low).fetchone()
+                # A blob cannot be stored as JSON, so its range joins the one before.
+                if not any(isinstance(part, bytes) for part in low):
+                    cuts.append((place, low))
+        return loads.ranges_between(cuts, rows)
+
+    def load(
+        self,
+        table: Table,
+        columns: Sequence[Column],
+        where: Expr | None,
+        keys: KeyRange,
+        trip: Trip,
+    ) -> Generator[pa.RecordBatch, None, None]:
+        filters = self._filters(table, where)
+        order = ",".join(loads.order_of(self._writer, table))
+        bounds = [(op, bound) for op, bound in ((">=", keys.low), ("<", keys.high)) if bound]
+        within = [f"({order}) {op} ({_marks(bound)})" for op, bound in bounds]
+        values = self._writer.exprs(map(loads.value_of, columns))
+        sql = f"SELECT {values} {loads.rows_of(self._writer, table, filters + within)}"
+        sql += f" ORDER BY {order}" if order else ""
+        with self._connection(trip) as connection, closing(connection.cursor()) as cursor:
+            if keys == KeyRange():
+                self._prove_key(connection, table, filters)
+            trip.bytes += self.wire.exchange_bytes(sql, len(columns))
+            cursor.execute(sql, [part for _, bound in bounds for part in bound])
+            batch = None
+            for rows in _fetch(cursor, trip):
+                batch = _typed(rows, table, columns, trip)
+                trip.bytes += self.wire.batch_bytes(batch)
+                yield batch
+        if batch is None:
+            yield pa.RecordBatch.from_pylist([], loads.schema_of(columns))
+
+    def close(self) -> None:
+        self._pool.close()
+
+    @contextmanager
+    def _connection(self, trip: Trip) -> Iterator[sqlite3.Connection]:
+        cancellation = trip.cancellation
+        with self._pool.session(cancellation) as session, session.using(cancellation) as connection:
+            yield connection
+
+    def _filters(self, table: Table, where: Expr | None) -> list[str]:
+        select = quote_long_ids(Select((), Scan(table, LOADED), where))
+        assert isinstance(select, Select)
+        return [] if select.where is None else [self._writer.condition(select.where)]
+
+    def _prove_key(self, connection: sqlite3.Connection, table: Table, filters: list[str]) -> None:
+        if loads.has_unproved_key(table):
+            repeats = loads.repeats_sql(self._writer, table, filters)
+            if connection.execute(repeats).fetchall():
+                raise loads.repeated_key(table)
+
+
+def _marks(bound: loads.Bound) -> str:
+    return ",".join("?" * len(bound))
+
+
+def _value_bytes(value: object) -> int:
+    if isinstance(value, str):
+        value = value.encode()
+    return len(value) if isinstance(value, bytes) else NUMBER_BYTES
+
+
+def _fetch(cursor: sqlite3.Cursor, trip: Trip) -> Iterator[list[Any]]:
+    while rows := cursor.fetchmany(_BATCH_VALUES // len(cursor.description)):
+        trip.cancellation.check()
+        yield rows
+
+
+def _typed(rows: list[Any], table: Table, columns: Sequence[Column], trip: Trip) -> pa.RecordBatch:
+    arrays, mixed = [], []
+    for column, values in zip(columns, zip(*rows, strict=True), strict=True):
+        arrow = column.type.arrow
+        if all(kind is NoneType or ARROW[kind] == arrow for kind in set(map(type, values))):
+            arrays.append(pa.array(values, arrow))
+        else:
+            mixed.append(column.name)
+    if mixed:
+        trip.bytes += sum(_value_bytes(value) for row in rows for value in row)
+        raise UnloadableError(
+            f"{table.id} holds values of mixed types in {', '.join(mixed)}", mixed
+        )
+    return pa.record_batch(arrays, schema=loads.schema_of(columns))
