@@ -14,9 +14,29 @@ _DAY_AND_MONTH = re.compile(
     re.IGNORECASE,
 )
 _HOURS_EAST = {
-    "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3,
-    "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
-    "HST": -10, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "UTC": 0, "GMT": 0,
+    "WET": 0,
+    "WEST": 1,
+    "BST": 1,
+    "CET": 1,
+    "CEST": 2,
+    "EET": 2,
+    "EEST": 3,
+    "MSK": 3,
+    "EST": -5,
+    "EDT": -4,
+    "CST": -6,
+    "CDT": -5,
+    "MST": -7,
+    "MDT": -6,
+    "PST": -8,
+    "PDT": -7,
+    "HST": -10,
+    "JST": 9,
+    "KST": 9,
+    "AEST": 10,
+    "AEDT": 11,
+    "UTC": 0,
+    "GMT": 0,
 }
 
 
@@ -87,7 +107,7 @@ class Clock:
             if swap:
                 raise DayFirstError
             self.certain = day > 12
-            if day != month:
+            if day != month and not half:
                 self._doubtful = self._doubtful or found[0]
         return time
 
