@@ -59,7 +59,7 @@ class Adviser(Protocol):
         """What `decide` is expected to say, with nothing changed."""
 
     def observe(self, verdict: Verdict, measured: int, rows: int) -> None:
-        """The real yield, once the sub-query has run."""
+        """The real yield, once the sub-query has run: of the whole result, even if partial."""
 
     def loaded(
         self, id: ObjectId, size: int, rows: int, locked: Container[ObjectId]

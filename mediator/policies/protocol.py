@@ -1,0 +1,79 @@
+"""What every policy is asked. A policy knows objects by a key, a size and a fetch cost alone.
+
+Costs are bytes times the site's `cost_per_byte`, which turns the paper's BYU into its BYHR.
+Time is `Contents.time`, counted in sub-queries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+
+class Need(NamedTuple):
+    """An object that a sub-query reads."""
+
+    key: str
+    size: int
+    fetch: float
+    #: Its share of the yield that falls to its part.
+    share: float
+
+
+class Part:
+    """The objects that a sub-query reads from one extent of one table."""
+
+    __slots__ = ("fetch", "keys", "needs", "size")
+
+    def __init__(self, needs: Sequence[Need]) -> None:
+        self.needs = tuple(needs)
+        self.keys = frozenset([need.key for need in needs])
+        self.size = sum([need.size for need in needs])
+        self.fetch = sum([need.fetch for need in needs])
+
+
+class Request(NamedTuple):
+    """A bundle: objects that save a yield only when all of them are cached."""
+
+    #: Each with its share of the yield.
+    parts: Sequence[tuple[Part, float]]
+    #: Names a sort of object, such as one table's cells, whose loads are likely to fare alike.
+    market: str = ""
+    #: Whether each part is a bundle of its own, which saves its share without the others.
+    divisible: bool = False
+
+    def shares(self, cost: float) -> list[tuple[Need, float]]:
+        return [
+            (need, cost * weight * need.share) for part, weight in self.parts for need in part.needs
+        ]
+
+
+class Policy(Protocol):
+    """Loads and evicts through the `Contents` that it was made with."""
+
+    def access(self, request: Request, cost: float) -> None:
+        """A sub-query needs these objects, and bypassing it is expected to cost so much."""
+
+    def wanted(self, request: Request, cost: float) -> list[Need]:
+        """What `access` is expected to load if there is room, with nothing changed."""
+
+    def correct(self, request: Request, error: float, hit: bool) -> None:
+        """An earlier access cost `error` more than expected; `hit` if the cache served it."""
+
+    def victims(self) -> Iterator[str]:
+        """The cached objects, the least valuable first."""
+
+    def admit(self, key: str) -> None:
+        """An object is in the contents, or has a new size, through no decision of the policy."""
+
+    def forget(self, key: str) -> None:
+        """An object has left the contents."""
+
+    def state(self) -> dict[str, Any]: ...
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take up a `state`, ignoring what it says of cached objects that have since gone."""
+
+
+#: A policy remembers at most this many objects outside the cache.
+REMEMBERED = 200_000
