@@ -60,3 +60,5 @@ SYNONYMS = {
     "var": "var_samp",
     "varp": "var_pop",
 }
+
+RETURN_TEXT = _names("concat left lower ltrim replace right rtrim str substr substring upper")

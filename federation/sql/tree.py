@@ -20,7 +20,7 @@ from federation.catalogue import Column, SiteFunction, Table
 LOADED = "t"
 
 LiteralKind: TypeAlias = typing.Literal[
-    "integer", "decimal", "float", "text", "boolean", "null", "hex", "bits"
+    "integer", "decimal", "float", "text", "boolean", "null", "hex", "bits", "default"
 ]
 JoinKind: TypeAlias = typing.Literal["inner", "left", "right", "full", "cross"]
 
@@ -35,7 +35,8 @@ class Ref:
 class Literal:
     """A constant as written: `1`, `1.50`, `1e3`, `'a'`, `true`, `NULL`, `0x1F`, `x'1F'`.
 
-    A number may start with a minus sign. `hex` and `bits` keep their digits alone.
+    A number may start with a minus sign. `hex` and `bits` keep their digits alone. `default` is
+    T-SQL's `DEFAULT`, as an argument of a site function.
     """
 
     kind: LiteralKind
@@ -168,6 +169,8 @@ class FunctionScan:
 class Derived:
     query: Query
     alias: str
+    #: Whether it may refer to what stands before it in the FROM clause.
+    lateral: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,10 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields
+from operator import is_not
 from typing import Any, TypeVar, get_args
 
 from federation.sql.functions import AGGREGATES
-from federation.sql.tree import Call, Expr, Join, Leaf, Nested, Node, Op, Ref, Select, Source
+from federation.sql.tree import (
+    Call,
+    Expr,
+    Input,
+    Interval,
+    Join,
+    Leaf,
+    Literal,
+    Nested,
+    Node,
+    Op,
+    Output,
+    Ref,
+    Scan,
+    Select,
+    Source,
+)
 
 N = TypeVar("N", bound=Node)
 T = TypeVar("T")
@@ -15,6 +32,8 @@ T = TypeVar("T")
 _FIELDS: dict[type, tuple[str, ...]] = {
     kind: tuple(field.name for field in fields(kind)) for kind in get_args(Node)
 }
+#: Most nodes are these, and planning is mostly traversal.
+_CHILDLESS = {Ref, Literal, Scan, Input, Output, Interval}
 
 
 def children(node: Node) -> list[Node]:
@@ -34,6 +53,8 @@ def walk(node: Node, *, nested: bool = True) -> Iterator[Node]:
     while stack:
         node = stack.pop()
         yield node
+        if type(node) in _CHILDLESS:
+            continue
         if nested or not isinstance(node, Nested):
             stack.extend(reversed(children(node)))
         elif node.operand is not None:
@@ -46,14 +67,16 @@ def find(node: Node, kind: type[T], *, nested: bool = True) -> Iterator[T]:
 
 def map_children(node: N, change: Callable[[Any], Any]) -> N:
     """The node with `change` applied to each child; the very same node if nothing changed."""
+    if type(node) in _CHILDLESS:
+        return node
     values, changed = [], False
     for name in _FIELDS[type(node)]:
         value = new = getattr(node, name)
         if type(value) in _FIELDS:
             new = change(value)
         elif type(value) is tuple and value and type(value[0]) in _FIELDS:
-            each = tuple([change(child) for child in value])
-            if any(a is not b for a, b in zip(each, value, strict=True)):
+            each = tuple(map(change, value))
+            if any(map(is_not, each, value)):
                 new = each
         changed = changed or new is not value
         values.append(new)

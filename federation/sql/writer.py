@@ -102,8 +102,8 @@ class Writer:
                 return f"{self.table(table)} AS {alias}"
             case tree.FunctionScan(function, args, alias):
                 return f"{self.site_function(function)}({self.exprs(args)}) AS {alias}"
-            case tree.Derived(query, alias):
-                return f"({self.query(query)}) AS {alias}"
+            case tree.Derived(query, alias, lateral):
+                return f"{'LATERAL ' if lateral else ''}({self.query(query)}) AS {alias}"
             case tree.Input(name, alias):
                 return f"{self.name(name)} AS {alias}"
             case tree.Join():

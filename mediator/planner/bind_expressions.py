@@ -1,0 +1,385 @@
+"""From sqlglot's expressions to ours. What is not named here is refused: this is the allow-list."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from sqlglot import exp
+
+from federation.catalogue import Catalogue, SiteFunction
+from federation.errors import QueryError, did_you_mean
+from federation.sql import functions, tree
+from federation.sql.tree import Call, Expr, Literal, LiteralKind, Nested, Op, Order, Query
+from federation.sql.walk import free_sources
+from federation.types import Kind
+from mediator.planner import bind_geometry as geometry
+from mediator.planner.bind_casts import bind_cast
+from mediator.planner.parse import allow_only, unsupported
+from mediator.planner.scopes import Field, Name, Scope
+from mediator.planner.templates import Shape
+from mediator.planner.tokens import MARK
+
+_COMPARISONS: dict[type, str] = {
+    exp.EQ: "=",
+    exp.NEQ: "<>",
+    exp.LT: "<",
+    exp.LTE: "<=",
+    exp.GT: ">",
+    exp.GTE: ">=",
+}
+_BINARY: dict[type, str] = {
+    exp.Add: "+",
+    exp.Sub: "-",
+    exp.Mul: "*",
+    exp.Div: "/",
+    exp.Mod: "%",
+    exp.Pow: "^",
+    exp.DPipe: "||",
+    exp.BitwiseAnd: "&",
+    exp.BitwiseOr: "|",
+    exp.BitwiseXor: "xor",
+    exp.BitwiseLeftShift: "<<",
+    exp.BitwiseRightShift: ">>",
+    exp.NullSafeEQ: "same",
+}
+_DEFAULT = Literal("default", "DEFAULT")
+_UNITS = ("year", "month", "day", "hour", "minute", "second")
+_FIELDS = (*_UNITS, "quarter", "week", "doy", "dow", "epoch")
+_NUMBER = re.compile(
+    r"0x(?P<hex>[0-9a-f]+)|x'(?P<bits>[0-9a-f]*)'|(?P<integer>[0-9]+)"
+    r"|(?P<decimal>[0-9]+\.[0-9]*|\.[0-9]+)|(?P<float>(?:[0-9]+\.?[0-9]*|\.[0-9]+)e[-+]?[0-9]+)",
+    re.IGNORECASE,
+)
+
+
+class Context(Protocol):
+    catalogue: Catalogue
+    dialect: str
+    shape: Shape
+    #: The slot of the constant that ends at each offset.
+    slots: dict[int, int]
+
+
+@dataclass(slots=True)
+class Expressions:
+    """Binds expressions in one scope."""
+
+    context: Context
+    scope: Scope
+    query: Callable[[exp.Expr, Scope], Query]
+
+    def optional(self, node: exp.Expr | None) -> Expr | None:
+        return None if node is None else self.bind(node)
+
+    def each(self, nodes: Sequence[exp.Expr]) -> tuple[Expr, ...]:
+        return tuple(map(self.bind, nodes))
+
+    def arguments(self, nodes: Sequence[exp.Expr]) -> tuple[Expr, ...]:
+        """Of a site's function, which may be told to take its default."""
+        return tuple(_DEFAULT if _is_default(node) else self.bind(node) for node in nodes)
+
+    def bind(self, node: exp.Expr) -> Expr:
+        if type(node) in _COMPARISONS:
+            return self._comparison(_COMPARISONS[type(node)], node.this, node.expression)
+        if type(node) in _BINARY:
+            return self._binary(_BINARY[type(node)], node)
+        match node:
+            case exp.Column() if not node.is_star:
+                return self.column(node).expr
+            case exp.Literal():
+                return self.literal(node)
+            case exp.Null():
+                return tree.NULL
+            case exp.Boolean():
+                return tree.TRUE if node.this else tree.FALSE
+            case exp.ByteString():
+                return Literal("text", node.this)
+            case exp.Paren() | exp.Pos() | exp.Where() | exp.Having():
+                return self.bind(node.this)
+            case exp.And() | exp.Or():
+                return Op(node.key, self.each(list(node.flatten(unnest=False))))
+            case exp.Not():
+                return _negated(self.bind(node.this))
+            case exp.Neg():
+                return _minus(self.bind(node.this))
+            case exp.BitwiseNot():
+                return Op("~", (self.bind(node.this),))
+            case exp.NullSafeNEQ():
+                return _negated(self._binary("same", node))
+            case exp.Is() | exp.Like() | exp.ILike() | exp.Escape() | exp.Between() | exp.In():
+                return self._predicate(node)
+            case exp.Exists():
+                return Nested("exists", self.query(node.this, self.scope))
+            case exp.Query():
+                return Nested("scalar", self._one_column(node))
+            case exp.Case():
+                return self._case(node)
+            case exp.Cast() if not node.args.get("safe"):
+                return bind_cast(self.bind(node.this), node.to)
+            case exp.Collate() if re.fullmatch(r"[\w.@-]+", node.expression.name):
+                return tree.Collate(self.bind(node.this), node.expression.name)
+            case exp.Interval():
+                return _interval(node)
+        return self._function(node)
+
+    def column(self, node: exp.Column) -> Field:
+        *path, name = node.parts
+        return self.scope.resolve([part.name for part in path], Name.of(name))
+
+    def literal(self, node: exp.Literal) -> Literal:
+        kind: LiteralKind = "text"
+        text = node.this
+        if not node.is_string:
+            found = _NUMBER.fullmatch(text)
+            if found is None or found.lastgroup is None:
+                raise QueryError(f"{text} is not a number", code="syntax_error")
+            kind, text = found.lastgroup, found[found.lastgroup]  # type: ignore[assignment]
+        slot = self.context.slots.get(node.meta.get("end", -2) + 1)
+        if slot is not None and self.context.shape.value(slot) != text:
+            slot = None
+        return Literal(kind, text, slot)
+
+    def orders(
+        self, order: exp.Expr | None, key: Callable[[exp.Expr], Expr] | None = None
+    ) -> tuple[Order, ...]:
+        keys: list[Order] = []
+        for ordered in order.expressions if order else ():
+            name = ordered.this.name if isinstance(ordered.this, exp.Column) else ""
+            if name.startswith(MARK) and keys:
+                keys[-1] = replace(keys[-1], nulls_first=name == MARK + "first")
+            else:
+                keys.append(Order((key or self.bind)(ordered.this), bool(ordered.args.get("desc"))))
+        return tuple(keys)
+
+    def site_function(self, name: str, args: Sequence[Expr]) -> SiteFunction:
+        """Of the sites that have the function, the one that holds its arguments."""
+        found = self.context.catalogue.find_functions(name)
+        if not found:
+            known = [*functions.BUILT_INS, *(f.name for f in self.context.catalogue.functions)]
+            hint = did_you_mean(name, known) or "; a site's own go in its `functions` setting"
+            raise QueryError(f"function {name} is not allowed{hint}", code="unknown_function")
+        sites = self.scope.sites({alias for arg in args for alias in free_sources(arg)})
+        return next((f for site in sites for f in found if f.site == site), found[0])
+
+    def _binary(self, op: str, node: exp.Expr) -> Expr:
+        if op == "+" and self.context.dialect == "tsql" and self._is_text(node):
+            op = "||"
+        return Op(op, (self.bind(node.this), self.bind(node.expression)))
+
+    def _is_text(self, node: exp.Expr) -> bool:
+        """Whether T-SQL's `+` joins text here. With a number on either side, it adds."""
+        match node:
+            case exp.Add():
+                return self._is_text(node.this) and self._is_text(node.expression)
+            case exp.Paren():
+                return self._is_text(node.this)
+            case exp.Cast():
+                return node.to.is_type(*exp.DataType.TEXT_TYPES)
+            case exp.Column():
+                found = self.column(node).type
+                return found is not None and found.kind is Kind.TEXT
+        name = geometry.function_name(node)
+        return node.is_string or isinstance(node, exp.Trim) or name in functions.RETURN_TEXT
+
+    def _comparison(self, op: str, left: exp.Expr, right: exp.Expr) -> Expr:
+        if isinstance(right, exp.Any):
+            return Nested("any", self._one_column(right.this), self.bind(left), op)
+        if isinstance(right, exp.All):
+            return Nested("all", self._one_column(right.this), self.bind(left), op)
+        if isinstance(left, exp.Tuple) and op in ("=", "<>"):
+            if len(left.expressions) != len(right.expressions):
+                raise QueryError("the two rows that are compared differ in length")
+            pairs = zip(left.expressions, right.expressions, strict=True)
+            return Op("and" if op == "=" else "or", tuple(self._comparison(op, *p) for p in pairs))
+        for test, flag in ((left, right), (right, left)):
+            is_flag = flag.is_number and flag.name in ("0", "1") and op in ("=", "<>")
+            if is_flag and geometry.function_name(test) in geometry.PREDICATES:
+                holds = geometry.bind_predicate(test, self.bind)
+                return holds if (flag.name == "1") == (op == "=") else _negated(holds)
+        return Op(op, (self.bind(left), self.bind(right)))
+
+    def _predicate(self, node: exp.Expr) -> Expr:
+        escape: tuple[Expr, ...] = ()
+        if isinstance(node, exp.Escape):
+            node, escape = node.this, (self.bind(node.expression),)
+        test: Expr
+        match node:
+            case exp.Like() | exp.ILike():
+                test = Op(node.key, self.each([node.this, node.expression]) + escape)
+            case exp.Between():
+                allow_only(node, "this", "low", "high", "negate")
+                test = Op("between", self.each([node.this, node.args["low"], node.args["high"]]))
+            case exp.In():
+                test = self._in(node)
+            case exp.Is(expression=exp.Null()):
+                test = Op("is null", (self.bind(node.this),))
+            case exp.Is(expression=exp.Boolean(this=value)):
+                test = Op("is true" if value else "is false", (self.bind(node.this),))
+            case exp.Is():
+                test = self._binary("same", node)
+            case _:
+                raise unsupported(node)
+        return _negated(test) if node.args.get("negate") else test
+
+    def _in(self, node: exp.In) -> Expr:
+        allow_only(node, "this", "expressions", "query", "negate")
+        if node.args.get("query"):
+            return Nested("in", self._one_column(node.args["query"]), self.bind(node.this))
+        if not node.expressions:
+            return tree.FALSE
+        if isinstance(node.this, exp.Tuple):
+            return Op("or", tuple(self._comparison("=", node.this, r) for r in node.expressions))
+        return Op("in", self.each([node.this, *node.expressions]))
+
+    def _one_column(self, node: exp.Expr) -> Query:
+        query = self.query(node, self.scope)
+        if len(tree.output_names(query)) != 1:
+            raise QueryError("a sub-select that stands for a value must return one column")
+        return query
+
+    def _case(self, node: exp.Case) -> Expr:
+        whens = []
+        for branch in node.args["ifs"]:
+            test = self.bind(branch.this)
+            if node.this is not None:
+                test = Op("=", (self.bind(node.this), test))
+            whens.append(tree.When(test, self.bind(branch.args["true"])))
+        return tree.Case(tuple(whens), self.optional(node.args.get("default")))
+
+    def _function(self, node: exp.Expr) -> Expr:
+        match node:
+            case exp.Dot(expression=exp.Anonymous() as call) if isinstance(
+                node.this, exp.Identifier | exp.Dot
+            ):
+                return self._call(call)
+            case exp.Anonymous():
+                return self._call(node)
+            case exp.Filter():
+                return replace(self._built_in(node.this), filter=self.bind(node.expression))
+            case exp.Window():
+                return replace(self._built_in(node.this), window=self._window(node))
+            case exp.Extract() if node.name.lower() in _FIELDS:
+                unit = Literal("text", node.name.lower())
+                return Call("extract", (unit, self.bind(node.expression)))
+            case exp.Trim():
+                side = str(node.args.get("position")).upper()
+                name = {"LEADING": "ltrim", "TRAILING": "rtrim"}.get(side, "trim")
+                return Call(name, self.each(list(filter(None, [node.this, node.expression]))))
+            case exp.CurrentDate():
+                return Call("current_date")
+            case exp.CurrentTimestamp():
+                return Call("current_timestamp")
+        raise unsupported(node)
+
+    def _built_in(self, node: exp.Expr) -> Call:
+        call = self._function(node)
+        if not isinstance(call, Call):
+            raise unsupported("OVER or FILTER on a function that is not built in")
+        return call
+
+    def _call(self, node: exp.Anonymous) -> Expr:
+        name = geometry.function_name(node)
+        if name in geometry.FUNCTIONS and not self._is_declared(name):
+            return geometry.bind_geometry(node, self.bind)
+        arguments, order = list(node.expressions), None
+        if arguments and isinstance(arguments[-1], exp.Order):
+            order, arguments[-1] = arguments[-1], arguments[-1].this
+        distinct = bool(arguments) and isinstance(arguments[0], exp.Distinct)
+        if distinct:
+            arguments[:1] = arguments[0].expressions
+        name = functions.SYNONYMS.get(name, name)
+        if name == "count" and len(arguments) == 1 and isinstance(arguments[0], exp.Star):
+            arguments = []
+        args = self.each(arguments) if name in functions.BUILT_INS else self.arguments(arguments)
+        if (distinct or order) and name not in functions.AGGREGATES:
+            raise unsupported(f"DISTINCT or ORDER BY inside {name}()")
+        respelled = self._respelled(name, args)
+        if respelled is not None:
+            return respelled
+        if name in functions.BUILT_INS:
+            _check_arguments(name, args)
+            return Call(name, args, distinct, order_by=self.orders(order))
+        return tree.SiteCall(self.site_function(node.name.removeprefix(MARK), args), args)
+
+    def _is_declared(self, name: str) -> bool:
+        return any(f.name.lower() == name for f in self.context.catalogue.functions)
+
+    def _respelled(self, name: str, args: tuple[Expr, ...]) -> Expr | None:
+        """Functions whose name means another function, in this dialect or in all."""
+        natural = self.context.dialect in ("adql", "tsql", "mysql")
+        match name, args:
+            case "log", (_,) if natural:
+                return Call("ln", args)
+            case "log", (value, base) if self.context.dialect == "tsql":
+                return Op("/", (Call("ln", (value,)), Call("ln", (base,))))
+            case "min" | "max", (_, _, *_):
+                return Call(f"scalar_{name}", args)
+            case "len", (_,):
+                return Call("char_length", (Call("rtrim", args),))
+            case "square", (_,):
+                return Call("power", (tree.Cast(args[0], "double"), tree.number(2)))
+            case "iif" | "if", (test, yes, no):
+                return tree.Case((tree.When(test, yes),), no)
+            case "charindex", (_, _):
+                return Call("position", args)
+            case "strpos", (whole, part):
+                return Call("position", (part, whole))
+        return None
+
+    def _window(self, node: exp.Expr, seen: tuple[str, ...] = ()) -> tree.Window:
+        base, name = tree.Window(), node.alias.lower()
+        if name:
+            if name not in self.scope.windows or name in seen:
+                raise QueryError(f"unknown window {node.alias}")
+            base = self._window(self.scope.windows[name], (*seen, name))
+        return tree.Window(
+            self.each(node.args.get("partition_by") or []) or base.partition_by,
+            self.orders(node.args.get("order")) or base.order_by,
+            _frame(node.args["spec"]) if node.args.get("spec") else base.frame,
+        )
+
+
+def _check_arguments(name: str, args: tuple[Expr, ...]) -> None:
+    """Sites check their own functions; these are the ones that the mediator takes apart."""
+    wanted = {"sky_distance": 4, "position": 2}.get(name)
+    if name in ("sum", "avg", "min", "max"):
+        wanted = 1
+    if name == "extract" or wanted not in (None, len(args)):
+        raise QueryError(f"wrong number of arguments for {name}(): {len(args)}")
+
+
+def _is_default(node: exp.Expr) -> bool:
+    plain = isinstance(node, exp.Column) and not node.table and not node.this.args.get("quoted")
+    return plain and node.name.lower() == "default"
+
+
+def _negated(test: Expr) -> Expr:
+    return Op("not", (test,))
+
+
+def _minus(value: Expr) -> Expr:
+    is_number = isinstance(value, Literal) and value.kind in ("integer", "decimal", "float")
+    if isinstance(value, Literal) and is_number and not value.text.startswith("-"):
+        return replace(value, text="-" + value.text)
+    return Op("neg", (value,))
+
+
+def _interval(node: exp.Interval) -> Expr:
+    unit = node.text("unit").lower().removesuffix("s")
+    if unit not in _UNITS or not re.fullmatch(r"-?[0-9]{1,9}", node.name):
+        raise unsupported(node)
+    return tree.Interval(int(node.name), unit)
+
+
+def _frame(spec: exp.WindowSpec) -> str:
+    def bound(side: str) -> str:
+        edge = spec.args.get(side) or "CURRENT ROW"
+        if not isinstance(edge, str) and not (isinstance(edge, exp.Literal) and edge.is_number):
+            raise unsupported("a window frame whose bound is no plain number")
+        return f"{edge} {spec.text(f'{side}_side')}".strip().upper()
+
+    allow_only(spec, "kind", "start", "start_side", "end", "end_side")
+    return f"{spec.text('kind').upper()} BETWEEN {bound('start')} AND {bound('end')}"

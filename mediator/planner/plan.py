@@ -1,0 +1,71 @@
+"""What the planner hands to the service."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from federation.semantics import semantics_of
+from federation.sql.tree import Query, Ref, output_names
+from federation.types import ColumnType
+
+
+@dataclass(frozen=True)
+class SubQuery:
+    #: The name and the alias of the `Input` that stands for its result.
+    name: str
+    #: `sites.LOCAL` for a piece over an upload.
+    site: str
+    kind: str
+    query: Query
+
+    @cached_property
+    def types(self) -> dict[str, ColumnType | None]:
+        types = semantics_of(self.kind).type_of(self.query)
+        return dict(zip(output_names(self.query), types, strict=True))
+
+
+@dataclass(frozen=True, slots=True)
+class KeyLink:
+    """A semi-join that is sound: rows whose `target` is none of `source`'s values do not matter."""
+
+    source: Ref
+    target: Ref
+    #: Whether no row can equal two distinct keys, so that the keys may go in several batches.
+    exact: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class SkyLink:
+    """Rows of `target` that lie over `radius` degrees from all of `source`'s do not matter."""
+
+    source: tuple[Ref, Ref]
+    target: tuple[Ref, Ref]
+    radius: float
+
+
+@dataclass(frozen=True, slots=True)
+class Match:
+    """A cross-match, to be done by zones before the results are combined.
+
+    The `source` result gains `column`, its row number. The `target` result is repeated for each
+    source row nearby, and gains that row's number as `column`.
+    """
+
+    link: SkyLink
+    column: str
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    names: tuple[str, ...]
+    #: The kind of site whose rules `combine` follows.
+    kind: str
+    subqueries: tuple[SubQuery, ...]
+    #: Over the sub-queries' results; None where the one sub-query's result is the answer.
+    combine: Query | None = None
+    links: tuple[KeyLink | SkyLink, ...] = ()
+    matches: tuple[Match, ...] = ()
+
+    def subquery(self, name: str) -> SubQuery | None:
+        return next((subquery for subquery in self.subqueries if subquery.name == name), None)

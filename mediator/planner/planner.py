@@ -1,0 +1,44 @@
+"""The planner's pipeline."""
+
+from __future__ import annotations
+
+from federation.catalogue import Catalogue
+from federation.errors import QueryError
+from mediator.planner.bind import Uploads
+from mediator.planner.link_subqueries import link_subqueries
+from mediator.planner.plan import Plan, SubQuery
+from mediator.planner.push_aggregates import Yield, push_aggregates
+from mediator.planner.push_limits import push_limits
+from mediator.planner.sites import LOCAL
+from mediator.planner.split_sites import split_sites
+from mediator.planner.statements import Statements
+
+
+class Planner:
+    """Plans statements against one catalogue. It does no I/O, and any thread may call it."""
+
+    def __init__(self, catalogue: Catalogue) -> None:
+        self.catalogue = catalogue
+        self._statements = Statements(catalogue)
+
+    def plan(
+        self,
+        sql: str,
+        dialect: str | None = None,
+        uploads: Uploads | None = None,
+        estimate: Yield | None = None,
+    ) -> Plan:
+        """Without `estimate`, nothing is aggregated early, for that does not always pay."""
+        statement = self._statements.bind(sql, dialect, uploads)
+        if len(statement.sites) == 1 and LOCAL not in statement.sites:
+            (site,) = statement.sites
+            whole = SubQuery("q1", site, statement.kind, statement.query)
+            return Plan(statement.names, statement.kind, (whole,))
+        try:
+            plan = split_sites(statement, self.catalogue)
+            if estimate is not None:
+                plan = push_aggregates(plan, estimate)
+            plan = push_limits(plan)
+            return link_subqueries(plan)
+        except RecursionError:
+            raise QueryError("the query is nested too deeply", code="too_large") from None

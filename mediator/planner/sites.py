@@ -1,0 +1,39 @@
+"""Which sites a piece of a query needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from federation.catalogue import Catalogue
+from federation.sql.functions import VOLATILE
+from federation.sql.tree import Call, FunctionScan, Input, Node, Recursive, Scan, SiteCall
+from federation.sql.walk import find, walk
+
+#: In place of a site's name: rows that the mediator itself holds, such as an upload.
+LOCAL = ""
+
+
+def sites_of(node: Node) -> frozenset[str]:
+    sites, own_rows = set(), set()
+    for found in walk(node):
+        if isinstance(found, Scan):
+            sites.add(found.table.site)
+        elif isinstance(found, FunctionScan | SiteCall):
+            sites.add(found.function.site)
+        elif isinstance(found, Recursive):
+            own_rows.add(found.name)
+        elif isinstance(found, Input) and found.name not in own_rows:
+            sites.add(LOCAL)
+    return frozenset(sites)
+
+
+def common_kind(sites: Iterable[str], catalogue: Catalogue) -> str:
+    """The sites' kind if they are all of one, and otherwise PostgreSQL's."""
+    kinds = {catalogue.kinds[site] for site in sites if site != LOCAL}
+    kinds = kinds or set(catalogue.kinds.values())
+    return kinds.pop() if len(kinds) == 1 else "postgresql"
+
+
+def is_volatile(node: Node) -> bool:
+    """Whether its value may change with where, and how often, it is evaluated."""
+    return any(call.name in VOLATILE for call in find(node, Call))

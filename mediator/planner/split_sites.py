@@ -1,0 +1,149 @@
+"""Split a query into sub-queries, each for one site, and the query that combines their results.
+
+`SELECT p.ra, t.j FROM sdss.Star p JOIN twomass.psc t ON t.id = p.id WHERE p.r < 15` becomes
+`q1 = SELECT ra, id FROM Star WHERE r < 15`, `q2 = SELECT j, id FROM psc`, and
+`SELECT q1.ra, q2.j FROM q1, q2 WHERE q2.id = q1.id`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import count
+
+from federation.catalogue import Catalogue
+from federation.errors import QueryError
+from federation.sql import tree
+from federation.sql.tree import Expr, Input, Item, Nested, Node, Query, Ref, Select, SiteCall
+from federation.sql.walk import (
+    conjunction,
+    conjuncts,
+    free_sources,
+    is_aggregate,
+    map_children,
+    padded,
+    rewrite,
+    walk,
+)
+from mediator.planner.merge_derived import merge_derived
+from mediator.planner.plan import Plan, SubQuery
+from mediator.planner.prune_columns import PLACEHOLDER
+from mediator.planner.sites import LOCAL, sites_of
+from mediator.planner.split_joins import Joins, Piece, joined
+from mediator.planner.statements import Statement
+
+
+def split_sites(statement: Statement, catalogue: Catalogue) -> Plan:
+    splitter = _Splitter(catalogue, statement.kind)
+    combine = splitter.split(statement.query)
+    subqueries = sorted(splitter.subqueries, key=lambda subquery: int(subquery.name[1:]))
+    return Plan(statement.names, statement.kind, tuple(subqueries), combine)
+
+
+class _Splitter:
+    def __init__(self, catalogue: Catalogue, kind: str) -> None:
+        self.subqueries: list[SubQuery] = []
+        self._kinds = {**catalogue.kinds, LOCAL: kind}
+        self._numbers = count(1)
+        # An output that is also a sort key is in the tree twice, and must stay one expression.
+        self._done: dict[Query, Query] = {}
+
+    def split(self, query: Query) -> Query:
+        if query not in self._done:
+            self._done[query] = self._split(query)
+        return self._done[query]
+
+    def _split(self, query: Query) -> Query:
+        sites = sites_of(query)
+        if not sites:
+            return query
+        if len(sites) == 1 and LOCAL not in sites and not free_sources(query):
+            return self._ship(query, next(iter(sites)))
+        if isinstance(query, Select):
+            return self._select(merge_derived(query))
+        if isinstance(query, tree.Recursive):
+            return replace(query, body=self._operands(query.body))
+        return self._operands(query)
+
+    def _operands(self, query: tree.SetOp) -> tree.SetOp:
+        return replace(query, left=self.split(query.left), right=self.split(query.right))
+
+    def _ship(self, query: Query, site: str) -> Select:
+        name = f"q{next(self._numbers)}"
+        items = [Item(each, Ref(name, each)) for each in tree.output_names(query)]
+        if isinstance(query, Select):
+            # Constants stay here: they cost bytes, and a NULL takes its type from its use.
+            kept = [item for item in query.items if not isinstance(item.expr, tree.Literal)]
+            items = [
+                ref if own in kept else own for own, ref in zip(query.items, items, strict=True)
+            ]
+            query = replace(query, items=tuple(kept) or (PLACEHOLDER,))
+        self._add(name, site, query)
+        return Select(tuple(items), Input(name, name))
+
+    def _add(self, name: str, site: str, query: Query) -> None:
+        self.subqueries.append(SubQuery(name, site, self._kinds[site], query))
+
+    def _select(self, select: Select) -> Select:
+        pieces: dict[str, Piece] = {}
+
+        def cut(piece: Piece) -> Input:
+            name = f"q{next(self._numbers)}"
+            pieces[name] = piece
+            return Input(name, name)
+
+        if select.source is not None:
+            joins = Joins(cut, lambda: f"u{next(self._numbers)}")
+            source, rest = joins.split(select.source, conjuncts(select.where))
+            select = replace(select, source=source, where=conjunction(rest))
+        for name, piece in pieces.items():
+            select = self._read_from(name, piece, select)
+        return map_children(select, lambda child: rewrite(child, self._split_below))
+
+    def _read_from(self, name: str, piece: Piece, select: Select) -> Select:
+        """Make a sub-query of what `select` needs of the piece, and have it read that instead."""
+        aliases, outputs = piece.aliases, dict[Expr, str]()
+        is_padded = name in padded(select.source)
+
+        def runs_there(node: SiteCall) -> bool:
+            needs = free_sources(node)
+            row_wise = not any(map(is_aggregate, walk(node))) and not is_padded
+            return row_wise and bool(needs) and needs <= aliases and sites_of(node) == {piece.site}
+
+        def rule(node: Node) -> Node | None:
+            if isinstance(node, Ref) and node.source in aliases:
+                return Ref(name, outputs.setdefault(node, f"c{len(outputs) + 1}"))
+            if isinstance(node, SiteCall) and runs_there(node):
+                return Ref(name, outputs.setdefault(node, f"c{len(outputs) + 1}"))
+            return None
+
+        select = rewrite(select, rule)
+        items = tuple(Item(output, expr) for expr, output in outputs.items()) or (PLACEHOLDER,)
+        assert piece.site is not None
+        self._add(
+            name, piece.site, Select(items, joined(piece.sources), conjunction(piece.filters))
+        )
+        return select
+
+    def _split_below(self, node: Node) -> Node | None:
+        match node:
+            case tree.Derived():
+                return replace(node, query=self.split(node.query))
+            case Nested():
+                operand = node.operand and rewrite(node.operand, self._split_below)
+                return replace(node, query=self.split(_enough_for(node)), operand=operand)
+            case SiteCall(function):
+                if free_sources(node) or len(sites_of(node)) > 1:
+                    raise QueryError(
+                        f"{function.name} runs at {function.site}; call it in a sub-select"
+                        " that reads only that site's tables"
+                    )
+                return Nested("scalar", self.split(Select((Item("c1", node),))))
+        return None
+
+
+def _enough_for(nested: Nested) -> Query:
+    """EXISTS needs one row."""
+    query = nested.query
+    if nested.kind != "exists" or not isinstance(query, Select) or free_sources(query):
+        return query
+    return replace(query, limit=query.limit or tree.number(1))

@@ -1,0 +1,117 @@
+"""From a statement's text to its resolved tree, remembering templates."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from federation.catalogue import Catalogue
+from federation.errors import QueryError
+from federation.sql.tree import Call, Query
+from federation.sql.walk import find
+from mediator.planner.bind import Binder, Uploads
+from mediator.planner.bound_cones import bound_cones
+from mediator.planner.labels import Label
+from mediator.planner.parse import dialect_named
+from mediator.planner.prune_columns import prune_columns
+from mediator.planner.sites import common_kind, sites_of
+from mediator.planner.templates import Shape, fixed_slots, refiller, shape_of
+
+_TEMPLATES = 4000
+#: Longer statements are lists of ids, which do not come again and would fill memory.
+_LONGEST_TEMPLATE = 20_000
+
+
+@dataclass(frozen=True, slots=True)
+class Statement:
+    query: Query
+    #: The result's column names, which may repeat.
+    names: tuple[str, ...]
+    sites: frozenset[str]
+    #: The kind of site whose rules apply where the mediator itself computes.
+    kind: str
+
+
+@dataclass(frozen=True, slots=True)
+class _Template:
+    query: Query
+    refill: Callable[[Shape], Query]
+    labels: tuple[Label, ...]
+    names: tuple[str, ...] | None
+    sites: frozenset[str]
+    kind: str
+    has_cones: bool
+
+
+class Statements:
+    """Binds statements against one catalogue. Any thread may call it."""
+
+    def __init__(self, catalogue: Catalogue) -> None:
+        self._catalogue = catalogue
+        self._fixed: dict[tuple[str, ...], tuple[int, ...]] = {}
+        self._templates: OrderedDict[tuple[object, ...], _Template] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def bind(
+        self, sql: str, dialect: str | None = None, uploads: Uploads | None = None
+    ) -> Statement:
+        dialect, shape = dialect_named(dialect), shape_of(sql)
+        try:
+            template = None if uploads else self._recall(shape, dialect)
+            if template is None:
+                template = self._parse(shape, dialect, uploads or {})
+                query = template.query
+            else:
+                query = template.refill(shape)
+            if template.has_cones:
+                query = bound_cones(query)
+        except RecursionError:
+            raise QueryError("the query is nested too deeply", code="too_large") from None
+        names = template.names or _names(template.labels, template.kind, dialect, shape)
+        return Statement(query, names, template.sites, template.kind)
+
+    def _recall(self, shape: Shape, dialect: str) -> _Template | None:
+        with self._lock:
+            key = _key(shape, dialect, self._fixed.get(shape.key, ()))
+            if key in self._templates:
+                self._templates.move_to_end(key)
+            return self._templates.get(key)
+
+    def _parse(self, shape: Shape, dialect: str, uploads: Uploads) -> _Template:
+        bound = Binder(shape, dialect, self._catalogue, uploads).statement()
+        query = prune_columns(bound.query)
+        sites = sites_of(query)
+        kind = common_kind(sites, self._catalogue)
+        labels = tuple(each.label for each in bound.fields)
+        lasting = not any(map(_is_named_by_text, labels))
+        names = _names(labels, kind, dialect, shape) if lasting else None
+        has_cones = any(call.name == "sky_distance" for call in find(query, Call))
+        template = _Template(query, refiller(query), labels, names, sites, kind, has_cones)
+        if not uploads and len(shape.sql) <= _LONGEST_TEMPLATE:
+            fixed = fixed_slots(query, shape)
+            with self._lock:
+                if len(self._fixed) > 2 * _TEMPLATES:
+                    self._fixed.clear()
+                self._fixed[shape.key] = fixed
+                self._templates[_key(shape, dialect, fixed)] = template
+                if len(self._templates) > _TEMPLATES:
+                    self._templates.popitem(last=False)
+        return template
+
+
+def bind_sql(sql: str, catalogue: Catalogue, dialect: str | None = None) -> Statement:
+    return Statements(catalogue).bind(sql, dialect)
+
+
+def _key(shape: Shape, dialect: str, fixed: tuple[int, ...]) -> tuple[object, ...]:
+    return (shape.key, dialect, fixed, *map(shape.value, fixed))
+
+
+def _names(labels: tuple[Label, ...], kind: str, dialect: str, shape: Shape) -> tuple[str, ...]:
+    return tuple(label.shown(kind, dialect, shape) for label in labels)
+
+
+def _is_named_by_text(label: Label) -> bool:
+    return _is_named_by_text(label.origin) if label.origin else label.span is not None

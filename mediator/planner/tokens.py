@@ -1,0 +1,221 @@
+"""Adjustments to a statement's tokens, so that sqlglot's parser keeps what the user wrote.
+
+- A function's name is marked, and so parses as an unknown function with its arguments untouched.
+- `NULLS FIRST` becomes a marked sort key of its own, to tell it from a dialect's default.
+- Each SELECT list ends in a marked item, which leads to where its items stand in the text.
+- A type's name (`dec`, `text`) is a plain name where no type can stand.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from sqlglot.dialects.postgres import Postgres
+from sqlglot.tokenizer_core import Token
+from sqlglot.tokenizer_core import TokenType as T
+
+from federation.errors import QueryError
+from federation.sql.functions import BUILT_INS, SYNONYMS
+
+#: No statement holds this character, so no user's name is taken for a marked one.
+MARK = "\0"
+
+_PARSER = Postgres.parser_class
+_SPECIAL_FORMS = {"CAST", "EXTRACT", "TRIM"}
+_OURS = {name.upper() for name in (*BUILT_INS, *SYNONYMS)} | {"POINT", "BOX", "POLYGON"}
+_THEIRS = {*_PARSER.FUNCTIONS, *_PARSER.FUNCTION_PARSERS, "IF"}
+_TYPE_NAMES = _PARSER.TYPE_TOKENS - {T.INTERVAL, T.NULL, T.RANGE, T.UNION, T.UNKNOWN}
+_QUOTED = {T.STRING, T.IDENTIFIER, T.NATIONAL_STRING, T.HEX_STRING, T.BYTE_STRING}
+#: T-SQL lets these be written with a space inside.
+_SPACED = {"!=": T.NEQ, "<>": T.NEQ, "<=": T.LTE, ">=": T.GTE}
+_ENDS_LIST = {
+    *(T.FROM, T.INTO, T.WHERE, T.GROUP_BY, T.HAVING, T.ORDER_BY, T.LIMIT, T.OFFSET, T.FETCH),
+    *(T.UNION, T.INTERSECT, T.EXCEPT, T.WINDOW, T.R_PAREN),
+}
+_ENDS_VALUE = {T.R_PAREN, T.VAR, T.NUMBER, T.IDENTIFIER, T.END}
+_NEEDS_MORE = {T.COMMA, T.ALIAS, T.DOT, T.WHERE, T.ON, T.GROUP_BY, T.ORDER_BY, T.HAVING, T.LIMIT}
+
+
+@dataclass(frozen=True, slots=True)
+class SelectText:
+    """What the syntax tree does not keep of one SELECT."""
+
+    #: Where each of its items starts and ends.
+    spans: list[tuple[int, int]]
+    parenthesised: bool
+
+
+def syntax_error(sql: str, offset: int, cause: str) -> QueryError:
+    line = sql.count("\n", 0, offset) + 1
+    column = offset - sql.rfind("\n", 0, offset)
+    rest = " ".join(sql[offset : offset + 24].split())
+    near = f"near {rest!r}" if rest else "at the end"
+    message = f"syntax error at line {line}, column {column}, {near}: {cause}"
+    return QueryError(message, code="syntax_error")
+
+
+def adjust(tokens: list[Token], sql: str, dialect: str) -> tuple[list[Token], list[SelectText]]:
+    """The tokens to parse, and each SELECT's text, by the number in its marked item."""
+    tokens = _whole_tokens(tokens, sql)
+    for index, token in enumerate(tokens):
+        token.comments = []
+        if _word(tokens, index) == "CONVERT" and _type(tokens, index + 1) is T.L_PAREN:
+            _convert_to_cast(tokens, index)
+        if token.token_type not in _QUOTED:
+            _retag(tokens, index, dialect)
+    _refuse_gaps(tokens, sql)
+    selects: list[SelectText] = []
+    list_ends: dict[int, int] = {}
+    for index, token in enumerate(tokens):
+        if token.token_type is T.SELECT:
+            items = _select_items(tokens, index, sql)
+            list_ends[items[-1][1]] = len(selects)
+            spans = [(tokens[first].start, tokens[last].end + 1) for first, last in items]
+            selects.append(SelectText(spans, _type(tokens, index - 1) is T.L_PAREN))
+    adjusted: list[Token] = []
+    for index, token in enumerate(tokens):
+        if _word(tokens, index - 1) == "NULLS" and _word(tokens, index) in ("FIRST", "LAST"):
+            adjusted[-1:] = _extra_item(token, token.text.lower())
+        else:
+            adjusted.append(token)
+        if index in list_ends:
+            adjusted += _extra_item(token, str(list_ends[index]))
+    return adjusted, selects
+
+
+def _whole_tokens(tokens: list[Token], sql: str) -> list[Token]:
+    """Each number as one plain token in its own spelling, which keeps its place in the text."""
+    whole: list[Token] = []
+    for token in tokens:
+        pair = _word(whole, len(whole) - 1) + token.text
+        if token.token_type is T.NATIONAL_STRING:
+            token.token_type = T.STRING
+        elif len(token.text) == 1 and pair in _SPACED and token.token_type not in _QUOTED:
+            first = whole.pop()
+            token.start, token.text = first.start, first.text + token.text
+            token.token_type = _SPACED[token.text]
+        elif token.token_type is T.NUMBER and whole and whole[-1].token_type is T.DOT:
+            token.start = whole.pop().start
+            token.text = "." + token.text
+        elif token.token_type in (T.HEX_STRING, T.NUMBER):
+            written = sql[token.start : token.end + 1]
+            if written[:2].lower() in ("0x", "x'"):
+                token.token_type, token.text = T.NUMBER, written
+        whole.append(token)
+    return whole
+
+
+def _convert_to_cast(tokens: list[Token], index: int) -> None:
+    """T-SQL's `CONVERT(type, x)` is `CAST(x AS type)`."""
+    stops = [n for n in _same_depth(tokens, index + 2) if _type(tokens, n) in (T.COMMA, T.R_PAREN)]
+    if len(stops) == 2:
+        comma, close = stops
+        tokens[index].text = "CAST"
+        tokens[comma].token_type = T.ALIAS
+        value, to = tokens[comma + 1 : close], tokens[index + 2 : comma]
+        tokens[index + 2 : close] = [*value, tokens[comma], *to]
+
+
+def _retag(tokens: list[Token], index: int, dialect: str) -> None:
+    token, word = tokens[index], _word(tokens, index)
+    before, after = _type(tokens, index - 1), _type(tokens, index + 1)
+    if word == "TOP" and before in (T.SELECT, T.DISTINCT, T.ALL):
+        if after in (T.NUMBER, T.L_PAREN):
+            token.token_type = T.TOP
+    elif token.token_type is T.CARET and dialect == "tsql":
+        token.token_type = T.HASH
+    elif token.token_type is T.ALIAS and after is T.STRING:
+        tokens[index + 1].token_type = T.IDENTIFIER
+    elif after is T.L_PAREN and before not in (T.ALIAS, T.DCOLON):
+        if word in _OURS or (token.token_type is T.VAR and word in _THEIRS):
+            _mark_function(tokens, index)
+    elif (before is T.DOT and word.isidentifier()) or (
+        token.token_type in _TYPE_NAMES
+        and before not in (T.ALIAS, T.DCOLON)
+        and after is not T.STRING
+        and _word(tokens, index + 1) not in ("WITH", "WITHOUT", "ZONE")
+    ):
+        token.token_type = T.VAR
+
+
+def _mark_function(tokens: list[Token], index: int) -> None:
+    word = _word(tokens, index)
+    if word in _SPECIAL_FORMS:
+        return
+    tokens[index].token_type = T.VAR
+    tokens[index].text = MARK + tokens[index].text
+    if word in ("SUBSTRING", "POSITION"):
+        for inner in _same_depth(tokens, index + 2):
+            if tokens[inner].token_type in (T.FROM, T.FOR, T.IN):
+                tokens[inner].token_type = T.COMMA
+
+
+def _refuse_gaps(tokens: list[Token], sql: str) -> None:
+    """sqlglot passes over a stray comma or an empty clause, which would hide a user's slip."""
+    for index, token in enumerate(tokens):
+        after = _type(tokens, index + 1)
+        gap = after is None or after is T.COMMA or after in _ENDS_LIST - {T.OFFSET, T.WINDOW}
+        opens_with_comma = token.token_type is T.L_PAREN and after is T.COMMA
+        if opens_with_comma or (token.token_type in _NEEDS_MORE and gap):
+            offset = len(sql) if after is None else tokens[index + 1].start
+            raise syntax_error(sql, offset, f"something must follow {token.text}")
+
+
+def _select_items(tokens: list[Token], select: int, sql: str) -> list[tuple[int, int]]:
+    """The first and last token of each item of the SELECT at this index."""
+    start = select + 1
+    while _type(tokens, start) in (T.DISTINCT, T.ALL, T.TOP):
+        if _type(tokens, start) is T.TOP:
+            start += 3 if _type(tokens, start + 1) is T.L_PAREN else 1
+        start += 1
+    cuts = [start - 1]
+    for index in _same_depth(tokens, start):
+        kind = tokens[index].token_type
+        distinct_from = _type(tokens, index - 1) is T.DISTINCT and index > start
+        # `offset` and `window` also make good column names.
+        name = kind in (T.OFFSET, T.WINDOW) and _type(tokens, index + 1) not in _ENDS_VALUE
+        if kind is T.COMMA:
+            cuts.append(index)
+        elif kind in _ENDS_LIST and not distinct_from and not name:
+            cuts.append(index)
+            break
+    else:
+        cuts.append(len(tokens))
+    items = [(cuts[n] + 1, cuts[n + 1] - 1) for n in range(len(cuts) - 1)]
+    for first, last in items:
+        if last < first:
+            offset = tokens[first].start if first < len(tokens) else len(sql)
+            raise syntax_error(sql, offset, "a column or an expression is missing")
+        if last > first and _type(tokens, last) is T.STRING:
+            unit = _word(tokens, last - 1) == "ZONE"
+            if _type(tokens, last - 1) in _ENDS_VALUE and not unit:
+                tokens[last].token_type = T.IDENTIFIER
+    return items
+
+
+def _same_depth(tokens: list[Token], start: int) -> Iterator[int]:
+    """Indices outside any further parentheses, up to and with the one that closes this depth."""
+    depth = 0
+    for index in range(start, len(tokens)):
+        kind = tokens[index].token_type
+        if depth == 0:
+            yield index
+        depth += (kind is T.L_PAREN) - (kind is T.R_PAREN)
+        if depth < 0:
+            return
+
+
+def _extra_item(beside: Token, text: str) -> list[Token]:
+    place = (beside.line, beside.col, beside.start, beside.end)
+    return [Token(T.COMMA, ",", *place), Token(T.VAR, MARK + text, *place)]
+
+
+def _type(tokens: list[Token], index: int) -> T | None:
+    return tokens[index].token_type if 0 <= index < len(tokens) else None
+
+
+def _word(tokens: list[Token], index: int) -> str:
+    if not 0 <= index < len(tokens) or tokens[index].token_type in _QUOTED:
+        return ""
+    return tokens[index].text.upper()
