@@ -27,6 +27,8 @@ class Schema:
     cost_per_byte: dict[str, float]
     #: Which sizes are assumed, and which defaults were taken.
     notes: tuple[str, ...]
+    #: Their rows are their bases', so they add nothing to the federation's size.
+    views: frozenset[TableId] = frozenset()
 
 
 @dataclass(slots=True)
@@ -81,7 +83,8 @@ class _Reader:
         catalogue = Catalogue(tables, self.kinds, functions, open_site=next(iter(self.kinds)))
         notes = [f"{remark}: {_listed(names)}" for remark, names in self.remarks.items()]
         statistics = {table.id: statistics for table, statistics in built}
-        return Schema(catalogue, statistics, self.costs, (*self.notes, *notes))
+        views = frozenset(t.id for t, draft in zip(tables, drafts, strict=True) if draft.view)
+        return Schema(catalogue, statistics, self.costs, (*self.notes, *notes), views)
 
     def _sheet(self, name: str, *required: str) -> Iterator[Entry]:
         return read_sheet(self.folder, name, required, self.notes)
