@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from federation.errors import InputError, SiteError
 from federation.files.destination import Destination, Mode, NewTable
+from federation.sites.urls import kind_of, sqlalchemy_url
 
 
 def write_table(
@@ -57,31 +58,20 @@ def find_table(
 
 @contextmanager
 def open_destination(site: Path | str) -> Iterator[Destination]:
-    scheme, mark, rest = str(site).partition("://")
-    kind = scheme.lower().partition("+")[0]
-    if not mark and re.match(r"\w\w+:.*@", scheme):
-        raise InputError("the site looks like a URL with a slip; write postgresql://user@host/db")
-    if not mark or kind == "sqlite":
+    path = sqlite_path(site)
+    if path is not None:
         from federation.files.to_sqlite import open_sqlite
 
-        with open_sqlite(Path(rest[1:].partition("?")[0] if mark else site)) as file:
+        with open_sqlite(path) as file:
             yield file
         return
-    if kind not in ("postgresql", "postgres", "mysql", "mariadb"):
-        raise InputError(f"cannot write to a {kind} site; give a SQLite, PostgreSQL or MySQL one")
 
     import sqlalchemy
 
     from federation.files.to_mysql import open_mysql
     from federation.files.to_postgresql import open_postgresql
-    from federation.sites.urls import sqlalchemy_url
 
-    try:
-        url = sqlalchemy.make_url(sqlalchemy_url(str(site)))
-    except (ValueError, sqlalchemy.exc.ArgumentError):
-        raise InputError(f"cannot read the URL; write {kind}://user:password@host/db") from None
-    if "@" in (url.host or ""):
-        raise InputError("cannot read the URL; write an @ in a password as %40")
+    url = sqlalchemy_url(str(site))
     label = f"database {url.database or ''} at {url.host or 'localhost'}"
     try:
         pooled = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool).raw_connection()
@@ -89,6 +79,19 @@ def open_destination(site: Path | str) -> Iterator[Destination]:
         # Each driver has its own errors, and raw connections are not wrapped in SQLAlchemy's.
         cause = " ".join(str(getattr(error, "orig", error)).split())
         raise SiteError(f"cannot reach {label}: {cause}") from None
-    opener = open_postgresql if kind.startswith("postgres") else open_mysql
+    opener = open_postgresql if kind_of(str(site)) == "postgresql" else open_mysql
     with closing(pooled), opener(pooled.driver_connection, label) as server:
         yield server
+
+
+def sqlite_path(site: Path | str) -> Path | None:
+    """The file that a path or a SQLite URL names; None for a server's URL."""
+    if "://" in str(site):
+        if kind_of(str(site)) != "sqlite":
+            return None
+        site = sqlalchemy_url(str(site)).database or ""
+    elif re.match(r"\w\w+:.*@", str(site)):
+        raise InputError("the site looks like a URL with a slip; write postgresql://user@host/db")
+    if site in ("", ":memory:"):
+        raise InputError("the site needs a file name, such as sdss.db")
+    return Path(site)

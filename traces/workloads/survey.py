@@ -1,0 +1,51 @@
+"""Asks a live federation for what a trace is generated from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from mediator.core import Mediator, scratch_mediator
+
+from federation.catalogue import Catalogue, Column, Table, TableId
+from federation.settings import Settings
+from federation.statistics import TableStatistics
+from traces.workloads.subjects import Measure, identifier, identifying_column, table_sql
+
+_PLACES, _IDS_A_PLACE = 8, 100
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    catalogue: Catalogue
+    statistics: dict[TableId, TableStatistics]
+    samples: dict[TableId, list[object]]
+
+
+def survey(settings: Settings) -> Survey:
+    """The service's cache is left alone."""
+    uncached = replace(settings, cache=replace(settings.cache, policy="none"))
+    with scratch_mediator(uncached) as mediator:
+        tables = mediator.catalogue.tables
+        statistics = {id: mediator.statistics(table) for id, table in tables.items()}
+        samples = {
+            id: _sample(mediator, table, column, statistics[id])
+            for id, table in tables.items()
+            if (column := identifying_column(table, statistics[id]))
+        }
+        return Survey(mediator.catalogue, statistics, samples)
+
+
+def _sample(
+    mediator: Mediator, table: Table, column: Column, statistics: TableStatistics
+) -> list[object]:
+    """Short runs of ids from across their range, which an index finds without a scan."""
+    name, known = identifier(column.name), statistics.columns.get(column.name)
+    conditions, limit = [f"{name} IS NOT NULL"], _PLACES * _IDS_A_PLACE
+    if known is not None and len(known.quantiles) > 1:
+        spread, limit = Measure(name, known.quantiles), _IDS_A_PLACE
+        conditions += [f"{name} >= {int(spread.at(at / _PLACES))}" for at in range(1, _PLACES)]
+    ids: list[object] = []
+    for condition in conditions:
+        sql = f"SELECT {name} FROM {table_sql(table)} WHERE {condition} ORDER BY {name}"
+        ids += mediator.query(f"{sql} LIMIT {limit}").read_all().column(0).to_pylist()
+    return list(dict.fromkeys(ids))

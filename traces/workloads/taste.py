@@ -1,0 +1,111 @@
+"""Which tables and columns a community favours: the source of schema locality."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from random import Random
+from typing import TypeVar
+
+from federation.catalogue import TableId
+from traces.workloads import templates
+from traces.workloads.subjects import Link, Subject, find_links
+from traces.workloads.templates import Template
+
+T = TypeVar("T")
+
+#: Each kind's share of the queries.
+KINDS = {"range": 0.3, "spatial": 0.3, "identity": 0.15, "join": 0.15, "aggregate": 0.1}
+_WRITERS = {
+    "range": [templates.range_query],
+    "spatial": [*[templates.box_query] * 2, templates.cone_query, templates.brightest_query],
+    "identity": [templates.identity_query],
+    "join": [templates.join_query],
+    "aggregate": [templates.summary_query, templates.histogram_query],
+}
+
+
+def zipf(random: Random, ranked: Sequence[T], exponent: float) -> T:
+    return random.choices(ranked, [rank**-exponent for rank in range(1, len(ranked) + 1)])[0]
+
+
+class Taste:
+    """Large tables tend to rank first; the order of a table's columns is chance."""
+
+    def __init__(
+        self,
+        subjects: Sequence[Subject],
+        samples: Mapping[TableId, Sequence[object]],
+        random: Random,
+    ) -> None:
+        self._random, self._samples = random, samples
+        self._subjects = sorted(
+            subjects,
+            key=lambda subject: (
+                random.gauss(0, 1) - math.log(subject.rows * len(subject.table.columns))
+            ),
+        )
+        self._ranked: dict[Subject, list[str]] = {}
+        self._links: dict[Subject, list[Link]] = {}
+
+    def kinds(self) -> dict[str, float]:
+        """The kinds that the federation allows, with their shares."""
+        return {kind: share for kind, share in KINDS.items() if self._able(kind)}
+
+    def template(self, kind: str, selectivity: float) -> Template:
+        random = self._random
+        subject = zipf(random, self._able(kind), 1.5)
+        columns = [*self._leading(subject), *self._some(subject, random.randint(2, 8))]
+        by_name = {measure.name: measure for measure in subject.measures}
+        ranked = [by_name[name] for name in self._columns(subject) if name in by_name]
+        measures = {zipf(random, ranked, 1.5): None for _ in range(2) if ranked}
+        link, joined = None, []
+        if kind == "join":
+            near = [link for link in self._joins(subject) if _same_site(link)]
+            far = [link for link in self._joins(subject) if not _same_site(link)]
+            link = zipf(random, random.choice([links for links in (near, far) if links]), 1.5)
+            joined = self._some(link.right, random.randint(1, 4))
+        if kind == "identity" and random.random() < 0.3:
+            columns = []
+        return Template(
+            random.choice(_WRITERS[kind]),
+            subject,
+            tuple(dict.fromkeys(columns)),
+            tuple(measures),
+            selectivity,
+            link,
+            tuple(joined),
+            self._samples.get(subject.table.id, ()),
+        )
+
+    def _able(self, kind: str) -> list[Subject]:
+        if kind == "identity":
+            return [subject for subject in self._subjects if subject.identifier]
+        measured = [subject for subject in self._subjects if subject.measures]
+        if kind == "spatial":
+            return [subject for subject in measured if subject.sky]
+        return [subject for subject in measured if kind != "join" or self._joins(subject)]
+
+    def _joins(self, subject: Subject) -> list[Link]:
+        if subject not in self._links:
+            self._links[subject] = find_links(subject, self._subjects)
+        return self._links[subject]
+
+    def _leading(self, subject: Subject) -> list[str]:
+        named = [subject.identifier.name] if subject.identifier else []
+        return [*named, *(subject.table.sky or ())]
+
+    def _columns(self, subject: Subject) -> list[str]:
+        if subject not in self._ranked:
+            names = [column.name for column in subject.table.columns if column.type.numeric]
+            names = names or [column.name for column in subject.table.columns]
+            self._ranked[subject] = self._random.sample(names, len(names))
+        return self._ranked[subject]
+
+    def _some(self, subject: Subject, draws: int) -> list[str]:
+        ranked = self._columns(subject)
+        return list(dict.fromkeys(zipf(self._random, ranked, 1.5) for _ in range(draws)))
+
+
+def _same_site(link: Link) -> bool:
+    return link.left.table.site == link.right.table.site
