@@ -120,6 +120,13 @@ class PolicyAdviser:
         verdict.evictions = tuple(self.inventory.ids[key] for key in victims or ())
         return self._with_remainder(verdict)
 
+    def offer(self, demand: Demand) -> Offer | None:
+        """The objects that a policy would be asked about; None if they are never cached."""
+        offers = self._offers_for(demand.shape)
+        if offers.unknown or not offers.tables:
+            return None
+        return self._cells(offers, demand, 0) or offers.whole
+
     def observe(self, verdict: Verdict, measured: int, rows: int) -> None:
         memo: Memo = verdict.memo
         if error := (measured - memo.estimate) * memo.cost_per_byte:

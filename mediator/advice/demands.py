@@ -9,6 +9,7 @@ from typing import NamedTuple
 from federation.catalogue import Table
 from federation.sql.tree import Literal, Query, Ref, Scan, Select
 from federation.sql.walk import is_grouped, padded
+from mediator.planner import can_split_rows
 from mediator.regions.cells import Box
 from mediator.regions.footprints import Footprint, Spelling, as_written
 from mediator.regions.placements import Member, placements
@@ -88,12 +89,7 @@ class Patterns:
 
 
 def _splittable(select: Select, alias: str) -> bool:
-    from mediator import planner
-
-    can_split_rows = getattr(planner, "can_split_rows", None)
-    if can_split_rows is None or select.offset is not None or alias in padded(select.source):
-        return False
-    return bool(can_split_rows(select))
+    return select.offset is None and alias not in padded(select.source) and can_split_rows(select)
 
 
 def _width(expr: object, scans: Mapping[str, Scanned]) -> int:

@@ -68,7 +68,7 @@ class Offers:
         self._prices = prices
         tables = {table.id: prices.of(table.id) for table, _ in shape.scans.values()}
         for table, columns in shape.scans.values():
-            tables[table.id].columns.update((c.name, c) for c in columns if c.derived)
+            tables[table.id].meet(columns)
         self.tables = list(tables.values())
         self._whole_layers = [inventory.layer(table) for table in tables]
         self._stamp = self.stamp()

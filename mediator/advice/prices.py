@@ -26,7 +26,6 @@ class TablePrices:
         #: Real size over expected size, by column.
         self.scales: dict[str, float] = {}
         self.densities: dict[Anchor | None, Density] = {}
-        #: Derived columns are not in the catalogue, so they are noted as queries bring them.
         self.columns = {column.name: column for column in table.columns}
         self._prior: Prior | None = None
 
@@ -58,6 +57,10 @@ class TablePrices:
 
     def count(self, rows: int) -> None:
         self.counted, self._prior = (self.statistics.rows, rows), None
+
+    def meet(self, columns: Sequence[Column]) -> None:
+        """Derived columns are not in the catalogue, so they are noted as queries bring them."""
+        self.columns.update((column.name, column) for column in columns if column.derived)
 
     def derives(self, name: str) -> bool:
         return name in self.columns and self.columns[name].derived is not None

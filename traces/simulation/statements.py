@@ -1,0 +1,105 @@
+"""From a logged statement to its sub-queries' demands, planning each template only once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from federation.errors import BypassYieldError
+from federation.sql.tree import Call, FunctionScan, Literal, Query, SiteCall
+from federation.sql.walk import walk
+from mediator.advice.demands import Demand, Pattern, Patterns
+from mediator.planner import Plan, Planner, localise
+from mediator.planner.sites import is_volatile
+from mediator.planner.templates import Shape, shape_of
+from mediator.regions.footprints import as_written
+from traces.schema_folder import Schema
+from traces.simulation.sizes import result_width
+
+_KEPT_TEMPLATES = 20_000
+
+
+class Outline(NamedTuple):
+    """A sub-query, but for its constants."""
+
+    name: str
+    site: str
+    pattern: Pattern
+    width: float
+    cacheable: bool
+
+
+class StatementReader:
+    def __init__(self, schema: Schema, patterns: Patterns) -> None:
+        self._schema = schema
+        self._patterns = patterns
+        self._planner = Planner(schema.catalogue)
+        #: For each template, the constants on which more depends than a footprint and a LIMIT.
+        self._fixed: dict[tuple[str, ...], tuple[int, ...]] = {}
+        self._known: dict[tuple[object, ...], Sequence[Outline] | str] = {}
+
+    def read(self, sql: str, dialect: str | None) -> list[tuple[Outline, Demand]] | str:
+        """The sub-queries, or why there are none."""
+        shape = shape_of(sql)
+
+        def spell(literal: Literal) -> str:
+            if literal.slot is None:
+                return literal.text
+            return ("-" if literal.text[0] == "-" else "") + shape.value(literal.slot)
+
+        fixed = self._fixed.get(shape.key, ())
+        known = self._known.get((shape.key, dialect, fixed, *map(shape.value, fixed)))
+        spelling = as_written if known is None else spell
+        if known is None:
+            if len(self._known) > _KEPT_TEMPLATES:
+                self._known.clear()
+                self._fixed.clear()
+            known, fixed = self._outline(shape, dialect)
+            self._fixed[shape.key] = fixed
+            self._known[shape.key, dialect, fixed, *map(shape.value, fixed)] = known
+        if isinstance(known, str):
+            return known
+        return [(outline, outline.pattern.demand(spelling)) for outline in known]
+
+    def _outline(
+        self, shape: Shape, dialect: str | None
+    ) -> tuple[Sequence[Outline] | str, tuple[int, ...]]:
+        every = tuple(range(len(shape.constants)))
+        try:
+            plan = self._plan(shape.sql, dialect)
+            queries = [localise(each.query, self._schema.catalogue) for each in plan.subqueries]
+        except BypassYieldError as error:
+            return error.message, every
+        except RecursionError:
+            return "the query is nested too deeply", every
+        outlines, free, cones = [], set(), False
+        for subquery, query in zip(plan.subqueries, queries, strict=True):
+            cacheable = not is_volatile(query)
+            for node in walk(query):
+                if type(node) is Literal:
+                    free.add(node.slot)
+                elif type(node) in (SiteCall, FunctionScan):
+                    cacheable = False
+                elif type(node) is Call:
+                    cones |= node.name == "sky_distance"
+            pattern, width = self._patterns.read(query), result_width(query, self._schema)
+            outlines.append(Outline(subquery.name, subquery.site, pattern, width, cacheable))
+        free.update(_slots(plan.combine))
+        # The planner works out a cone's box, and a LIMIT that it pushes down, from the constants.
+        limits = (outline.pattern.limit for outline in outlines)
+        if cones or any(limit and limit.slot is None for limit in limits):
+            return outlines, every
+        return outlines, tuple(slot for slot in every if slot not in free)
+
+    def _plan(self, sql: str, dialect: str | None) -> Plan:
+        errors = []
+        for each in dict.fromkeys((dialect, None, "tsql")):
+            try:
+                return self._planner.plan(sql, each)
+            except BypassYieldError as error:
+                errors.append(error)
+        raise next((error for error in errors if error.code != "syntax_error"), errors[0])
+
+
+def _slots(query: Query | None) -> list[int | None]:
+    return [node.slot for node in walk(query) if type(node) is Literal] if query else []

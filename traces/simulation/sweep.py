@@ -1,0 +1,163 @@
+"""Running the adviser over a workload, once for each policy, granularity and cache size."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterable, Sequence
+from dataclasses import replace
+from itertools import product
+
+from federation.catalogue import Catalogue
+from federation.errors import InputError, did_you_mean
+from federation.settings import GRANULARITIES, POLICIES, CacheSettings
+from federation.sizes import Size, parse_size
+from mediator.advice.adviser import PolicyAdviser
+from mediator.decisions import Facts, Verdict
+from mediator.objects import ObjectId
+from traces.logs import Log
+from traces.runs import Run, RunBuilder, WorkloadBuilder
+from traces.schema_folder import Schema
+from traces.simulation.reading import PROGRESS_STEP, Measured, Progress, read_workload
+from traces.simulation.sizes import SchemaFacts, federation_bytes
+
+_CELL_NOTES = (
+    "a sky cell's rows are taken from the table's rows spread evenly over its sky_area_deg2 "
+    "(else from its quantiles, else over the whole sky), though the real sky is far from uniform",
+    "a partial answer is taken to ship its uncached share of the area; under a LIMIT that binds, "
+    "or in groups, every row of the uncached area up to the whole yield",
+)
+
+
+def simulate(
+    log: Log,
+    schema: Schema,
+    policies: Sequence[str],
+    granularities: Sequence[str],
+    sizes: Sequence[Size | str | int],
+    seed: int = 0,
+    progress: Progress | None = None,
+    *,
+    facts: Facts | None = None,
+) -> list[Run]:
+    """A run for each policy, granularity and size, with the size varying fastest.
+
+    `progress` is called with the work done and the work in all. `facts` takes the place of
+    rows × width, as a service's own do to repeat its decisions.
+    """
+    for what, names, known in (
+        ("policy", policies, POLICIES),
+        ("granularity", granularities, GRANULARITIES),
+    ):
+        if unknown := [name for name in names if name not in known]:
+            hint = did_you_mean(unknown[0], known) or f"; choose from {', '.join(known)}"
+            raise InputError(f"unknown {what} {unknown[0]}{hint}")
+    capacities = [
+        (size if isinstance(size, Size) else parse_size(size)).resolve(
+            lambda: federation_bytes(schema)
+        )
+        for size in sizes
+    ]
+    settings = list(product(policies, granularities, capacities))
+    length = len(log.records)
+
+    def stage(number: int) -> Progress | None:
+        if progress is None:
+            return None
+        whole = (len(settings) + 1) * length
+        return lambda done, total: progress(number * length + done * length // total, whole)
+
+    simulator = Simulator(log, schema, facts, stage(0))
+    runs = [simulator.run(*each, seed, stage(n)) for n, each in enumerate(settings, 1)]
+    if last := stage(len(settings)):
+        last(1, 1)
+    return runs
+
+
+class Simulator:
+    """A log that has been read, ready for any number of runs."""
+
+    def __init__(
+        self, log: Log, schema: Schema, facts: Facts | None = None, progress: Progress | None = None
+    ) -> None:
+        self._catalogue = schema.catalogue if facts else _ordered(schema.catalogue)
+        self._facts = facts or SchemaFacts(schema)
+        builder = WorkloadBuilder(self._catalogue, self._facts)
+        self.workload, self._measured = read_workload(log, schema, builder, progress)
+        self._demands = builder.demands
+        #: Earlier runs, each with the range of capacities that would have changed nothing in it.
+        self._done: dict[CacheSettings, list[tuple[float, float, Run]]] = {}
+
+    def run(
+        self,
+        policy: str,
+        granularity: str,
+        capacity: int,
+        seed: int = 0,
+        progress: Progress | None = None,
+    ) -> Run:
+        settings = CacheSettings(policy=policy, granularity=granularity, seed=seed)
+        done = self._done.setdefault(settings, [])
+        for least, beyond, run in done:
+            if least <= capacity < beyond:
+                return replace(run, capacity=capacity)
+        adviser = PolicyAdviser(settings, capacity, self._catalogue, self._facts)
+        builder = RunBuilder(policy, granularity, capacity)
+        self._play(adviser, builder, progress)
+        sizes = adviser.contents.sizes
+        contents = {id: sizes[key] for key, id in adviser.inventory.ids.items()}
+        run = builder.build(self.workload, contents)
+        if any(load.id.extent.cell for load in run.loads):
+            run = replace(run, notes=_CELL_NOTES)
+        done.append((adviser.contents.least, adviser.contents.beyond, run))
+        return run
+
+    def _play(self, adviser: PolicyAdviser, builder: RunBuilder, progress: Progress | None) -> None:
+        workload = self.workload
+        columns = workload.yields.tolist(), workload.estimates.tolist(), workload.rows.tolist()
+        for done, (demand, measured, estimate, rows) in enumerate(
+            zip(self._demands, *columns, strict=True)
+        ):
+            if progress and done % PROGRESS_STEP == 0:
+                progress(done, len(workload))
+            if demand is None:
+                builder.add("bypass", measured, 0)
+                continue
+            verdict = adviser.judge(demand, estimate, ())
+            decision, shipped = verdict.decision, round(measured * verdict.memo.shipped)
+            loads: Iterable[tuple[ObjectId, int, int]] = ()
+            if verdict.loads:
+                loads, lost = self._load(adviser, verdict)
+                if lost.intersection(verdict.objects):
+                    decision, shipped = "bypass", measured
+            adviser.observe(verdict, measured, rows)
+            builder.add(decision, shipped, measured - shipped, loads)
+
+    def _load(
+        self, adviser: PolicyAdviser, verdict: Verdict
+    ) -> tuple[list[tuple[ObjectId, int, int]], set[ObjectId]]:
+        """The loads as they turn out, and the objects that the cache then has to go without."""
+        locked: Container[ObjectId] = {*verdict.objects, *verdict.loads}
+        loads, lost = [], set()
+        for id in verdict.loads:
+            size, rows, fetch = self._measured.get(str(id)) or self._assumed(adviser, id)
+            if size is None:
+                adviser.abandoned(id, rows)
+                lost.add(id)
+            else:
+                lost.update(adviser.loaded(id, size, rows, locked))
+            loads.append((id, size or 0, fetch))
+        return loads, lost
+
+    def _assumed(self, adviser: PolicyAdviser, id: ObjectId) -> Measured:
+        table, cell, anchor = id.extent
+        prices = adviser.prices.of(table)
+        rows = prices.rows or 0
+        if cell is not None:
+            rows = round(adviser.prices.prior_rows(table, anchor, cell))
+        size, cost = prices.price(id.column, rows)
+        return Measured(size, rows, round(cost / self._facts.cost_per_byte(table.site)))
+
+
+def _ordered(catalogue: Catalogue) -> Catalogue:
+    """A schema folder need name no keys, and a column's load is its size all the same."""
+    tables = (t if t.ordered else replace(t, locator="row") for t in catalogue.tables.values())
+    return Catalogue(tables, catalogue.kinds, catalogue.functions, catalogue.open_site)
