@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 from federation.sql.tree import Query
@@ -29,6 +30,9 @@ class Translation:
 
     sql: str
     types: tuple[ColumnType, ...]
+    #: From `combine`: a slower translation with room for larger numbers, to run if `sql` fails
+    #: before its first row. SQLite's integers overflow into reals, and `numeric` has no limit.
+    wider: Callable[[], Translation] | None = field(default=None, compare=False)
 
 
 class Semantics(Protocol):
@@ -46,6 +50,9 @@ class Semantics(Protocol):
         It is as identical as it can be made, and otherwise the nearest that DuckDB has.
         What has no sensible translation raises `QueryError`.
         """
+
+    def type_of(self, query: Query) -> tuple[ColumnType | None, ...]:
+        """The types of a sub-query's columns at its site, None where unknown. It never raises."""
 
     def prepare(self, connection: duckdb.DuckDBPyConnection) -> None:
         """Define the macros and functions that translations call, once for a database."""

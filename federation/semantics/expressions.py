@@ -1,0 +1,266 @@
+"""Expressions as typed DuckDB SQL: the parts that all sites share, and the way to the account."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from federation.catalogue import Table
+from federation.semantics.account import Account, Mode
+from federation.semantics.aggregates import Rows
+from federation.semantics.values import BOOLEAN, INTERVAL, NULL, Value, computed, null
+from federation.sql import tree
+from federation.sql.functions import AGGREGATES, VOLATILE
+from federation.sql.tree import Call, Expr, Literal, Op, Order, Query, Ref, Select
+from federation.sql.walk import find, free_sources, is_aggregate, output_expressions
+from federation.types import Kind
+
+_COMPARISONS = frozenset({"=", "<>", "<", "<=", ">", ">=", "same"})
+_NUMBERS = ("integer", "decimal", "float")
+_RANGE_WITH_OFFSET = re.compile(r"RANGE\b.*\d", re.IGNORECASE)
+#: Checks repeat their arguments, so deep nesting can multiply an expression's text.
+_LONGEST_CALL = 1_000_000
+
+
+class Relation(NamedTuple):
+    sql: str
+    columns: list[Value]
+
+    def read(self, *, constants: bool = False) -> list[Value]:
+        """Its columns, from a FROM clause that names it `s`."""
+        return [
+            Value(f"s.c{n}", column.type, column.const if constants else None)
+            for n, column in enumerate(self.columns)
+        ]
+
+
+class Grouping(NamedTuple):
+    select: Select
+    #: What each GROUP BY expression is called after grouping.
+    keys: dict[Expr, Value]
+
+
+def standing_for(account: Account, value: Value, *, alike: bool = False) -> Value:
+    """One value for a group. Which one a site picks depends on its plan, so they must be alike."""
+    sql = value.sql
+    chosen = Value(f"first({sql})", value.type)
+    if alike:
+        return chosen
+    differ = f"min({sql}) <> max({sql}) OR count({sql}) NOT IN (0, count(*))"
+    return chosen.checked(account.doubt(differ, "the site picks one of a group's several values"))
+
+
+class Expressions(ABC):
+    def __init__(self, account: Account) -> None:
+        self.account = account
+        #: By alias: a source's columns, its table, and its query's grouping once that applies.
+        self.sources: dict[str, Callable[[str], Value]] = {}
+        self.tables: dict[str, Table] = {}
+        self.groupings: dict[str, Grouping] = {}
+        #: Of the SELECT being translated.
+        self.grouping: Grouping | None = None
+        self.local: set[str] = set()
+
+    @abstractmethod
+    def query(self, query: Query, *, outermost: bool = False) -> Relation: ...
+
+    def value(self, expr: Expr) -> Value:
+        if type(expr) is Ref:
+            return self._ref(expr)
+        if type(expr) is Literal:
+            return null() if expr.kind == "null" else self.account.literal(expr)
+        if self.grouping is not None and self.grouping.keys and expr in self.grouping.keys:
+            return self.grouping.keys[expr]
+        value = _NODES[type(expr)](self, expr)
+        if len(value.raw) > _LONGEST_CALL and value.type is not BOOLEAN:
+            self.account.refuse("an expression is nested too deeply")
+        return value
+
+    def condition(self, expr: Expr) -> str:
+        value = self.value(expr)
+        if value.type is BOOLEAN:
+            return value.sql
+        return "NULL::BOOLEAN" if value.type is NULL else self.account.truth(value)
+
+    def sort_term(self, sql: str, order: Order) -> str:
+        first = order.nulls_first
+        if first is None:
+            first = self.account.nulls_low != order.descending
+        return f"{sql}{' DESC' * order.descending} NULLS {'FIRST' if first else 'LAST'}"
+
+    def _ref(self, ref: Ref) -> Value:
+        if ref.source not in self.sources:
+            self.account.refuse(f"column {ref.name} belongs to an outer query")
+        grouping = self.groupings.get(ref.source)
+        if grouping is None:
+            return self.sources[ref.source](ref.name)
+        return grouping.keys.get(ref) or self._bare_column(ref, grouping)
+
+    def _bare_column(self, ref: Ref, grouping: Grouping) -> Value:
+        account, value = self.account, self.sources[ref.source](ref.name)
+        table = self.tables.get(ref.source)
+        if table is not None and table.key_enforced:
+            key = [Ref(ref.source, name) for name in table.key]
+            if key and all(column in grouping.keys for column in key):
+                return standing_for(account, value, alike=True)
+        if not account.bare_columns:
+            account.unsure(f"column {ref.name} is neither grouped nor aggregated")
+        elif not account.strict and (extreme := _only_extreme(grouping.select)):
+            # SQLite takes bare columns from the row that holds the minimum or maximum.
+            by = account.key(self._ungrouped(extreme.args[0]), ordered=True).sql
+            best = f"arg_{extreme.name}_null({value.sql}, {by})"
+            sql = f"CASE WHEN count({by}) > 0 THEN {best} ELSE last({value.sql}) END"
+            return Value(sql, value.type)
+        return standing_for(account, value)
+
+    def _ungrouped(self, expr: Expr, *, truth: bool = False) -> Value:
+        """An aggregate's argument, which sees rows and not groups."""
+        outer = self.grouping, self.groupings
+        self.grouping = None
+        self.groupings = {a: g for a, g in self.groupings.items() if a not in self.local}
+        value = Value(self.condition(expr), BOOLEAN) if truth else self.value(expr)
+        self.grouping, self.groupings = outer
+        return value
+
+    def _operator(self, expr: Op) -> Value:
+        account, op, args = self.account, expr.op, expr.args
+        if op in _COMPARISONS:
+            return account.compare(op, self.value(args[0]), self.value(args[1]))
+        if op in ("and", "or"):
+            return Value("(" + f" {op.upper()} ".join(map(self.condition, args)) + ")", BOOLEAN)
+        if op == "not":
+            return Value(f"(NOT {self.condition(args[0])})", BOOLEAN)
+        if op in ("is true", "is false"):
+            return Value(f"({self.condition(args[0])} {op.upper()})", BOOLEAN)
+        if op == "neg" and isinstance(args[0], Literal) and args[0].kind in _NUMBERS:
+            # Sites read the sign as part of the number, which decides its type.
+            text = args[0].text
+            if not text.startswith("-"):
+                return account.literal(Literal(args[0].kind, f"-{text}"))
+        if op == "in":
+            return self._among(self.value(args[0]), args[1:])
+        values = [self.value(arg) for arg in args]
+        if op == "is null":
+            return Value(f"({account.stored(values[0]).sql} IS NULL)", BOOLEAN)
+        if op == "between":
+            return account.between(*values)
+        return account.rule(account.operators, op, len(values))(account, *values)
+
+    def _among(self, value: Value, choices: tuple[Expr, ...]) -> Value:
+        digits = [c.text for c in choices if type(c) is Literal and c.kind == "integer"]
+        if len(digits) == len(choices) and (quick := self.account.among_integers(value, digits)):
+            return quick
+        return self.account.among(value, [self.value(choice) for choice in choices])
+
+    def _call(self, call: Call) -> Value:
+        account, name = self.account, call.name
+        if name in VOLATILE:
+            account.unsure(f"{name} differs from call to call")
+        if call.window is not None or name in AGGREGATES:
+            return self._aggregate(call)
+        values = [self.value(arg) for arg in call.args]
+        return account.rule(account.functions, name, len(values))(account, *values)
+
+    def _aggregate(self, call: Call) -> Value:
+        account, window = self.account, call.window
+        read: Callable[[Expr], Value] = self.value
+        suffix, condition = "", ""
+        if window is None:
+            read = self._ungrouped
+            if len(self.sources) > len(self.local):
+                used = free_sources(call)
+                if used and used.isdisjoint(self.local):
+                    account.refuse(f"{call.name} aggregates the rows of an outer query")
+            if call.filter is not None:
+                condition = self._ungrouped(call.filter, truth=True).sql
+        else:
+            suffix = f" OVER ({self._window(window)})"
+            condition = "" if call.filter is None else self.condition(call.filter)
+            if call.distinct:
+                account.unsure("sites do not take DISTINCT in a window")
+        if condition:
+            suffix = f" FILTER (WHERE {condition}){suffix}"
+        order = self._sort_terms(call.order_by, read)
+        rows = Rows(suffix, call.distinct, order, window)
+        values = [read(arg) for arg in call.args]
+        return account.rule(account.aggregates, call.name, len(values) + 1)(account, rows, *values)
+
+    def _sort_terms(self, keys: tuple[Order, ...], read: Callable[[Expr], Value]) -> str:
+        terms = (
+            self.sort_term(self.account.key(value, ordered=True).sql, key)
+            for key in keys
+            if (value := read(key.expr)).const is None and value.type is not NULL
+        )
+        return ", ".join(terms)
+
+    def _window(self, window: tree.Window) -> str:
+        account, read = self.account, self.value
+        if _RANGE_WITH_OFFSET.match(window.frame):
+            read = self._range_key
+        keys = [account.key(self.value(e), ordered=False).sql for e in window.partition_by]
+        order = self._sort_terms(window.order_by, read)
+        parts = (keys and f"PARTITION BY {', '.join(keys)}", order and f"ORDER BY {order}")
+        return " ".join(part for part in (*parts, window.frame) if part)
+
+    def _range_key(self, expr: Expr) -> Value:
+        value = self.value(expr)
+        if value.kind is Kind.INTEGER:
+            return computed(f"CAST({value.raw} AS HUGEINT)", value.type, value)
+        self.account.unsure("a RANGE frame with an offset is known only for integers")
+        return self.account.double(value)
+
+    def _case(self, case: tree.Case) -> Value:
+        results = [self.value(when.result) for when in case.whens]
+        results.append(null() if case.default is None else self.value(case.default))
+        return self.account.choose([self.condition(w.condition) for w in case.whens], results)
+
+    def _cast(self, cast: tree.Cast) -> Value:
+        return self.account.cast(self.value(cast.arg), cast)
+
+    def _collate(self, collate: tree.Collate) -> Value:
+        return self.account.collate(self.value(collate.arg), collate.collation)
+
+    def _interval(self, interval: tree.Interval) -> Value:
+        return Value(f"INTERVAL ({interval.amount}) {interval.unit.upper()}", INTERVAL, interval)
+
+    def _site_call(self, call: tree.SiteCall) -> Value:
+        function = call.function
+        if self.account.mode is Mode.TYPES and function.returns is not None:
+            return self.account.column("NULL", function.returns)
+        self.account.refuse(f"{function.name} is a function of site {function.site}")
+
+    def _nested(self, nested: tree.Nested) -> Value:
+        account, rows = self.account, self.query(nested.query)
+        if nested.kind == "exists":
+            return Value(f"EXISTS ({rows.sql})", BOOLEAN)
+        if len(rows.columns) != 1:
+            account.refuse("a sub-select that is used as a value must have one column")
+        column = rows.read()[0]
+        if nested.operand is None:
+            first = account.takes_first_row and not account.strict
+            sql = f"(SELECT * FROM ({rows.sql}) LIMIT 1)" if first else f"({rows.sql})"
+            return account.selected(column._replace(raw=sql))
+        pair = (self.value(nested.operand), account.member(column))
+        operand, key = account.comparable(pair, ordered=nested.op not in ("", "=", "<>"))
+        keys = rows.sql if key.sql == column.raw else f"SELECT {key.sql} FROM ({rows.sql}) s"
+        return Value(f"({operand.sql} {nested.op} {nested.kind.upper()} ({keys}))", BOOLEAN)
+
+
+def _only_extreme(select: Select) -> Call | None:
+    calls = (c for expr in output_expressions(select) for c in find(expr, Call, nested=False))
+    extremes = {call for call in calls if is_aggregate(call) and call.name in ("min", "max")}
+    return extremes.pop() if len(extremes) == 1 else None
+
+
+_NODES: dict[type, Callable[[Expressions, Any], Value]] = {
+    Op: Expressions._operator,
+    Call: Expressions._call,
+    tree.Case: Expressions._case,
+    tree.Cast: Expressions._cast,
+    tree.Collate: Expressions._collate,
+    tree.Interval: Expressions._interval,
+    tree.SiteCall: Expressions._site_call,
+    tree.Nested: Expressions._nested,
+}

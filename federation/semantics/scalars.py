@@ -1,0 +1,81 @@
+"""Scalar functions that kinds of site share: choices among values, and distance on the sky."""
+
+from __future__ import annotations
+
+import math
+
+from federation.semantics.account import Account, Rule
+from federation.semantics.values import DATE, DOUBLE, ZONED, Value, computed, floating, null
+
+
+def coalesce(account: Account, first: Value, *rest: Value) -> Value:
+    values = account.unify([first, *rest])
+    return Value(f"coalesce({', '.join(value.sql for value in values)})", values[0].type)
+
+
+def nullif(account: Account, value: Value, other: Value) -> Value:
+    return account.choose([account.compare("=", value, other).sql], [null(), value])
+
+
+def best_of(function: str, *, skips_nulls: bool, last_wins: bool = False) -> Rule:
+    """`greatest` or `least`. Among equal values the first is the result, unless `last_wins`."""
+
+    def rule(account: Account, first: Value, *rest: Value) -> Value:
+        values = account.unify([first, *rest])
+        keys = [account.key(value, ordered=True) for value in values]
+        if all(key is value for key, value in zip(keys, values, strict=True)):
+            sql = f"{function}({', '.join(value.sql for value in values)})"
+        else:
+            step = 1 if last_wins == (function == "greatest") else -1
+            entries = (
+                f"CASE WHEN {value.sql} IS NOT NULL THEN"
+                f" {{'key': {key.sql}, 'place': {step * n}, 'value': {value.sql}}} END"
+                for n, (key, value) in enumerate(zip(keys, values, strict=True))
+            )
+            sql = f"({function}({', '.join(entries)})).value"
+        if not skips_nulls:
+            known = " AND ".join(f"{value.sql} IS NOT NULL" for value in values)
+            sql = f"CASE WHEN {known} THEN {sql} END"
+        return Value(sql, values[0].type)
+
+    return rule
+
+
+def pi(account: Account) -> Value:
+    return floating(math.pi)
+
+
+def sky_distance(account: Account, ra1: Value, dec1: Value, ra2: Value, dec2: Value) -> Value:
+    """`geometry.spell_out_distance`, step for step, with one check in place of one for each step."""
+    angles = [account.double(value) for value in (ra1, dec1, ra2, dec2)]
+    a1, d1, a2, d2 = (f"radians({angle.raw})" for angle in angles)
+    along, across = (f"pow(sin(({p} - {q}) / 2), 2)" for p, q in ((d1, d2), (a1, a2)))
+    haversine = f"({along} + cos({d1}) * cos({d2}) * {across})"
+    arc = f"(2 * atan2(sqrt(abs({haversine})), sqrt(abs(1 - {haversine}))))"
+    distance = computed(account.degrees.format(arc), DOUBLE, *angles)
+    for angle in angles:
+        if angle.const is None or not (angle.const == 0 or 1e-100 < abs(angle.const) < 1e100):
+            odd = f"isinf({angle.raw}) OR ({angle.raw} <> 0 AND abs({angle.raw}) < 1e-100)"
+            distance = distance.checked(account.doubt(odd, "an angle is infinite or all but zero"))
+    return distance
+
+
+def _random(account: Account) -> Value:
+    return Value("random()", DOUBLE)
+
+
+def _now(account: Account) -> Value:
+    return Value("now()", ZONED)
+
+
+def _today(account: Account) -> Value:
+    return Value("CAST(timezone('UTC', now()) AS DATE)", DATE)
+
+
+#: Evaluated by the mediator when they stand at the top of a cross-site query.
+VOLATILE: dict[str, Rule] = {
+    "random": _random,
+    "now": _now,
+    "current_timestamp": _now,
+    "current_date": _today,
+}

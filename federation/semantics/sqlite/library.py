@@ -1,0 +1,104 @@
+"""SQLite's own code, for what DuckDB computes otherwise.
+
+A SQLite site runs in this process, so an empty database here has the very same rounding, number
+formats and date functions. It costs a few microseconds a row, and is kept for the odd cases.
+"""
+
+from __future__ import annotations
+
+import math
+import sqlite3
+import threading
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from federation.semantics.values import Value, duck, quoted
+from federation.semantics.vectors import define
+from federation.sites.sqlite.maths import register_maths
+from federation.types import ColumnType, Kind
+
+if TYPE_CHECKING:
+    import duckdb
+
+_RESULTS = [ColumnType(kind) for kind in (Kind.INTEGER, Kind.FLOAT, Kind.TEXT)]
+#: Releases of SQLite have had each of these.
+_LOGARITHMS: dict[str, dict[str, Callable[[float], float]]] = {
+    name: {
+        f"{name}({{}})": direct,
+        f"(ln({{}}) / {math.log(base)!r}e0)": partial(lambda b, x: math.log(x) / math.log(b), base),
+        f"(ln({{}}) * {1 / math.log(base)!r}e0)": partial(
+            lambda b, x: math.log(x) * (1 / math.log(b)), base
+        ),
+    }
+    for name, base, direct in (("log10", 10, math.log10), ("log2", 2, math.log2))
+}
+
+_local = threading.local()
+
+
+def _connection() -> sqlite3.Connection:
+    if not hasattr(_local, "connection"):
+        _local.connection = sqlite3.connect(":memory:")
+        if not has_maths():
+            register_maths(_local.connection)
+    connection: sqlite3.Connection = _local.connection
+    return connection
+
+
+@cache
+def has_maths() -> bool:
+    """Whether SQLite has its own maths functions, which call the C library as DuckDB's do."""
+    connection = sqlite3.connect(":memory:")
+    options = connection.execute("PRAGMA compile_options").fetchall()
+    connection.close()
+    return ("ENABLE_MATH_FUNCTIONS",) in options
+
+
+def evaluate(expression: str, *args: Any) -> Any:
+    return _connection().execute(f"SELECT {expression}", args).fetchone()[0]
+
+
+@lru_cache(maxsize=4096)
+def read_real(text: str) -> float:
+    """SQLite does not always read a number as the nearest double."""
+    return float(evaluate("CAST(? AS REAL)", text))
+
+
+def with_numeric_affinity(text: str) -> int | float | str:
+    """What a comparison with a numeric column makes of this text."""
+    converted: int | float | str = evaluate(
+        "CASE WHEN CAST(?1 AS NUMERIC) = ?1 THEN CAST(?1 AS NUMERIC) ELSE ?1 END", text
+    )
+    return converted
+
+
+@cache
+def logarithm(name: str) -> str | None:
+    """The formula that this release of SQLite has for `log10` or `log2`, if it is a known one."""
+    samples = [1.37**n for n in range(-100, 100)]
+    for formula, function in _LOGARITHMS[name].items():
+        if all(evaluate(f"{name}(?)", x) == function(x) for x in samples):
+            return formula
+    return None
+
+
+def by_sqlite(expression: str, type: ColumnType, *args: Value) -> Value:
+    """An expression in SQLite's own SQL, with a `?` for each argument."""
+    inside = ", ".join([quoted(expression), *(arg.sql for arg in args)])
+    return Value(f"sqlite_{duck(type).lower()}({inside})", type)
+
+
+def prepare(connection: duckdb.DuckDBPyConnection) -> None:
+    for type in _RESULTS:
+        define(connection, f"sqlite_{duck(type).lower()}", partial(_each_row, type.arrow), type)
+
+
+def _each_row(arrow: pa.DataType, expression: pa.Array, *columns: pa.Array) -> pa.Array:
+    if not len(expression):
+        return pa.array([], arrow)
+    sql, execute = f"SELECT {expression[0].as_py()}", _connection().cursor().execute
+    rows = zip(*(column.to_pylist() for column in columns), strict=True)
+    return pa.array([execute(sql, row).fetchone()[0] for row in rows], arrow)
