@@ -174,3 +174,10 @@ def whole_arithmetic(op: str, left: Value, right: Value) -> Value:
         return called(_CHECKED[op], left.type, left, right)
     sign = "//" if op == "/" else op
     return computed(f"({left.raw} {sign} {right.raw})", left.type, left, right)
+
+
+def to_even(sql: str) -> str:
+    """C's `rint` of a double: a half goes to the even neighbour."""
+    return (
+        f"CASE WHEN abs({sql} - trunc({sql})) = 0.5 THEN 2 * round({sql} / 2) ELSE round({sql}) END"
+    )

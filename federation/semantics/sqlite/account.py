@@ -93,7 +93,10 @@ _OPERATORS: dict[str, Rule] = {
 }
 
 _FUNCTIONS: dict[str, Rule] = {
-    **{name: maths(name) for name in ["acos", "acosh", "asin", "asinh", "atan", "atanh", "cos", "cosh", "exp"]},
+    **{
+        name: maths(name)
+        for name in ["acos", "acosh", "asin", "asinh", "atan", "atanh", "cos", "cosh", "exp"]
+    },
     **{name: maths(name) for name in ["radians", "sin", "sinh", "sqrt", "tan", "tanh"]},
     **{name: maths(name, domain="> 0") for name in ("ln", "log10", "log2")},
     **{name: maths(name, arguments=2) for name in ("atan2", "power")},

@@ -1,0 +1,112 @@
+"""Dates and times, for the kinds of site that have types for them.
+
+What depends on a session's time zone is left to the site. `combine` takes the zone to be UTC.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, date, datetime, time
+
+from federation.semantics.account import Account
+from federation.semantics.values import (
+    BIGINT,
+    DATE,
+    INTERVAL,
+    TIME,
+    TIMESTAMP,
+    ZONED,
+    Value,
+    computed,
+    converted,
+    duck,
+    listed,
+)
+from federation.types import ColumnType, Kind
+
+KINDS = (Kind.DATE, Kind.TIME, Kind.TIMESTAMP)
+TYPES = {"date": DATE, "time": TIME, "timestamp": TIMESTAMP, "timestamptz": ZONED}
+
+_CLOCK = r"\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?"
+_MOMENT = re.compile(rf"\d{{4}}-\d\d-\d\d(?:[ T]{_CLOCK}(?:Z|[-+](?:0\d|1[0-4])(?::\d\d)?)?)?")
+_TIME = re.compile(_CLOCK)
+_ZONE = "the answer depends on the site's time zone"
+
+
+def constant(account: Account, text: str, type: ColumnType) -> Value:
+    """Text in ISO 8601, which every site reads alike."""
+    moment: date | time | None = None
+    with suppress(ValueError):
+        if type.kind is Kind.TIME and _TIME.fullmatch(text):
+            moment = time.fromisoformat(text)
+        elif type.kind is not Kind.TIME and _MOMENT.fullmatch(text):
+            moment = datetime.fromisoformat(text)
+    if moment is None:
+        account.unsure(f"'{text}' is not a {type.kind} in ISO 8601")
+        return converted(Value("'" + text.replace("'", "''") + "'", ColumnType(Kind.TEXT)), type)
+    if isinstance(moment, datetime):
+        if type.zoned != (moment.tzinfo is not None):
+            account.unsure(_ZONE)
+        moment = moment.replace(tzinfo=(moment.tzinfo or UTC) if type.zoned else None)
+        moment = moment.date() if type.kind is Kind.DATE else moment
+    return Value(f"'{moment}'::{duck(type)}", type, moment)
+
+
+def as_type(account: Account, value: Value, type: ColumnType) -> Value:
+    """One kind of time as another."""
+    if value.kind is Kind.TIME and type.kind is not Kind.TIME:
+        account.refuse("a time of day is used as a date")
+    if value.kind is Kind.DATE and type.kind is Kind.TIME:
+        account.refuse("a date is used as a time of day")
+    if value.type.zoned != type.zoned:
+        account.unsure(_ZONE)
+        moment = value if value.type.zoned else converted(value, TIMESTAMP)
+        other = TIMESTAMP if value.type.zoned else ZONED
+        value = computed(f"timezone('UTC', {moment.raw})", other, moment)
+    return converted(value, type)
+
+
+def unified(account: Account, values: Sequence[Value]) -> list[Value]:
+    kinds = {value.kind for value in values}
+    if Kind.TIMESTAMP in kinds:
+        type = ZONED if any(value.type.zoned for value in values) else TIMESTAMP
+    else:
+        type = DATE if Kind.DATE in kinds else TIME
+    return [as_type(account, value, type) for value in values]
+
+
+def local(account: Account, value: Value) -> Value:
+    """A date or a timestamp, as a timestamp without a zone."""
+    if value.kind not in (Kind.DATE, Kind.TIMESTAMP):
+        account.unsure(f"{listed([value])} is used as a date")
+        return converted(value, TIMESTAMP)
+    return as_type(account, value, TIMESTAMP)
+
+
+def shifted(account: Account, op: str, left: Value, right: Value) -> Value:
+    """A date or a timestamp, plus or minus an interval."""
+    moment, step = (right, left) if left.type is INTERVAL and op == "+" else (left, right)
+    if op not in "+-" or step.type is not INTERVAL or moment.type is INTERVAL:
+        account.refuse(f"{op} is not known for {listed([left, right])}")
+    if not (moment.type.zoned and step.const.unit in ("hour", "minute", "second")):
+        start = local(account, moment)
+    else:
+        start = computed(f"timezone('UTC', {moment.raw})", TIMESTAMP, moment)
+    result = in_calendar(account, computed(f"({start.raw} {op} {step.raw})", TIMESTAMP, start))
+    return (
+        computed(f"timezone('UTC', {result.raw})", ZONED, result) if moment.type.zoned else result
+    )
+
+
+def in_calendar(account: Account, value: Value) -> Value:
+    outside = f"year({value.raw}) NOT BETWEEN 1 AND 9999"
+    return value.checked(account.doubt(outside, "a date falls outside the years 1 to 9999"))
+
+
+def part(account: Account, unit: str, value: Value) -> Value:
+    """A whole field, by DuckDB's name for it."""
+    of_clock = unit in ("hour", "minute", "second", "microsecond")
+    moment = value if value.kind is Kind.TIME and of_clock else local(account, value)
+    return computed(f"date_part('{unit}', {moment.raw})", BIGINT, moment)
