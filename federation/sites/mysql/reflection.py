@@ -1,0 +1,96 @@
+"""MariaDB's tables and functions. A table's columns come as one string, to spare row frames."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from federation.catalogue import Column, SiteFunction, Table
+from federation.settings import SiteSettings
+from federation.sites.mysql.types import declared_type
+from federation.sites.mysql.writer import MysqlWriter
+from federation.sites.protocol import Reflection
+from federation.sites.server import Server
+from federation.trips import Trip
+
+_text = MysqlWriter().text
+
+#: Starts a SELECT whose GROUP_CONCAT is not cut short. Each server skips the other's comment.
+LONG_SELECT = (
+    "/*M! SET STATEMENT group_concat_max_len=16000000 FOR*/"
+    "SELECT/*+SET_VAR(group_concat_max_len=16000000)*/"
+)
+
+_SYSTEM = "('information_schema','mysql','performance_schema','sys')"
+
+_COLUMNS = rf"""{LONG_SELECT} table_schema s,table_name t,GROUP_CONCAT(CONCAT_WS('\0',column_name,
+column_type,IFNULL(collation_name,''),LEFT(is_nullable,1),column_comment)ORDER BY ordinal_position
+SEPARATOR'\0')c FROM information_schema.columns WHERE {{}} AND privileges LIKE'%select%'
+GROUP BY BINARY table_schema,BINARY table_name,1,2"""
+
+_TABLES = """SELECT table_schema s,table_name t,table_comment c FROM information_schema.tables
+WHERE {} AND table_type<>'VIEW'AND table_comment<>''"""
+
+_KEYS = r"""SELECT table_schema s,table_name t,
+GROUP_CONCAT(column_name ORDER BY seq_in_index SEPARATOR'\0')c FROM information_schema.statistics
+WHERE {} AND NOT non_unique GROUP BY BINARY table_schema,BINARY table_name,1,2,index_name
+HAVING MAX(nullable)=''AND COUNT(column_name)=COUNT(*)
+ORDER BY index_name='PRIMARY',COUNT(*)DESC,index_name"""
+
+_FUNCTIONS = """SELECT routine_schema s,routine_name n,dtd_identifier t,collation_name c
+FROM information_schema.routines WHERE routine_type='FUNCTION'AND routine_name IN({})"""
+
+
+def reflect(server: Server, settings: SiteSettings, database: str, trip: Trip) -> Reflection:
+    # A schema is a database here, and a server's other databases may be other sites.
+    schemas = settings.schemas or ((database,) if database else ())
+    offered = f"table_schema NOT IN{_SYSTEM}"
+    if schemas:
+        offered += f"AND table_schema IN({_listed(schemas)})"
+    notes = {(s, t): note for s, t, note in server.rows(_TABLES.format(offered), trip)}
+    # The best key of a table comes last.
+    keys = {(s, t): _split(key) for s, t, key in server.rows(_KEYS.format(offered), trip)}
+    tables = []
+    for schema, name, packed in server.rows(_COLUMNS.format(offered), trip):
+        columns = tuple(_columns(_split(packed)))
+        key = keys.get((schema, name), ())
+        if not {column.name for column in columns}.issuperset(key):
+            key = ()
+        note = notes.get((schema, name), "")
+        shown = "" if schema == database else schema
+        tables.append(Table(settings.name, name, columns, shown, key, bool(key), description=note))
+    found = []
+    if settings.functions:
+        names = _listed(name.rpartition(".")[2] for name in settings.functions)
+        found = server.rows(_FUNCTIONS.format(names), trip)
+    functions = (
+        _function(settings.name, name, found, (database, *schemas)) for name in settings.functions
+    )
+    return Reflection(tuple(tables), tuple(functions))
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ",".join(map(_text, names))
+
+
+def _split(packed: str | bytes) -> tuple[str, ...]:
+    return tuple((packed if isinstance(packed, str) else packed.decode()).split("\0"))
+
+
+def _columns(parts: Sequence[str]) -> Iterator[Column]:
+    for at in range(0, len(parts), 5):
+        name, declared, collation, nullable, note = parts[at : at + 5]
+        yield Column(name, declared_type(declared, collation), nullable == "Y", description=note)
+
+
+def _function(
+    site: str, written: str, rows: Sequence[tuple[Any, ...]], schemas: Sequence[str]
+) -> SiteFunction:
+    """`schemas` are where to look for it, the default first."""
+    qualifier, _, name = written.rpartition(".")
+    for wanted in [qualifier] if qualifier else schemas:
+        for schema, spelled, declared, collation in rows:
+            if (schema, spelled.lower()) == (wanted, name.lower()):
+                returns = declared_type(_split(declared)[0], collation or "")
+                return SiteFunction(site, spelled, "" if schema == schemas[0] else schema, returns)
+    return SiteFunction(site, name, qualifier)

@@ -1,0 +1,183 @@
+"""One connection to PostgreSQL: a statement is one round trip, and its rows stream in binary."""
+
+from __future__ import annotations
+
+import selectors
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
+from itertools import repeat
+from typing import Any
+
+import psycopg
+import pyarrow as pa
+from psycopg.pq import ConnStatus, DiagnosticField, ExecStatus, Format, TransactionStatus
+from psycopg.pq.abc import PGresult
+from sqlalchemy import URL
+
+from federation.sites.meter import Meter, kernel_count
+from federation.sites.pool import POLL
+from federation.sites.postgresql.types import column_type
+from federation.sites.postgresql.values import from_cells
+from federation.sites.postgresql.wire import PostgresWire
+from federation.sites.server import (
+    CANCEL_TIMEOUT,
+    CONNECT_TIMEOUT,
+    LinkError,
+    RejectedError,
+    UnfitValueError,
+)
+from federation.trips import Cancellation
+from federation.types import ColumnType, Kind
+
+#: What libpq would otherwise take from the mediator's environment, or the writer relies on.
+_SESSION = (
+    b"SET default_transaction_read_only=on;SET TimeZone='UTC';SET DateStyle='ISO,MDY';"
+    b"SET standard_conforming_strings=on;SET extra_float_digits=3"
+)
+_LOGIN_BYTES = 800
+_CANCEL_BYTES = 25
+#: Classes of SQLSTATE: connection, authorisation, resources, operator, system, internal.
+_SITE_FAULTS = ("08", "28", "53", "57", "58", "XX")
+_FAILED = (ExecStatus.FATAL_ERROR, ExecStatus.BAD_RESPONSE)
+_PARTIAL = (ExecStatus.TUPLES_CHUNK, ExecStatus.SINGLE_TUPLE)
+
+
+class OtherTypesError(Exception):
+    """A result has columns whose binary form only the site understands."""
+
+    def __init__(self, columns: Sequence[bool]) -> None:
+        self.columns = columns
+
+
+class PostgresLink:
+    def __init__(self, url: URL) -> None:
+        options: dict[str, Any] = {
+            "connect_timeout": CONNECT_TIMEOUT,
+            "application_name": "bypass-yield",
+            "keepalives_idle": 60,
+            **url.translate_connect_args(username="user", database="dbname"),
+            **url.query,
+            "client_encoding": "UTF8",
+        }
+        try:
+            self._connection = psycopg.connect(autocommit=True, **options)
+        except psycopg.Error as error:
+            raise LinkError(error) from None
+        self._wire = self._connection.pgconn
+        self._stopped = False
+        self.meter = Meter(self._wire.socket, _LOGIN_BYTES)
+        self._reckons = not kernel_count(self.meter.socket)
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self.meter.socket, selectors.EVENT_READ)
+        try:
+            self._wire.send_query(_SESSION)
+            list(self._replies(Cancellation(CONNECT_TIMEOUT)))
+        except Exception as error:
+            self.close()
+            raise LinkError(error) from None
+
+    def results(
+        self, sql: str, batch_rows: int, cancellation: Cancellation
+    ) -> Generator[pa.RecordBatch, None, None]:
+        types: list[ColumnType] | None = None
+        try:
+            self._wire.send_query_params(sql.encode(), None, result_format=Format.BINARY)
+            if psycopg.capabilities.has_stream_chunked():
+                self._wire.set_chunked_rows_mode(batch_rows)
+            else:
+                self._wire.set_single_row_mode()
+            for reply in self._replies(cancellation):
+                if types is None:
+                    self.meter.reckoned += PostgresWire().exchange_bytes(sql, reply.nfields)
+                    types = _types(reply)
+                    yield self._first_batch(reply, types)
+                elif reply.ntuples:
+                    yield self._batch(reply, types)
+        except psycopg.Error as error:
+            self._stopped = True
+            raise LinkError(error) from None
+        except UnicodeEncodeError:
+            raise RejectedError("its text is not valid Unicode") from None
+
+    def stop(self) -> None:
+        if not self._stopped:
+            self._stopped = True
+            self.meter.aside += _CANCEL_BYTES
+            with suppress(psycopg.Error):
+                self._connection.cancel_safe(timeout=CANCEL_TIMEOUT)
+
+    def reusable(self) -> bool:
+        # A caller may leave after the last rows, with only the closing messages unread.
+        with suppress(psycopg.Error):
+            while self._wire.transaction_status == TransactionStatus.ACTIVE and not self._stopped:
+                self._wire.consume_input()
+                if self._wire.is_busy():
+                    break
+                if (reply := self._wire.get_result()) is None or reply.status in _PARTIAL:
+                    break
+        if self._wire.status != ConnStatus.OK:
+            self._stopped = True
+        return not self._stopped and self._wire.transaction_status == TransactionStatus.IDLE
+
+    def close(self) -> None:
+        self._connection.close()
+        self._selector.close()
+        self.meter.close()
+
+    def _replies(self, cancellation: Cancellation) -> Iterator[PGresult]:
+        while self._wire.flush():
+            self._wait(cancellation, selectors.EVENT_READ | selectors.EVENT_WRITE)
+        while (reply := self._next(cancellation)) is not None:
+            if reply.status in _FAILED:
+                error = _error(reply)
+                with suppress(psycopg.Error):
+                    while self._next(cancellation) is not None:
+                        pass
+                raise error
+            yield reply
+
+    def _next(self, cancellation: Cancellation) -> PGresult | None:
+        while self._wire.is_busy():
+            self._wait(cancellation, selectors.EVENT_READ)
+        return self._wire.get_result()
+
+    def _wait(self, cancellation: Cancellation, events: int) -> None:
+        self._selector.modify(self.meter.socket, events)
+        self._selector.select(POLL)
+        cancellation.check()
+        self._wire.consume_input()
+
+    def _first_batch(self, reply: PGresult, types: list[ColumnType]) -> pa.RecordBatch:
+        """Until a batch has gone out, a decimal column that holds NaN can still become text."""
+        while True:
+            try:
+                return self._batch(reply, types)
+            except UnfitValueError as error:
+                if types[error.index].kind is not Kind.DECIMAL:
+                    raise
+                types[error.index] = ColumnType(Kind.DECIMAL)
+
+    def _batch(self, reply: PGresult, types: Sequence[ColumnType]) -> pa.RecordBatch:
+        rows = range(reply.ntuples)
+        arrays = [
+            from_cells(list(map(reply.get_value, rows, repeat(n))), type, n)
+            for n, type in enumerate(types)
+        ]
+        batch = pa.record_batch(arrays, schema=pa.schema([type.field("c") for type in types]))
+        if self._reckons:
+            self.meter.reckoned += PostgresWire().batch_bytes(batch)
+        return batch
+
+
+def _types(reply: PGresult) -> list[ColumnType]:
+    types = [column_type(reply.ftype(n), reply.fmod(n)) for n in range(reply.nfields)]
+    if any(other := [type.kind is Kind.OTHER for type in types]):
+        raise OtherTypesError(other)
+    return types
+
+
+def _error(reply: PGresult) -> Exception:
+    state = (reply.error_field(DiagnosticField.SQLSTATE) or b"08").decode()
+    text = reply.error_field(DiagnosticField.MESSAGE_PRIMARY) or reply.error_message
+    kind = LinkError if state.startswith(_SITE_FAULTS) else RejectedError
+    return kind(text.decode(errors="replace"))

@@ -1,0 +1,122 @@
+"""Packed loads: the site joins a column's values into one `bytea`, with no frame for each row.
+
+A reply's row is a piece of the table: its row count, then for each column the values that are
+not NULL and, if it is nullable, a bit for each row up to the last NULL.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from federation.catalogue import Column
+from federation.sites import loads
+from federation.sites.postgresql.values import from_numbers, from_text, wire_dtype
+from federation.sites.postgresql.writer import as_text
+from federation.sites.server import UnfitValueError
+from federation.sql.writer import Writer
+from federation.types import ColumnType, Kind
+
+#: The rough size of a piece, and the most that a counted range may take to be a single piece.
+_PIECE_BYTES = 250_000
+_WHOLE_BYTES = 16_000_000
+
+_NAMES = {Kind.BOOLEAN: "bool", Kind.DATE: "date", Kind.TIME: "time"}
+
+
+def packing_sql(
+    writer: Writer, columns: Sequence[Column], source: str, order: Sequence[str], rows: int | None
+) -> str:
+    """Aggregates take their rows in the order of a sorted sub-select."""
+    values = ",".join(f"{_value(writer, column)} v{n}" for n, column in enumerate(columns))
+    packed = ",".join(_aggregates(column, f"v{n}") for n, column in enumerate(columns))
+    head = f"SELECT count(*)c,{packed} FROM"
+    order_by = f"ORDER BY {','.join(order)}" if order else ""
+    width = sum(map(_likely_width, columns))
+    if rows is not None and rows * width <= _WHOLE_BYTES:
+        return f"{head}(SELECT {values} {source} {order_by})s"
+    piece = max(100, _PIECE_BYTES // width)
+    place = f"row_number()OVER({order_by})"
+    numbered = f"SELECT {place}/{piece} g,{place},{values} {source} ORDER BY 1,2"
+    return f"{head}({numbered})s GROUP BY g ORDER BY g"
+
+
+def unpack(piece: pa.RecordBatch, columns: Sequence[Column]) -> pa.RecordBatch:
+    schema = loads.schema_of(columns)
+    if not piece.num_rows or not (rows := piece[0][0].as_py()):
+        return pa.RecordBatch.from_pylist([], schema)
+    cells = (cell[0].as_py() or b"" for cell in piece.columns[1:])
+    arrays = []
+    for index, column in enumerate(columns):
+        values = _values(next(cells), column.type, index)
+        if len(values) < rows and not column.nullable:
+            raise UnfitValueError("a NULL", index)
+        mask = next(cells) if column.nullable else b""
+        if len(values) < rows:
+            nulls = _nulls(mask, rows)
+            values = values.take(pa.array(np.cumsum(~nulls) - 1, mask=nulls))
+        arrays.append(values)
+    return pa.record_batch(arrays, schema=schema)
+
+
+def _likely_width(column: Column) -> int:
+    return column.type.fixed_width or min(column.type.length or 500, 500)
+
+
+def _type_name(type: ColumnType) -> str:
+    if type.kind is Kind.TIMESTAMP:
+        return "timestamptz" if type.zoned else "timestamp"
+    return (
+        _NAMES.get(type.kind) or f"{'float' if type.kind is Kind.FLOAT else 'int'}{type.bits // 8}"
+    )
+
+
+def _value(writer: Writer, column: Column) -> str:
+    value, type = writer.expr(loads.value_of(column)), column.type
+    if type.kind is Kind.OTHER or type.padded:
+        return as_text(value)
+    if type.kind in (Kind.DECIMAL, Kind.TEXT):
+        return f"{value}::text"
+    if column.derived is not None and wire_dtype(type) is not None:
+        return f"{value}::{_type_name(type)}"
+    return value
+
+
+def _aggregates(column: Column, value: str) -> str:
+    type = column.type
+    if wire_dtype(type) is not None:
+        send = "send" if type.numeric or type.kind is Kind.BOOLEAN else "_send"
+        data = f"string_agg({_type_name(type)}{send}({value}),'')c"
+    elif type.kind is Kind.BINARY:
+        data = f"string_agg(int4send(length({value}))||{value},'')c"
+    else:
+        # Text never holds a zero byte, so one can end each value.
+        data = rf"string_agg(textsend({value})||'\000','')c"
+    mask = f"bit_send(rtrim(string_agg(num_nulls({value})::text,''),'0')::varbit)c"
+    return f"{data},{mask}" if column.nullable else data
+
+
+def _nulls(mask: bytes, rows: int) -> NDArray[Any]:
+    """Four bytes of length come before the bits."""
+    bits = np.frombuffer(mask[4:].ljust(rows // 8 + 1, b"\0"), np.uint8)
+    return np.unpackbits(bits, count=rows).view(bool)
+
+
+def _values(data: bytes, type: ColumnType, index: int) -> pa.Array:
+    if (dtype := wire_dtype(type)) is not None:
+        return from_numbers(np.frombuffer(data, dtype), None, type, index)
+    if type.kind is not Kind.BINARY:
+        parts = pc.split_pattern(pa.array([data], pa.binary()), b"\0").flatten()
+        return from_text(parts[:-1].cast(pa.string()), type, index)
+    blobs, at = [], 0
+    while at < len(data):
+        end = at + 4 + struct.unpack_from(">I", data, at)[0]
+        blobs.append(data[at + 4 : end])
+        at = end
+    return pa.array(blobs, pa.binary())

@@ -1,0 +1,142 @@
+"""PostgreSQL's tables and functions, in one statement each.
+
+A table is one row, and a type is described only where it first occurs, so that a column costs
+little more than its name.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from federation.catalogue import Column, SiteFunction, Table
+from federation.settings import SiteSettings
+from federation.sites.postgresql.types import column_type
+from federation.sites.postgresql.writer import PostgresWriter
+from federation.sites.protocol import Reflection
+from federation.sites.server import Server
+from federation.trips import Trip
+from federation.types import ColumnType, Kind
+
+_text = PostgresWriter().text
+
+# The columns that tell a database's locale differ from version to version.
+_DATABASE = """SELECT(to_jsonb(d)-'datacl')::text,getdatabaseencoding()
+FROM pg_database d WHERE datname=current_database()"""
+
+_TABLES = """WITH r AS(SELECT c.oid,nspname,relname FROM pg_class c
+JOIN pg_namespace n ON n.oid=relnamespace WHERE relkind IN('r','v','m','p','f')
+AND NOT relispartition AND nspname!~'^pg_' AND nspname<>'information_schema' {schemas}
+AND has_schema_privilege(n.oid,'USAGE')),
+a AS(SELECT attrelid,attnum,attname,atttypid,atttypmod,attcollation,attnotnull,
+dense_rank()OVER(ORDER BY atttypid,atttypmod,attcollation,attnotnull)k,
+row_number()OVER(PARTITION BY atttypid,atttypmod,attcollation,attnotnull)=1 fresh,
+col_description(attrelid,attnum)note FROM pg_attribute JOIN r ON r.oid=attrelid
+WHERE attnum>0 AND NOT attisdropped AND has_column_privilege(attrelid,attnum,'SELECT'))
+SELECT nullif(nspname,current_schema()),relname,obj_description(r.oid,'pg_class'),
+to_json(array_agg(attname ORDER BY attnum))::text,to_json(array_agg(k ORDER BY attnum))::text,
+(json_object_agg(attname,note)FILTER(WHERE note>''))::text,
+(json_object_agg(k,(SELECT json_build_array(
+CASE typtype WHEN'd'THEN typbasetype ELSE t.oid END::int8,greatest(atttypmod,typtypmod),
+format_type(atttypid,atttypmod),(SELECT collname FROM pg_collation WHERE oid=attcollation),
+attnotnull)FROM pg_type t WHERE t.oid=atttypid))FILTER(WHERE fresh))::text,
+(SELECT to_json(names)::text FROM pg_index,LATERAL(SELECT array_agg(attname ORDER BY i)names
+FROM unnest(indkey)WITH ORDINALITY u(n,i)JOIN pg_attribute ON attrelid=indrelid AND attnum=n
+WHERE i<=indnkeyatts AND attnotnull)x WHERE indrelid=r.oid AND indisunique AND indisvalid
+AND indpred IS NULL AND cardinality(names)=indnkeyatts
+AND NOT EXISTS(SELECT FROM pg_class WHERE oid=r.oid AND relkind='r'AND relhassubclass)
+ORDER BY indisprimary DESC,indnkeyatts,indexrelid LIMIT 1)
+FROM r JOIN a ON attrelid=r.oid GROUP BY r.oid,nspname,relname ORDER BY nspname,relname"""
+
+_FUNCTIONS = """SELECT CASE WHEN NOT pg_function_is_visible(p.oid)THEN nspname END,proname,
+proretset OR typtype='c' OR proargmodes&&'{{o,t}}' AND typname='record',
+(SELECT json_agg(json_build_array(name,
+CASE y.typtype WHEN'd'THEN y.typbasetype ELSE y.oid END::int8,
+greatest(m,y.typtypmod),format_type(y.oid,m),(SELECT collname FROM pg_collation
+WHERE oid=coalesce(c,y.typcollation)))ORDER BY i)::text FROM(
+SELECT name,type,-1 m,NULL::oid c,i FROM unnest(proargnames,proallargtypes,proargmodes)
+WITH ORDINALITY u(name,type,mode,i)WHERE mode IN('o','b','t')AND t.typrelid=0
+UNION ALL SELECT attname,atttypid,atttypmod,attcollation,attnum FROM pg_attribute
+WHERE attrelid=t.typrelid AND attnum>0 AND NOT attisdropped
+UNION ALL SELECT'',prorettype,-1,NULL,0 WHERE NOT proretset AND t.typrelid=0
+AND NOT coalesce(proargmodes&&'{{o,b}}',false))x JOIN pg_type y ON y.oid=type),nspname
+FROM pg_proc p JOIN pg_namespace n ON n.oid=pronamespace JOIN pg_type t ON t.oid=prorettype
+WHERE lower(proname)IN({names})AND has_schema_privilege(n.oid,'USAGE')
+ORDER BY 1 NULLS FIRST,p.oid"""
+
+
+def reflect(server: Server, settings: SiteSettings, trip: Trip) -> Reflection:
+    [(database, encoding)] = server.rows(_DATABASE, trip)
+    types = _Types(json.loads(database), encoding)
+    schemas = f"AND lower(nspname)IN({_lowered(settings.schemas)})" if settings.schemas else ""
+    tables = _tables(settings.name, server.rows(_TABLES.format(schemas=schemas), trip), types)
+    found = []
+    if settings.functions:
+        names = _lowered([name.rpartition(".")[2] for name in settings.functions])
+        found = server.rows(_FUNCTIONS.format(names=names), trip)
+    functions = (_function(settings.name, name, found, types) for name in settings.functions)
+    return Reflection(tuple(tables), tuple(functions))
+
+
+def _lowered(names: Sequence[str]) -> str:
+    return ",".join(_text(name.lower()) for name in names)
+
+
+class _Types:
+    def __init__(self, database: dict[str, Any], encoding: str) -> None:
+        provider = database.get("datlocprovider", "c")
+        locale = database.get("datlocale") or database.get("daticulocale")
+        self._default = {"c": database["datcollate"], "i": f"{locale}-x-icu"}.get(provider, locale)
+        # The byte order of most other encodings is not that of UTF-8.
+        self._suffix = "" if encoding in ("UTF8", "LATIN1", "SQL_ASCII") else f"/{encoding}"
+
+    def of(self, oid: int, modifier: int, declared: str, collation: str | None) -> ColumnType:
+        type = replace(column_type(oid, modifier), declared=declared)
+        if type.kind is not Kind.TEXT:
+            return type
+        resolved = self._default if collation in ("default", None) else collation
+        return replace(type, collation=f"{resolved}{self._suffix}")
+
+
+def _tables(site: str, rows: Sequence[tuple[Any, ...]], types: _Types) -> Iterator[Table]:
+    known = {
+        int(code): (types.of(*described), not not_null)
+        for *_, fresh, _ in rows
+        for code, (*described, not_null) in json.loads(fresh or "{}").items()
+    }
+    for schema, name, description, names, codes, notes, _, key in rows:
+        names, notes, key = json.loads(names), json.loads(notes or "{}"), json.loads(key or "[]")
+        columns = tuple(
+            Column(column, *known[code], description=notes.get(column, ""))
+            for column, code in zip(names, json.loads(codes), strict=True)
+        )
+        key = tuple(key) if set(key) <= set(names) else ()
+        yield Table(
+            site, name, columns, schema or "", key, bool(key), description=description or ""
+        )
+
+
+def _function(
+    site: str, written: str, rows: Sequence[tuple[Any, ...]], types: _Types
+) -> SiteFunction:
+    schema, _, name = written.rpartition(".")
+    forms = [
+        (prefix or (actual if schema else ""), spelled, is_table, outputs)
+        for prefix, spelled, is_table, outputs, actual in rows
+        if spelled.lower() == name.lower() and schema.lower() in ("", actual.lower())
+    ]
+    if not forms:
+        return SiteFunction(site, name, schema)
+    schema, name, is_table, outputs = forms[0]
+    function = SiteFunction(site, name, schema)
+    overloads = {form for form in forms if form[:2] == (schema, name)}
+    columns = tuple(
+        Column(n, types.of(*described)) for n, *described in json.loads(outputs or "[]")
+    )
+    if len(overloads) > 1 or not columns:
+        return function
+    if is_table:
+        return replace(function, columns=columns)
+    return replace(function, returns=columns[0].type)

@@ -1,0 +1,54 @@
+"""PostgreSQL's syntax."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from federation.errors import QueryError
+from federation.sites.origins import Origins
+from federation.sql import tree
+from federation.sql.writer import Writer
+from federation.types import Kind
+
+_NAMES = {"scalar_max": "greatest", "scalar_min": "least", "instr": "strpos"}
+
+
+class PostgresWriter(Writer):
+    def statement(self, query: tree.Query) -> str:
+        sql = super().statement(query)
+        other = [c is not None and c.type.kind is Kind.OTHER for c in Origins(query).outputs()]
+        return with_text_columns(sql, other) if any(other) else sql
+
+    def item(self, item: tree.Item, *, named: bool) -> str:
+        # The reply repeats each column's name, so the shortest is the cheapest.
+        return super().item(item, named=named) + ("" if named else " c")
+
+    def text(self, value: str) -> str:
+        if "\0" in value:
+            raise QueryError("PostgreSQL's text cannot hold the NUL character; leave it out")
+        return super().text(value)
+
+    def call(self, call: tree.Call) -> str:
+        match call.name, call.args:
+            case "year" | "month" | "day", (arg,):
+                return super().call(tree.Call("extract", (tree.Literal("text", call.name), arg)))
+            case "group_concat", (arg, *separator):
+                args = (tree.Cast(arg, "text"), *(separator or [tree.Literal("text", ",")]))
+                return super().call(replace(call, name="string_agg", args=args))
+        return super().call(call)
+
+    def function_name(self, call: tree.Call) -> str:
+        return _NAMES.get(call.name, call.name)
+
+
+def as_text(value: str) -> str:
+    """A value as the site prints it. A cast prints some types otherwise, such as `inet`."""
+    return f"CASE num_nulls({value}) WHEN 0 THEN concat({value}) END"
+
+
+def with_text_columns(sql: str, wanted: Sequence[bool]) -> str:
+    """The same rows in the same order, with some of the columns as text."""
+    names = [f"c{n}" for n in range(len(wanted))]
+    items = (as_text(name) if text else name for name, text in zip(names, wanted, strict=True))
+    return f"SELECT {' c,'.join(items)} c FROM ({sql}) s({','.join(names)})"
