@@ -68,6 +68,8 @@ class Account(ABC):
     takes_first_row: ClassVar[bool] = False
     #: Whether a sliding sum of floats subtracts the rows that leave, and so keeps their rounding.
     slides_by_subtraction: ClassVar[bool] = True
+    #: Whether a constant such as `2020-01-01 00:00+02` may name its zone.
+    reads_offsets: ClassVar[bool] = False
     #: The type of a length or a position.
     count_type: ClassVar[ColumnType] = BIGINT
     #: `degrees(x)` to the last bit.

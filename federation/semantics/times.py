@@ -1,6 +1,6 @@
 """Dates and times, for the kinds of site that have types for them.
 
-What depends on a session's time zone is left to the site. `combine` takes the zone to be UTC.
+The adapters put every session in UTC, so a time without a zone is read in UTC.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from federation.semantics.values import (
     converted,
     duck,
     listed,
+    string,
 )
 from federation.types import ColumnType, Kind
 
@@ -32,7 +33,6 @@ TYPES = {"date": DATE, "time": TIME, "timestamp": TIMESTAMP, "timestamptz": ZONE
 _CLOCK = r"\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?"
 _MOMENT = re.compile(rf"\d{{4}}-\d\d-\d\d(?:[ T]{_CLOCK}(?:Z|[-+](?:0\d|1[0-4])(?::\d\d)?)?)?")
 _TIME = re.compile(_CLOCK)
-_ZONE = "the answer depends on the site's time zone"
 
 
 def constant(account: Account, text: str, type: ColumnType) -> Value:
@@ -45,10 +45,10 @@ def constant(account: Account, text: str, type: ColumnType) -> Value:
             moment = datetime.fromisoformat(text)
     if moment is None:
         account.unsure(f"'{text}' is not a {type.kind} in ISO 8601")
-        return converted(Value("'" + text.replace("'", "''") + "'", ColumnType(Kind.TEXT)), type)
+        return converted(string(text), type)
     if isinstance(moment, datetime):
-        if type.zoned != (moment.tzinfo is not None):
-            account.unsure(_ZONE)
+        if moment.tzinfo is not None and not (type.zoned and account.reads_offsets):
+            account.unsure(f"the zone in '{text}' is left to {account.site}")
         moment = moment.replace(tzinfo=(moment.tzinfo or UTC) if type.zoned else None)
         moment = moment.date() if type.kind is Kind.DATE else moment
     return Value(f"'{moment}'::{duck(type)}", type, moment)
@@ -61,7 +61,6 @@ def as_type(account: Account, value: Value, type: ColumnType) -> Value:
     if value.kind is Kind.DATE and type.kind is Kind.TIME:
         account.refuse("a date is used as a time of day")
     if value.type.zoned != type.zoned:
-        account.unsure(_ZONE)
         moment = value if value.type.zoned else converted(value, TIMESTAMP)
         other = TIMESTAMP if value.type.zoned else ZONED
         value = computed(f"timezone('UTC', {moment.raw})", other, moment)
@@ -90,10 +89,7 @@ def shifted(account: Account, op: str, left: Value, right: Value) -> Value:
     moment, step = (right, left) if left.type is INTERVAL and op == "+" else (left, right)
     if op not in "+-" or step.type is not INTERVAL or moment.type is INTERVAL:
         account.refuse(f"{op} is not known for {listed([left, right])}")
-    if not (moment.type.zoned and step.const.unit in ("hour", "minute", "second")):
-        start = local(account, moment)
-    else:
-        start = computed(f"timezone('UTC', {moment.raw})", TIMESTAMP, moment)
+    start = local(account, moment)
     result = in_calendar(account, computed(f"({start.raw} {op} {step.raw})", TIMESTAMP, start))
     return (
         computed(f"timezone('UTC', {result.raw})", ZONED, result) if moment.type.zoned else result

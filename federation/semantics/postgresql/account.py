@@ -169,6 +169,7 @@ class PostgreSQL(Account):
     nearest = _NEAREST
     nulls_low = False
     slides_by_subtraction = False
+    reads_offsets = True
     count_type = INTEGER
     degrees = f"({{}} / {numbers.RADIANS_PER_DEGREE!r}e0)"
 

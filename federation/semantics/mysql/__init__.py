@@ -1,0 +1,1 @@
+"""What the cache evaluates as MariaDB does."""

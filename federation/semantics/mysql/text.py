@@ -1,0 +1,154 @@
+"""MariaDB's text. Most collations ignore letter case and trailing spaces.
+
+Their weights are known for printable ASCII. Other text sends the query to the site.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from federation.semantics import strings
+from federation.semantics.account import Account, Rule
+from federation.semantics.values import BIGINT, BOOLEAN, TEXT, Value, called, computed, converted
+
+#: What text that comes from no column is compared under.
+_CONNECTION = "utf8mb4_general_ci"
+_MIXED = "of several columns"
+_BINARY = re.compile(r"(utf8\w*|latin1|ascii)_(nopad_|0900_)?bin")
+#: Printable ASCII sorts as its upper case does.
+_FOLDING = re.compile(r"(utf8\w*?|latin1|ascii)_(general|swedish)_(nopad_)?ci")
+#: Printable ASCII is equal as its upper case is, but punctuation sorts otherwise.
+_UNICODE = re.compile(r"utf8\w*?_(unicode|unicode_520|uca1400|0900)_(nopad_)?(ai_)?ci")
+
+
+def collation_of(values: Sequence[Value]) -> str:
+    names = {value.type.collation for value in values} - {""}
+    return _MIXED if len(names) > 1 else next(iter(names), "")
+
+
+def _within(account: Account, value: Value, characters: str, collation: str) -> Value:
+    reason = f"the order of some characters under {collation} is the site's own"
+    if not isinstance(value.const, str):
+        return value.checked(
+            account.doubt(f"regexp_matches({value.raw}, '[^{characters}]')", reason)
+        )
+    if re.search(f"[^{characters}]", value.const):
+        account.unsure(reason)
+    return value
+
+
+def folded(account: Account, value: Value, collation: str) -> Value:
+    """Text in which equal characters are the same."""
+    collation = collation or _CONNECTION
+    if _BINARY.fullmatch(collation):
+        return (
+            value if collation.startswith("utf8mb4") else _within(account, value, " -~", collation)
+        )
+    if not (_FOLDING.fullmatch(collation) or _UNICODE.fullmatch(collation)):
+        account.unsure(f"text is compared under the collation {collation}")
+    if not account.strict:
+        return computed(f"upper(strip_accents({value.raw}))", TEXT, value)
+    return called("upper", TEXT, _within(account, value, " -~", collation))
+
+
+def key(account: Account, value: Value, collation: str, *, ordered: bool) -> Value:
+    name = collation or _CONNECTION
+    if ordered and _UNICODE.fullmatch(name):
+        value = _within(account, value, " 0-9A-Za-z", name)
+    elif ordered and _BINARY.fullmatch(name):
+        # A control character sorts below the spaces that pad a shorter text.
+        value = _within(account, value, " -\U0010ffff", name)
+    text = folded(account, value, name)
+    if "nopad" in name or "0900" in name:
+        return text
+    return computed(f"rtrim({text.raw}, ' ')", TEXT, text)
+
+
+def like(account: Account, value: Value, pattern: Value, escape: Value | None = None) -> Value:
+    """Trailing spaces count here."""
+    texts = [account.text(value), account.text(pattern)]
+    character = strings.escape_of(account, escape, "\\")
+    if not character:
+        account.unsure("an empty escape is left to MariaDB")
+    text, mask = (folded(account, part, collation_of(texts)) for part in texts)
+    # Folding changes no escape, so the constant still tells whether there is one.
+    ending = strings.like_pattern(account, mask._replace(const=texts[1].const), character)
+    return computed(f"({text.raw} LIKE {ending})", BOOLEAN, text, mask)
+
+
+def ilike(account: Account, value: Value, pattern: Value, escape: Value | None = None) -> Value:
+    lower = change_case("lower")
+    return like(account, lower(account, value), lower(account, pattern), escape)
+
+
+def change_case(name: str) -> Rule:
+    def rule(account: Account, value: Value) -> Value:
+        text, reason = account.text(value), "letter case beyond ASCII is the site's own"
+        if "turkish" in text.type.collation:
+            account.unsure(reason)
+        return called(name, text.type, strings.only_ascii(account, text, reason))
+
+    return rule
+
+
+def concat(account: Account, first: Value, *rest: Value) -> Value:
+    texts = [account.text(value) for value in (first, *rest)]
+    return computed(f"({' || '.join(t.raw for t in texts)})", account.text_result(texts), *texts)
+
+
+def concat_ws(account: Account, separator: Value, first: Value, *rest: Value) -> Value:
+    texts = [account.text(value) for value in (separator, first, *rest)]
+    return Value(f"concat_ws({', '.join(t.sql for t in texts)})", account.text_result(texts))
+
+
+def length(account: Account, value: Value) -> Value:
+    """In bytes."""
+    text = account.text(value)
+    if not (text.type.collation or _CONNECTION).startswith("utf8"):
+        if not text.type.collation.startswith(("latin", "ascii")):
+            account.unsure("the bytes of text depend on its character set")
+        return called("length", BIGINT, text)
+    return called("strlen", BIGINT, text)
+
+
+def instr(account: Account, whole: Value, part: Value) -> Value:
+    texts = [account.text(whole), account.text(part)]
+    return called("instr", BIGINT, *(folded(account, t, collation_of(texts)) for t in texts))
+
+
+def position(account: Account, part: Value, whole: Value) -> Value:
+    return instr(account, whole, part)
+
+
+def trimming(name: str) -> Rule:
+    def rule(account: Account, value: Value) -> Value:
+        return strings.trimming(name)(account, value)
+
+    return rule
+
+
+def _count(account: Account, value: Value) -> Value:
+    return converted(account.integer(value), BIGINT)
+
+
+def end(name: str) -> Rule:
+    """`left` or `right`. A negative count gives nothing."""
+
+    def rule(account: Account, value: Value, count: Value) -> Value:
+        text, n = account.text(value), _count(account, count)
+        sql = f"{name}({text.raw}, CASE WHEN {n.raw} < 0 THEN 0 ELSE {n.raw} END)"
+        return computed(sql, text.type, text, n)
+
+    return rule
+
+
+def substr(account: Account, value: Value, start: Value, count: Value | None = None) -> Value:
+    """A negative start counts from the end. One of 0, or beyond either end, gives nothing."""
+    text, first = account.text(value), _count(account, start)
+    outside = f"{first.raw} = 0 OR {first.raw} < -length({text.raw})"
+    sql = f"CASE WHEN {outside} THEN left({text.raw}, 0) ELSE substr({text.raw}, {first.raw}) END"
+    if (first.const or 0) > 0:
+        sql = f"substr({text.raw}, {first.raw})"
+    rest = computed(sql, text.type, text, first)
+    return rest if count is None else end("left")(account, rest, count)
