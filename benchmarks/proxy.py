@@ -94,6 +94,8 @@ class Proxy:
         with suppress(OSError), client, socket.create_connection(self._target) as server:
             for end in (client, server):
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                # What waits in this buffer is counted, though a closing peer never gets it.
+                end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BLOCK)
             with self._lock:
                 self.connections += 1
                 self._sockets |= {client, server}

@@ -6,6 +6,7 @@ MariaDB has no function that gives a number's bytes, so this is the nearest to a
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -29,13 +30,13 @@ def fold_of(columns: Sequence[Column], rows: int | None) -> int:
 def folding_sql(values: Sequence[str], source: str, order_by: str, fold: int) -> str:
     """A reply's first column is NULL, or for a last row that is not full the rows in it."""
     inner = ",".join(f"{value} v{n}" for n, value in enumerate(values))
-    picks = ",".join(
-        f"MAX(IF(n%{fold}={place},v{n},NULL))c" for n in range(len(values)) for place in range(fold)
-    )
     numbered = f"SELECT ROW_NUMBER()OVER({order_by})-1 n,{inner} {source}"
-    group = f"n DIV {fold}"
-    head = f"SELECT NULLIF(COUNT(*),{fold})c,{picks}"
-    return f"{head} FROM({numbered})s GROUP BY {group} ORDER BY {group}"
+    places = list(product(range(len(values)), range(fold)))
+    picks = ",".join(f"IF(n%{fold}={place},v{n},NULL)w{k}" for k, (n, place) in enumerate(places))
+    # MAX widens a computed value to 64 bits, but not a stored one; the LIMIT has them stored.
+    spread = f"SELECT n DIV {fold} g,{picks} FROM({numbered})s LIMIT {2**62}"
+    gathered = ",".join(f"MAX(w{k})c" for k in range(len(places)))
+    return f"SELECT NULLIF(COUNT(*),{fold})c,{gathered} FROM({spread})x GROUP BY g ORDER BY g"
 
 
 def unfold(batch: pa.RecordBatch, fold: int) -> list[pa.Array]:

@@ -153,11 +153,11 @@ class MysqlLink:
         self._socket.sendall(data)
 
     def _packet(self) -> bytes:
-        payload = b""
+        payload: bytes = b""
         while True:
             header = self._file.read(4)
             size = int.from_bytes(header[:3], "little")
-            part = self._file.read(size)
+            part: bytes = self._file.read(size)
             self.meter.reckoned += len(header) + len(part)
             if len(header) + len(part) < 4 + size:
                 raise ConnectionError("the server closed the connection")

@@ -89,9 +89,8 @@ class _Reader:
             return np.where(offset < length, self._read(dtype, start + offset), 0).astype(np.int64)
 
         def clock(at: int) -> Numbers:
-            return (part(at) * 3600 + part(at + 1) * 60 + part(at + 2)) * 10**6 + part(
-                at + 3, "<u4"
-            )
+            seconds: Numbers = part(at) * 3600 + part(at + 1) * 60 + part(at + 2)
+            return np.asarray(seconds * 10**6 + part(at + 3, "<u4"))
 
         if type.kind is Kind.TIME:
             if part(0).any() or part(1, "<u4").any() or (clock(5) >= _DAY).any():

@@ -18,7 +18,7 @@ from federation.sites.meter import Meter, kernel_count
 from federation.sites.pool import POLL
 from federation.sites.postgresql.types import column_type
 from federation.sites.postgresql.values import from_cells
-from federation.sites.postgresql.wire import PostgresWire
+from federation.sites.postgresql.wire import COLUMN_BYTES, PostgresWire
 from federation.sites.server import (
     CANCEL_TIMEOUT,
     CONNECT_TIMEOUT,
@@ -82,13 +82,14 @@ class PostgresLink:
         types: list[ColumnType] | None = None
         try:
             self._wire.send_query_params(sql.encode(), None, result_format=Format.BINARY)
+            self.meter.reckoned += PostgresWire().exchange_bytes(sql, 0)
             if psycopg.capabilities.has_stream_chunked():
                 self._wire.set_chunked_rows_mode(batch_rows)
             else:
                 self._wire.set_single_row_mode()
             for reply in self._replies(cancellation):
                 if types is None:
-                    self.meter.reckoned += PostgresWire().exchange_bytes(sql, reply.nfields)
+                    self.meter.reckoned += COLUMN_BYTES * reply.nfields
                     types = _types(reply)
                     yield self._first_batch(reply, types)
                 elif reply.ntuples:
@@ -130,6 +131,8 @@ class PostgresLink:
         while (reply := self._next(cancellation)) is not None:
             if reply.status in _FAILED:
                 error = _error(reply)
+                fields = filter(None, map(reply.error_field, DiagnosticField))
+                self.meter.reckoned += sum(map(len, fields))
                 with suppress(psycopg.Error):
                     while self._next(cancellation) is not None:
                         pass

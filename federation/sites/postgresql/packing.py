@@ -1,7 +1,7 @@
 """Packed loads: the site joins a column's values into one `bytea`, with no frame for each row.
 
-A reply's row is a piece of the table: its row count, then for each column the values that are
-not NULL and, if it is nullable, a bit for each row up to the last NULL.
+A reply's row is a piece of the table: its row count, then a `bytea` for each column. That holds
+a bit for each row up to the last NULL (if the column is nullable), then the other values.
 """
 
 from __future__ import annotations
@@ -51,14 +51,13 @@ def unpack(piece: pa.RecordBatch, columns: Sequence[Column]) -> pa.RecordBatch:
     schema = loads.schema_of(columns)
     if not piece.num_rows or not (rows := piece[0][0].as_py()):
         return pa.RecordBatch.from_pylist([], schema)
-    cells = (cell[0].as_py() or b"" for cell in piece.columns[1:])
     arrays = []
-    for index, column in enumerate(columns):
-        values = _values(next(cells), column.type, index)
-        if len(values) < rows and not column.nullable:
-            raise UnfitValueError("a NULL", index)
-        mask = next(cells) if column.nullable else b""
+    for index, (column, cell) in enumerate(zip(columns, piece.columns[1:], strict=True)):
+        mask, data = _split(cell[0].as_py() or b"", column)
+        values = _values(data, column.type, index)
         if len(values) < rows:
+            if not column.nullable:
+                raise UnfitValueError("a NULL", index)
             nulls = _nulls(mask, rows)
             values = values.take(pa.array(np.cumsum(~nulls) - 1, mask=nulls))
         arrays.append(values)
@@ -92,19 +91,28 @@ def _aggregates(column: Column, value: str) -> str:
     type = column.type
     if wire_dtype(type) is not None:
         send = "send" if type.numeric or type.kind is Kind.BOOLEAN else "_send"
-        data = f"string_agg({_type_name(type)}{send}({value}),'')c"
+        data = f"string_agg({_type_name(type)}{send}({value}),'')"
     elif type.kind is Kind.BINARY:
-        data = f"string_agg(int4send(length({value}))||{value},'')c"
+        data = f"string_agg(int4send(length({value}))||{value},'')"
     else:
         # Text never holds a zero byte, so one can end each value.
-        data = rf"string_agg(textsend({value})||'\000','')c"
-    mask = f"bit_send(rtrim(string_agg(num_nulls({value})::text,''),'0')::varbit)c"
-    return f"{data},{mask}" if column.nullable else data
+        data = rf"string_agg(textsend({value})||'\000','')"
+    if not column.nullable:
+        return f"{data}c"
+    mask = f"bit_send(rtrim(string_agg(num_nulls({value})::text,''),'0')::varbit)"
+    return f"{mask}||coalesce({data},'')c"
+
+
+def _split(cell: bytes, column: Column) -> tuple[bytes, bytes]:
+    """The mask, which starts with its length in bits, and the values."""
+    if not column.nullable:
+        return b"", cell
+    end = 4 + (int.from_bytes(cell[:4]) + 7) // 8
+    return cell[4:end], cell[end:]
 
 
 def _nulls(mask: bytes, rows: int) -> NDArray[Any]:
-    """Four bytes of length come before the bits."""
-    bits = np.frombuffer(mask[4:].ljust(rows // 8 + 1, b"\0"), np.uint8)
+    bits = np.frombuffer(mask.ljust(rows // 8 + 1, b"\0"), np.uint8)
     return np.unpackbits(bits, count=rows).view(bool)
 
 

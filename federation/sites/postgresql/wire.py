@@ -16,17 +16,17 @@ from federation.types import Kind, is_decimal_text
 #: Parse, Bind, Describe, Execute and Sync, and their answers.
 _EXCHANGE = 83
 #: The description of a column with a one-letter name.
-_COLUMN = 20
+COLUMN_BYTES = 20
 _ROW = 7
 _LENGTH = 4
 _NUMERIC_HEADER = 8
 #: A packed load's statement and the frame of its reply, for one column of one range.
-_LOAD_REQUEST = 330
+_LOAD_REQUEST = 350
 
 
 class PostgresWire:
     def exchange_bytes(self, sql: str, columns: int) -> int:
-        return _EXCHANGE + len(sql.encode()) + _COLUMN * columns
+        return _EXCHANGE + len(sql.encode()) + COLUMN_BYTES * columns
 
     def batch_bytes(self, batch: pa.RecordBatch) -> int:
         frames = batch.num_rows * (_ROW + _LENGTH * batch.num_columns)

@@ -36,6 +36,7 @@ _QUERY_FAULTS = {
     sqlite3.SQLITE_ERROR,
     sqlite3.SQLITE_MISMATCH,
     sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_SCHEMA,
     sqlite3.SQLITE_TOOBIG,
 }
 #: Steps of SQLite's virtual machine between looks at the deadline: some ten milliseconds.
@@ -60,6 +61,8 @@ class Session:
                 yield connection
         except sqlite3.Error as error:
             raise self._translate(error) from None
+        except UnicodeEncodeError:
+            raise QueryError("the query's text is not valid Unicode") from None
 
     def close(self) -> None:
         if self._connection is not None:

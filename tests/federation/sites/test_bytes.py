@@ -31,6 +31,10 @@ def test_trips_agree_with_a_proxy(kind, proxy, connected, kernel, monkeypatch):
         work(trip := Trip())
         assert trip.bytes == pytest.approx(proxy.bytes, rel=0.05)
 
+    def rejected(trip):
+        with pytest.raises(QueryError):
+            member.run("SELECT sin(1, 2, 3)", trip)
+
     check(site.reflect)
     table = member.table("star")
     for sql in QUERIES:
@@ -39,7 +43,7 @@ def test_trips_agree_with_a_proxy(kind, proxy, connected, kernel, monkeypatch):
     check(lambda trip: site.statistics(table, table.columns, trip))
     check(lambda trip: member.load(table, ranges=site.key_ranges(table, trip), trip=trip))
     check(lambda trip: member.load(table, ["mag"], ranges=[KeyRange()], trip=trip))
-    check(lambda trip: pytest.raises(QueryError, member.run, "SELECT sin(1, 2, 3)", trip))
+    check(rejected)
 
 
 @pytest.mark.parametrize("sql", QUERIES, ids=range(len(QUERIES)))

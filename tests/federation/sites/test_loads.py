@@ -94,11 +94,11 @@ def test_a_key_from_the_settings_is_checked(sky, key):
     table = replace(sky.table("star"), key=(key,), key_enforced=False)
     with pytest.raises(RepeatedKeyError, match=key):
         sky.site.key_ranges(table, Trip())
-    # Among the first ten rows `plate` is unique, and `mag` is too but for one NULL.
+    # Among these rows `plate` repeats once, and `mag` is unique but for one NULL.
     few = Op("<=", (Ref(LOADED, "id"), number(10 if key == "mag" else 101)))
     with pytest.raises(RepeatedKeyError):
         sky.load(table, where=few, ranges=[KeyRange()])
-    assert len(sky.load(replace(table, key=(("ra"),)), ["id"])) == ROWS
+    assert len(sky.load(replace(table, key=("ra",)), ["id"])) == ROWS
 
 
 @pytest.mark.parametrize("name", ["id", "ra", "mag", "plate", "name"])
@@ -111,4 +111,5 @@ def test_a_load_costs_what_the_wire_predicts(sky, name):
     slack = 0.1 if name == "mag" else 0.02
     assert trip.bytes == pytest.approx(sky.site.wire.load_bytes(column, width, ROWS), rel=slack)
     if column.type.numeric:
-        assert trip.bytes <= 1.15 * ROWS * column.type.fixed_width
+        limit = {"sqlite": 1, "postgresql": 1.02, "mysql": 1.15}[sky.kind]
+        assert trip.bytes <= limit * ROWS * column.type.fixed_width

@@ -10,7 +10,7 @@ def test_keys(kind, member_of):
     member = member_of(
         kind,
         "CREATE TABLE pair (a integer, b integer, c integer NOT NULL UNIQUE, PRIMARY KEY (b, a))",
-        "CREATE TABLE uniq (a integer UNIQUE, b integer NOT NULL, c integer NOT NULL, UNIQUE (c, b))",
+        "CREATE TABLE uniq (a int UNIQUE, b int NOT NULL, c int NOT NULL, UNIQUE (c, b))",
         "CREATE TABLE heap (a integer UNIQUE)",
         "CREATE VIEW seen AS SELECT a FROM pair",
     )

@@ -12,9 +12,11 @@ import pytest
 from federation.errors import QueryError
 from federation.sites.protocol import KeyRange, UnloadableError
 from federation.sites.sqlite.maths import register_maths
+from federation.sql import tree
 from federation.trips import Trip
 from federation.types import Kind, is_decimal_text
 from tests.federation.sites.members import SERVERS, rows_of, series
+from tests.servers import execute
 
 MOMENT = datetime(2020, 2, 29, 23, 59, 58, 123456)
 SINGLE = pa.array([17.345678, -1e-30], pa.float32()).to_pylist()
@@ -103,7 +105,9 @@ def test_every_type_is_carried_exactly(kind, member_of, monkeypatch):
     trip, wire = Trip(), member.site.wire
     member.run("SELECT * FROM t WHERE id < 0", empty := Trip())
     member.run("SELECT * FROM t WHERE id < 9", trip)
-    assert trip.bytes - empty.bytes == sum(map(wire.batch_bytes, answer.to_batches()))
+    # MariaDB sends a YEAR in three bytes fewer than its text takes.
+    predicted = sum(map(wire.batch_bytes, answer.to_batches())) - 6 * (kind == "mysql")
+    assert trip.bytes - empty.bytes == predicted
 
 
 @pytest.mark.parametrize("kind", SERVERS)
@@ -203,3 +207,11 @@ def test_registered_maths_agrees_with_sqlites_own():
             (a,), (b,) = (c.execute(f"SELECT {call}", (x,)).fetchone() for c in (own, ours))
             assert type(a) is type(b), (call, x)
             assert a is None or math.isclose(a, b), (call, x)
+
+
+def test_mariadb_statements_and_rows_longer_than_a_packet(member_of, mariadb_server):
+    execute(mariadb_server.url, "SET GLOBAL max_allowed_packet = 64 * 1024 * 1024")
+    text = "x" * (2**24 + 5)
+    query = tree.Select((tree.Item("v", tree.Literal("text", text)),))
+    [batch] = member_of("mysql").site.run(query, Trip())
+    assert len(batch[0][0].as_py()) == len(text)
