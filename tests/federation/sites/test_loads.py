@@ -11,7 +11,7 @@ from federation.sql.tree import LOADED, Op, Ref, number
 from federation.trips import Trip
 from federation.types import ColumnType, Kind
 from tests.federation.sites.conftest import ROWS
-from tests.federation.sites.members import rows_of
+from tests.federation.sites.members import rows_of, series
 
 
 @pytest.fixture
@@ -113,3 +113,18 @@ def test_a_load_costs_what_the_wire_predicts(sky, name):
     if column.type.numeric:
         limit = {"sqlite": 1, "postgresql": 1.02, "mysql": 1.15}[sky.kind]
         assert trip.bytes <= limit * ROWS * column.type.fixed_width
+
+
+def test_mariadb_folds_every_kind_of_number_exactly(member_of):
+    member = member_of(
+        "mysql",
+        "CREATE TABLE t (id integer PRIMARY KEY, a float, b float(9,3), c double(12,4), d double, "
+        "e decimal(20,6), f decimal(60,2), g bigint unsigned, h tinyint, z int(5) zerofill)",
+        "INSERT INTO t SELECT i, x, x, x, x * 1e-300, x, x, 18446744073709551615 - i, "
+        "NULLIF(i % 256 - 128, 0), i "
+        f"FROM (SELECT i, (RAND(i * i) - 0.5) * 9999 x FROM {series('mysql', 1025)}) r",
+    )
+    whole = member.run("SELECT * FROM t ORDER BY id")
+    assert member.load("t").equals(whole)
+    for name in whole.column_names:
+        assert member.load("t", [name]).equals(whole.select([name]))
