@@ -6,6 +6,7 @@ field to its dataclass in `settings` and a line to the table here. No message sh
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import re
@@ -49,13 +50,16 @@ _DEGREES = {"deg": 1.0, "degree": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600}
 
 def load_settings(path: Path | str) -> Settings:
     file = Path(path)
+    text = TextFile(file)
     try:
-        document = tomllib.loads(re.sub(r"\r\n?", "\n", TextFile(file).read()))
+        document = tomllib.loads(re.sub(r"\r\n?", "\n", text.read()))
     except InputError as error:
         raise SettingsError(error.message) from None
     except tomllib.TOMLDecodeError as error:
         mend = "text goes in straight quotes, and in single ones if it holds a backslash"
         raise SettingsError(f"{file} is not valid TOML: {error}; {mend}") from None
+    for note in text.notes.values():
+        logging.getLogger(__name__).warning(note)
     found = Entry(file, (), document).fields(_SECTIONS)
     if not found.get("sites"):
         raise SettingsError(f'{file} names no site; add [sites.NAME] with url = "sqlite:///a.db"')

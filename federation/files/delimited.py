@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from federation.errors import InputError
+from federation.files.numbers import MISSING
 from federation.files.records import NO_SEPARATOR, Damage, Row, Splitter
 from federation.files.text import BrokenFileError, TextFile
 
@@ -22,6 +23,7 @@ _NUMBER = re.compile(r"\s*[+-]?(\d+[.,]?\d*|\.\d+)(e[+-]?\d+)?\s*", re.IGNORECAS
 _NEXT_TABLE = re.compile(r"#Table\d+")
 #: What psql and sqlcmd print around a result.
 _DECORATION = re.compile(r"\s*(\(\d+ rows?( affected)?\)|-{2,}(\+-+)+)\s*")
+_BRACKETED = re.compile(r"\[[^\]]{0,20}\]|\([^)]{0,20}\)|-+")
 _RULE = re.compile(r"\s*(-{2,}|={2,})\s*")
 
 
@@ -73,6 +75,21 @@ class DelimitedFile:
 
     def rows(self) -> Iterator[Row | Damage]:
         """The records below the header. One may have fewer cells than the header, never more."""
+        rows = self._rows()
+        first: list[Row | Damage] = []
+        try:
+            first.extend(islice(rows, 3))
+        except BrokenFileError:
+            yield from first
+            raise
+        whole = [row for row in first if not isinstance(row, Damage)]
+        if len(whole) == len(first) > 1 and _are_units(*(cells for _, cells in whole)):
+            self.text.note("units", whole[0][0], "left out as a row of units")
+            del first[0]
+        yield from first
+        yield from rows
+
+    def _rows(self) -> Iterator[Row | Damage]:
         start = self._head.last_line
         lines: Iterator[str] = islice(self.text.lines(), start, None)
         if self.separator == " ":
@@ -106,6 +123,20 @@ class DelimitedFile:
             if _RULE.fullmatch(first) and len(first) > 2 and all(map(_RULE.fullmatch, cells)):
                 return "a rule"
         return "decoration" if _DECORATION.fullmatch(first) and not any(cells[1:]) else None
+
+
+def _are_units(cells: list[str], *below: list[str]) -> bool:
+    """No number, and words only above numbers or in brackets."""
+    words = {place: cell.strip() for place, cell in enumerate(cells) if cell.strip()}
+    if len(cells) < 2 or any(map(_NUMBER.fullmatch, cells)):
+        return False
+    if all(word.lower() in MISSING | {"nan"} for word in words.values()):
+        return set(words.values()) == {"-"} and len(words) == len(cells)
+    return all(
+        _BRACKETED.fullmatch(word)
+        or all(place < len(row) and _NUMBER.fullmatch(row[place]) for row in below)
+        for place, word in words.items()
+    )
 
 
 def _sample(text: TextFile) -> list[str]:
@@ -145,7 +176,7 @@ def _bare(cell: str) -> str:
 
 
 def _named(sample: list[str], separators: str, known: Collection[str]) -> _Head | None:
-    ranked = []
+    ranked: list[tuple[int, int, int, int, _Head]] = []
     for separator in separators:
         for head in _candidates(sample[: 60 + _comments(sample)], separator):
             if hits := sum(len(cell) < 40 and plain_name(cell) in known for cell in head.cells):

@@ -48,17 +48,17 @@ def import_file(
     mode: Mode = "replace" if replace else "append" if append else "create"
     source = _Source(DelimitedFile(TextFile(path, encoding), separator=separator))
     keys = source.find([key] if isinstance(key, str) else key or ())
-    with open_destination(site) as destination:
-        existing = find_table(destination, table, mode)
-        types = source.infer(decimal, source.find(text), dates=destination.kind != "sqlite")
-        if existing is not None and append:
-            types = _appendable(source, types, *existing, destination.kind)
-        schema = pa.schema([(name, type) for name, type in types.items()])
-        try:
+    try:
+        with open_destination(site) as destination:
+            existing = find_table(destination, table, mode)
+            types = source.infer(decimal, source.find(text), dates=destination.kind != "sqlite")
+            if existing is not None and append:
+                types = _appendable(source, types, *existing, destination.kind)
+            schema = pa.schema(types)
             new = NewTable(table, schema, keys)
             write_into(destination, new, source.batches(schema, keys), mode)
-        except RepeatedKeyError as error:
-            raise source.repeat(schema, keys) or error from None
+    except RepeatedKeyError as error:
+        raise source.repeat(schema, keys) or error from None
     return Imported(source.rows, schema, tuple(source.file.text.notes.values()))
 
 
@@ -119,6 +119,8 @@ class _Source:
             # SQLite has no type for dates, so there they stay as they are written.
             if name in text or (pa.types.is_temporal(type) and not dates):
                 type = pa.string()
+            elif evidence.odd:
+                self._note(f"{name} is text, not numbers, because it holds {evidence.odd[:40]!r}")
             elif self.mark in evidence.forms and self.mark in evidence.fractions:
                 if evidence.long:
                     self._note(f"{name} stays text, as a double would change {evidence.long}")

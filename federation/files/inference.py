@@ -57,10 +57,14 @@ class Evidence:
     marked: dict[str, str] = field(default_factory=dict)
     #: By decimal mark: whether any number has a fraction, and the range of those that do not.
     fractions: set[str] = field(default_factory=set)
+    #: The marks under which whole numbers are written as 3.0.
+    zeros: set[str] = field(default_factory=set)
     bounds: dict[str, tuple[int, int]] = field(default_factory=dict)
     #: A whole number that a double would change, and a number that a spreadsheet has rounded.
     long: str | None = None
     rounded: str | None = None
+    #: The cell that made text of a column of mostly numbers.
+    odd: str | None = None
 
     def add(self, cells: pa.Array) -> None:
         if not self.forms:
@@ -68,18 +72,21 @@ class Evidence:
         values = _trimmed(cells).drop_null()
         if not len(values):
             return
-        self.filled = True
+        seen, self.filled = self.filled, True
         if self.forms & {"point", "comma"} and _all(values, _FORMS["integer"]):
             self.forms &= {"integer", "point", "comma"}
             bounds = _range(values)
             for mark in _GROUPS:
                 self._widen(mark, *bounds)
         else:
+            numbers = self.forms & _GROUPS.keys()
             self.forms = {form for form in self.forms if _fits(values, form)}
+            if numbers and not self.forms:
+                self.odd = _odd_one(values, numbers, seen)
             for mark in self.forms & _GROUPS.keys():
                 self._add_decimals(values, mark)
         if self.forms & _GROUPS.keys():
-            self.long = self.long or _first(values, r"^[+-]?\d{16,}[1-9]\d*$")
+            self.long = self.long or _first(values, r"^[+-]?\d{15,}[1-9]\d*$")
             self.rounded = self.rounded or _first(values, r"^\d[.,]\d{1,5}E\+1[5-9]$")
 
     def _add_decimals(self, values: pa.Array, mark: str) -> None:
@@ -88,8 +95,11 @@ class Evidence:
                 self.marked[name] = found
         if mark not in self.fractions:
             plain = _plain(values, mark)
-            if _all(plain, _FORMS["integer"]):
-                self._widen(mark, *_range(plain))
+            whole = _without_zeros(plain)
+            if _all(whole, _FORMS["integer"]):
+                self._widen(mark, *_range(whole))
+                if not whole.equals(plain):
+                    self.zeros.add(mark)
             else:
                 self.fractions.add(mark)
 
@@ -105,6 +115,8 @@ class Evidence:
         if mark in self.fractions:
             return pa.string() if self.long else pa.float64()
         least, most = self.bounds[mark]
+        if mark in self.zeros and max(-least, most) <= 2**53:
+            return pa.float64()
         if least >= -(2**63) and most < 2**63:
             return pa.int64()
         if least >= 0 and most < 2**64:
@@ -118,7 +130,13 @@ def converter(type: pa.DataType, mark: str) -> Callable[[pa.Array], pa.Array]:
         return lambda cells: pc.if_else(pc.equal(cells, ""), None, cells)
     if type in _TYPES.values():
         return lambda cells: _temporal(_trimmed(cells), type)
-    return lambda cells: _plain(_trimmed(cells), mark).cast(type)
+    if type == pa.float64():
+        return lambda cells: _plain(_trimmed(cells), mark).cast(type)
+    return lambda cells: _without_zeros(_plain(_trimmed(cells), mark)).cast(type)
+
+
+def _without_zeros(plain: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(plain, r"^(-?\d+)\.0*$", r"\1")
 
 
 def _temporal(values: pa.Array, type: pa.DataType) -> pa.Array:
@@ -147,6 +165,14 @@ def _fits(values: pa.Array, form: str) -> bool:
         return form not in _TYPES or _temporal(values, _TYPES[form]) is not None
     except pa.ArrowInvalid:
         return False
+
+
+def _odd_one(values: pa.Array, marks: set[str], after_numbers: bool) -> str | None:
+    number = "|".join(_FORMS[mark] for mark in sorted(marks))
+    others = values.filter(pc.invert(pc.match_substring_regex(values, f"^({number})$")))
+    if not len(others):
+        return _first(values, ",")
+    return str(others[0].as_py()) if after_numbers or len(others) <= len(values) / 2 else None
 
 
 def _first(values: pa.Array, pattern: str) -> str | None:

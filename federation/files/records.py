@@ -111,20 +111,19 @@ class Splitter:
                 if line.count('"') % 2 == 0 and self._whole(line):
                     feed.keep(len(feed.taken) - 1)
                     return reason
-                text += line
-                if '"' in line and text.count('"') % 2 == 0:
-                    if (cells := self._mend(text)) is not None:
-                        return cells
-                    if not self._opens(line):
-                        return reason
+                if self._opens(line):
                     break
+                text += line
+                if text.count('"') % 2 == 0:
+                    return self._mend(text) or reason
         feed.keep(1)
         return reason
 
     def _opens(self, line: str) -> bool:
         """Whether the line's first quote opens a field, as that of a new record would."""
-        before = line.partition('"')[0]
-        return not before or before.endswith(self.separator)
+        before, quote, after = line.partition('"')
+        closes = after[:1] in ("", "\r", "\n", self.separator)
+        return bool(quote) and not closes and (not before or before.endswith(self.separator))
 
     def _mend(self, text: str) -> list[str] | None:
         separator = re.escape(self.separator)

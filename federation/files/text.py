@@ -30,6 +30,10 @@ _NOT_TEXT = {
     b"\xfd7zXZ": "an xz archive",
     b"BZh91AY": "a bzip2 archive",
 }
+#: For the stand-ins that `surrogateescape` gives to bytes that are not UTF-8.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
+}
 
 
 class BrokenFileError(InputError):
@@ -39,7 +43,7 @@ class BrokenFileError(InputError):
 class TextFile:
     """A file's lines, with their endings, however it is encoded or gzipped. It can be read again.
 
-    Without a byte-order mark or an `encoding`, a line that is not UTF-8 is read as Windows-1252,
+    Without a byte-order mark or an `encoding`, what is not UTF-8 is read as Windows-1252,
     and `notes` says so.
     """
 
@@ -106,6 +110,7 @@ class TextFile:
         try:
             line.encode()
         except UnicodeEncodeError:
-            self.note("encoding", number, "not UTF-8, so read as Windows-1252")
-            return line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+            mend = "if that is wrong, save the file as UTF-8"
+            self.note("encoding", number, f"not UTF-8, so read as Windows-1252; {mend}")
+            return line.translate(_WINDOWS_1252)
         return line

@@ -32,7 +32,9 @@ def csvlog_separator(line: str) -> str | None:
     """The separator, if this line starts a csvlog record."""
     for separator in ",;\t":
         cells = next(csv.reader([line.rstrip("\r\n")], delimiter=separator), [])
-        if len(cells) > _MESSAGE and re.fullmatch(r"[0-9a-f]+\.[0-9a-f]+", cells[_SESSION].strip()):
+        if len(cells) > _MESSAGE and re.fullmatch(
+            r"[0-9a-f]{8,}\.[0-9a-f]+", cells[_SESSION].strip()
+        ):
             return separator
     return None
 

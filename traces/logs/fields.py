@@ -111,7 +111,7 @@ def read_table(table: DelimitedFile, clock: Clock) -> Iterator[Record | Skip]:
         if len(cells) < width:
             # Spreadsheets drop empty cells from the end of a row.
             if len(cells) <= place or not _STATEMENT.match(cells[place]):
-                reason = f"damaged: it has {len(cells)} fields, not {width}"
+                reason = f"damaged: it has {len(cells)} of {width} fields"
                 yield Skip(line, reason, table.separator.join(cells))
                 continue
             cells += [""] * (width - len(cells))

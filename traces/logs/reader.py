@@ -61,6 +61,7 @@ def _items(text: TextFile, clock: Clock) -> Iterator[Record | Skip]:
         start.extend(islice(filter(str.strip, text.lines()), 50))
     if not start:
         text.read()
+        text.notes["empty"] = f"{text.path.name} is empty"
         return iter(())
     suffix = Path(text.path.name.lower().removesuffix(".gz")).suffix
     if _JSON.match(start[0]) or (suffix in (".jsonl", ".ndjson") and "{" in "".join(start)):

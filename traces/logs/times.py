@@ -117,6 +117,10 @@ class Clock:
         if not re.search(r"\d:\d\d|\d{4}|[a-z]{3}-\d\d", text, re.IGNORECASE):
             raise ValueError(text)
         day_first = self.day_first and not text[:4].isdigit()
-        return parser.parse(
-            text, datetime(1970, 1, 1), dayfirst=day_first, tzinfos=lambda _, offset: offset or 0
+        time: datetime = parser.parse(
+            text,
+            default=datetime(1970, 1, 1),
+            dayfirst=day_first,
+            tzinfos=lambda _, offset: offset or 0,
         )
+        return time

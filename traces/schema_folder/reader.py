@@ -62,6 +62,8 @@ class _Reader:
         self.notes: list[str] = []
         #: Tables by what is to be said of them.
         self.remarks: dict[str, list[str]] = {}
+        #: In a folder that we wrote, names that differ in letter case are different tables.
+        self.exact = False
         self.kinds: dict[str, str] = {}
         self.costs: dict[str, float] = {}
         self.drafts: dict[str, list[_Draft]] = {}
@@ -95,6 +97,7 @@ class _Reader:
     def _add_site(self, entry: Entry) -> None:
         if (entry.count("format") or FORMAT) > FORMAT:
             raise entry.error("a newer bypass-yield wrote this folder; upgrade to read it")
+        self.exact = bool(entry["format"])
         kind = entry["kind"].lower().replace("mariadb", "mysql") or _KINDS[0]
         if kind not in _KINDS:
             hint = did_you_mean(kind, _KINDS) or f"; the kinds are {', '.join(_KINDS)}"
@@ -120,6 +123,8 @@ class _Reader:
             if site.lower() in ("", draft.site.lower())
             and draft.schema.lower() == entry["schema"].lower()
         ]
+        if self.exact and column == "table":
+            found = [draft for draft in found if draft.name == entry[column]]
         if len(found) > 1:
             raise entry.error(f"several sites have {entry[column]}; name one in a site column")
         return found[0] if found else None
@@ -203,13 +208,13 @@ class _Reader:
         if rows is None:
             self._remark("tables with no row count, which are never cached whole", draft.name)
         elif size["basis"]:
-            self._remark(f"row counts ({size['basis'].lower()})", draft.name)
+            self._remark(f"row counts ({size['basis']})", draft.name)
         table = Table(
             draft.site,
             draft.name,
             columns,
             draft.schema,
-            key,
+            key or (),
             key_enforced=size.flag("key_enforced", bool(key)),
             locator=size["locator"],
             sky=(sky[0], sky[1]) if sky else None,

@@ -11,8 +11,17 @@ from typing import Any
 from federation.types import ColumnType, Kind
 
 _INTEGER_BITS = {
-    "bit": 8, "tinyint": 8, "smallint": 16, "int2": 16, "mediumint": 32,
-    "int": 32, "integer": 32, "int4": 32, "bigint": 64, "int8": 64, "long": 64,
+    "bit": 8,
+    "tinyint": 8,
+    "smallint": 16,
+    "int2": 16,
+    "mediumint": 32,
+    "int": 32,
+    "integer": 32,
+    "int4": 32,
+    "bigint": 64,
+    "int8": 64,
+    "long": 64,
 }
 _FLOAT_BITS = {"real": 32, "float4": 32, "float": 64, "float8": 64, "double": 64}
 _KINDS = {

@@ -136,8 +136,12 @@ def infrared(objects: Objects, before: int, rng: np.random.Generator) -> Columns
     return {
         "ptsKey": 1 + before + np.arange(n),
         **_counterparts(take(photo, which, "objID ra dec"), 0.15, 0.05, rng),
-        "j": real(j), "h": real(h), "k": real(k),
-        "jErr": real(error), "hErr": real(1.2 * error), "kErr": real(1.5 * error),
+        "j": real(j),
+        "h": real(h),
+        "k": real(k),
+        "jErr": real(error),
+        "hErr": real(1.2 * error),
+        "kErr": real(1.5 * error),
         "phQual": np.select([error < 0.06, error < 0.11], ["AAA", "ABB"], "BCD"),
     }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,15 @@ BANDS = "ugriz"
 _DEPTHS = (22.0, 22.9, 22.6, 22.0, 20.6)
 _EXTINCTIONS = (5.155, 3.793, 2.751, 2.086, 1.479)
 _COMMON_FLAGS = {
-    "BINNED1": 0.98, "STATIONARY": 0.6, "CHILD": 0.25, "INTERP": 0.2, "NOPETRO": 0.15,
-    "BLENDED": 0.08, "COSMIC_RAY": 0.04, "EDGE": 0.03, "DEBLEND_NOPEAK": 0.03,
+    "BINNED1": 0.98,
+    "STATIONARY": 0.6,
+    "CHILD": 0.25,
+    "INTERP": 0.2,
+    "NOPETRO": 0.15,
+    "BLENDED": 0.08,
+    "COSMIC_RAY": 0.04,
+    "EDGE": 0.03,
+    "DEBLEND_NOPEAK": 0.03,
 }
 
 
@@ -125,13 +133,13 @@ def _colours(
         0.35 * cool + 0.45 * late,
     )
     red, z = member | (rng.random(n) < 0.3), np.minimum(redshift, 0.4)
-    galaxies = (
+    galaxies: tuple[Any, ...] = (
         1.2 + 0.65 * red,
         0.45 + 0.3 * red + (1.2 + 1.3 * red) * z,
         0.27 + 0.1 * red + 0.5 * z,
         0.2 + 0.12 * red,
     )
-    quasars = (0.2 + 1.5 * np.maximum(redshift - 2.3, 0), 0.18, 0.12, 0.08)
+    quasars: tuple[Any, ...] = (0.2 + 1.5 * np.maximum(redshift - 2.3, 0), 0.18, 0.12, 0.08)
     scatter = np.where(galaxy | quasar, 0.09, 0.03)
     return [
         np.select([galaxy, quasar], others, star) + scatter * rng.standard_normal(n)
