@@ -107,6 +107,8 @@ class Expressions:
                 return _minus(self.bind(node.this))
             case exp.BitwiseNot():
                 return Op("~", (self.bind(node.this),))
+            case exp.Operator() if node.args.get("operator") == "<=>":
+                return self._binary("same", node)
             case exp.NullSafeNEQ():
                 return _negated(self._binary("same", node))
             case exp.Is() | exp.Like() | exp.ILike() | exp.Escape() | exp.Between() | exp.In():
