@@ -85,7 +85,7 @@ class _Reader:
         catalogue = Catalogue(tables, self.kinds, functions, open_site=next(iter(self.kinds)))
         notes = [f"{remark}: {_listed(names)}" for remark, names in self.remarks.items()]
         statistics = {table.id: statistics for table, statistics in built}
-        views = frozenset(t.id for t, draft in zip(tables, drafts, strict=True) if draft.view)
+        views = frozenset(table.id for table in tables if table.view)
         return Schema(catalogue, statistics, self.costs, (*self.notes, *notes), views)
 
     def _sheet(self, name: str, *required: str) -> Iterator[Entry]:
@@ -220,6 +220,7 @@ class _Reader:
             sky=(sky[0], sky[1]) if sky else None,
             sky_declared=size.flag("sky_declared", bool(sky)),
             description=size["description"],
+            view=size.flag("view", draft.view is not None),
         )
         draft.built = table, TableStatistics(rows, draft.statistics, area)
         return draft.built

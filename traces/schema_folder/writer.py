@@ -20,9 +20,9 @@ _HEADERS = {
     "columns": "table column sql_type bytes site schema type_detail nullable unit ucd description"
     " distinct null_fraction quantiles",
     "rows": "table rows sky_area_deg2 basis site schema key key_enforced locator sky sky_declared"
-    " description",
+    " description view",
     "functions": "function site schema sql_type type_detail columns cone_table degrees_per_unit",
-    # Views are written as tables. The empty file replaces any from before.
+    # A view is written with its own columns. The empty file replaces any from before.
     "views": "view base filter columns",
 }
 
@@ -81,6 +81,7 @@ def _size(table: Table, statistics: TableStatistics) -> Sequence[object]:
         *(table.name, statistics.rows, statistics.sky_area_deg2, basis, table.site, table.schema),
         *(_names(table.key), int(table.key_enforced), table.locator),
         *(_names(table.sky or ()), int(table.sky_declared), table.description),
+        int(table.view),
     )
 
 
