@@ -63,6 +63,8 @@ class Table:
     #: Whether the settings name `sky`, and so vouch that right ascension lies in 0 to 360.
     sky_declared: bool = False
     description: str = ""
+    #: Its rows may come from any of the site's tables, so a change to one of them is one to it.
+    view: bool = False
 
     @cached_property
     def id(self) -> TableId:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 from mediator.planner.templates import Shape
+
+_COMMENTS = re.compile(r"(?:\s*(?:--[^\n]*|/\*.*?\*/))+", re.DOTALL)
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,18 +28,20 @@ class Label:
         """What the rest of the statement calls it."""
         return self.alias or (self.origin.name if self.origin else self.derived)
 
-    def shown(self, kind: str, dialect: str, shape: Shape) -> str:
+    def shown(self, kind: str, dialect: str, shape: Shape, *, inner: bool = False) -> str:
         """Its name in the result, at a site of this kind."""
         if self.alias:
             folds = kind == "postgresql" and dialect in ("default", "postgresql")
             return _fold(self.alias) if folds and not self.quoted else self.alias
         if self.origin is not None:
-            if kind == "mysql" and self.written:
+            if self.written and (kind == "mysql" or (kind == "sqlite" and inner)):
                 return self.written
-            return self.origin.shown(kind, dialect, shape)
+            return self.origin.shown(kind, dialect, shape, inner=True)
         if kind not in ("sqlite", "mysql") or self.span is None:
             return self.derived or "?column?"
-        text = shape.sql[shape.offset(self.span[0]) : shape.offset(self.span[1])]
+        start, end = map(shape.offset, self.span)
+        comments = _COMMENTS.match(shape.sql, end) if kind == "sqlite" else None
+        text = shape.sql[start : comments.end() if comments else end].rstrip()
         lone_text = text.startswith("'") and "'" not in text[1:-1].replace("''", "")
         return text[1:-1].replace("''", "'") if kind == "mysql" and lone_text else text
 

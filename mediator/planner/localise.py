@@ -132,7 +132,7 @@ def _with_columns(table: Table, columns: tuple[Column, ...]) -> Table:
 def _open_cones(select: Select, catalogue: Catalogue) -> Select:
     for leaf in leaves(select.source):
         if isinstance(leaf, FunctionScan) and leaf.function.cone is not None:
-            table = catalogue.find_table([leaf.function.site, leaf.function.cone.table])
+            table = catalogue.find_table(f"{leaf.function.site}.{leaf.function.cone.table}")
             select = _open_cone(select, leaf, table, leaf.function.cone.degrees_per_unit) or select
     return select
 

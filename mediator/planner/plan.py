@@ -59,6 +59,8 @@ class Match:
 @dataclass(frozen=True, slots=True)
 class Plan:
     names: tuple[str, ...]
+    #: The whole statement.
+    query: Query
     #: The kind of site whose rules `combine` follows.
     kind: str
     subqueries: tuple[SubQuery, ...]

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from federation.catalogue import Catalogue
 from federation.errors import QueryError
+from federation.sql.tree import Query, Recursive, number
 from mediator.planner.bind import Uploads
 from mediator.planner.link_subqueries import link_subqueries
 from mediator.planner.plan import Plan, SubQuery
@@ -27,13 +30,16 @@ class Planner:
         dialect: str | None = None,
         uploads: Uploads | None = None,
         estimate: Yield | None = None,
+        max_rows: int | None = None,
     ) -> Plan:
         """Without `estimate`, nothing is aggregated early, for that does not always pay."""
         statement = self._statements.bind(sql, dialect, uploads)
+        if max_rows is not None:
+            statement = replace(statement, query=_at_most(statement.query, max_rows))
         if len(statement.sites) == 1 and LOCAL not in statement.sites:
             (site,) = statement.sites
             whole = SubQuery("q1", site, statement.kind, statement.query)
-            return Plan(statement.names, statement.kind, (whole,))
+            return Plan(statement.names, statement.query, statement.kind, (whole,))
         try:
             plan = split_sites(statement, self.catalogue)
             if estimate is not None:
@@ -42,3 +48,9 @@ class Planner:
             return link_subqueries(plan)
         except RecursionError:
             raise QueryError("the query is nested too deeply", code="too_large") from None
+
+
+def _at_most(query: Query, rows: int) -> Query:
+    assert not isinstance(query, Recursive)
+    fewer = query.limit is not None and int(query.limit.text) <= rows
+    return query if fewer else replace(query, limit=number(rows))

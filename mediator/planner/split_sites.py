@@ -36,7 +36,7 @@ def split_sites(statement: Statement, catalogue: Catalogue) -> Plan:
     splitter = _Splitter(catalogue, statement.kind)
     combine = splitter.split(statement.query)
     subqueries = sorted(splitter.subqueries, key=lambda subquery: int(subquery.name[1:]))
-    return Plan(statement.names, statement.kind, tuple(subqueries), combine)
+    return Plan(statement.names, statement.query, statement.kind, tuple(subqueries), combine)
 
 
 class _Splitter:

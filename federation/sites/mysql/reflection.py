@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from federation.catalogue import Column, SiteFunction, Table
@@ -28,8 +29,9 @@ column_type,IFNULL(collation_name,''),LEFT(is_nullable,1),column_comment)ORDER B
 SEPARATOR'\0')c FROM information_schema.columns WHERE {{}} AND privileges LIKE'%select%'
 GROUP BY BINARY table_schema,BINARY table_name,1,2"""
 
-_TABLES = """SELECT table_schema s,table_name t,table_comment c FROM information_schema.tables
-WHERE {} AND table_type<>'VIEW'AND table_comment<>''"""
+# A view has the comment "VIEW", and is told by a NULL here.
+_TABLES = """SELECT table_schema s,table_name t,IF(table_type='VIEW',NULL,table_comment)c
+FROM information_schema.tables WHERE {} AND table_comment<>''"""
 
 _KEYS = r"""SELECT table_schema s,table_name t,
 GROUP_CONCAT(column_name ORDER BY seq_in_index SEPARATOR'\0')c FROM information_schema.statistics
@@ -58,7 +60,8 @@ def reflect(server: Server, settings: SiteSettings, database: str, trip: Trip) -
             key = ()
         note = notes.get((schema, name), "")
         shown = "" if schema == database else schema
-        tables.append(Table(settings.name, name, columns, shown, key, bool(key), description=note))
+        table = Table(settings.name, name, columns, shown, key, bool(key), description=note or "")
+        tables.append(replace(table, view=note is None))
     found = []
     if settings.functions:
         names = _listed(name.rpartition(".")[2] for name in settings.functions)

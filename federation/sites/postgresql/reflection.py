@@ -26,7 +26,7 @@ _text = PostgresWriter().text
 _DATABASE = """SELECT(to_jsonb(d)-'datacl')::text,getdatabaseencoding()
 FROM pg_database d WHERE datname=current_database()"""
 
-_TABLES = """WITH r AS(SELECT c.oid,nspname,relname FROM pg_class c
+_TABLES = """WITH r AS(SELECT c.oid,nspname,relname,relkind IN('v','m')v FROM pg_class c
 JOIN pg_namespace n ON n.oid=relnamespace WHERE relkind IN('r','v','m','p','f')
 AND NOT relispartition AND nspname!~'^pg_' AND nspname<>'information_schema' {schemas}
 AND has_schema_privilege(n.oid,'USAGE')),
@@ -47,8 +47,8 @@ FROM unnest(indkey)WITH ORDINALITY u(n,i)JOIN pg_attribute ON attrelid=indrelid 
 WHERE i<=indnkeyatts AND attnotnull)x WHERE indrelid=r.oid AND indisunique AND indisvalid
 AND indpred IS NULL AND cardinality(names)=indnkeyatts
 AND NOT EXISTS(SELECT FROM pg_class WHERE oid=r.oid AND relkind='r'AND relhassubclass)
-ORDER BY indisprimary DESC,indnkeyatts,indexrelid LIMIT 1)
-FROM r JOIN a ON attrelid=r.oid GROUP BY r.oid,nspname,relname ORDER BY nspname,relname"""
+ORDER BY indisprimary DESC,indnkeyatts,indexrelid LIMIT 1),v
+FROM r JOIN a ON attrelid=r.oid GROUP BY r.oid,nspname,relname,v ORDER BY nspname,relname"""
 
 _FUNCTIONS = """SELECT CASE WHEN NOT pg_function_is_visible(p.oid)THEN nspname END,proname,
 proretset OR typtype='c' OR proargmodes&&'{{o,t}}' AND typname='record',
@@ -103,19 +103,18 @@ class _Types:
 def _tables(site: str, rows: Sequence[tuple[Any, ...]], types: _Types) -> Iterator[Table]:
     known = {
         int(code): (types.of(*described), not not_null)
-        for *_, fresh, _ in rows
+        for *_, fresh, _, _ in rows
         for code, (*described, not_null) in json.loads(fresh or "{}").items()
     }
-    for schema, name, description, names, codes, notes, _, key in rows:
+    for schema, name, description, names, codes, notes, _, key, view in rows:
         names, notes, key = json.loads(names), json.loads(notes or "{}"), json.loads(key or "[]")
         columns = tuple(
             Column(column, *known[code], description=notes.get(column, ""))
             for column, code in zip(names, json.loads(codes), strict=True)
         )
         key = tuple(key) if set(key) <= set(names) else ()
-        yield Table(
-            site, name, columns, schema or "", key, bool(key), description=description or ""
-        )
+        table = Table(site, name, columns, schema or "", key, bool(key), view=view)
+        yield replace(table, description=description or "")
 
 
 def _function(

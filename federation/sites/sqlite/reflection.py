@@ -66,7 +66,9 @@ def _table(connection: sqlite3.Connection, site: str, name: str, view: bool, sql
         type = ColumnType(kind, info.declared, collation=collation)
         columns.append(Column(info.name, type, nullable=not (info.not_null or info.name in key)))
     locator = "" if view else _locator(connection, table, infos)
-    return Table(site, name, tuple(columns), key=key, key_enforced=bool(key), locator=locator)
+    return Table(
+        site, name, tuple(columns), key=key, key_enforced=bool(key), locator=locator, view=view
+    )
 
 
 def _affinity(declared: str) -> Kind | None:

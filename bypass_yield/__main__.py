@@ -1,0 +1,3 @@
+from bypass_yield.cli import main
+
+main(prog_name="bypass-yield")

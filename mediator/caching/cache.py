@@ -1,0 +1,294 @@
+"""The adviser and the store, kept in step.
+
+The adviser counts an object as cached from the order to load it; the store shows it once it is
+whole. In between it is `loading`, and is neither ordered again nor evicted. Nor is an object that
+a running sub-query has pinned. Take this lock before the file's and the store's, never after.
+"""
+
+from __future__ import annotations
+
+import logging
+import sqlite3
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from federation.catalogue import Table, TableId
+from federation.settings import CacheSettings
+from federation.sql.tree import Query
+from mediator.advice import new_adviser
+from mediator.caching.loads import Load
+from mediator.decisions import Adviser, Facts, Verdict
+from mediator.members.members import Members
+from mediator.objects import Extent, ObjectId
+from mediator.store.file import is_damage
+from mediator.store.manifest import Layout, Stored
+from mediator.store.store import DroppedError, Store
+from mediator.yields.shares import Scanned
+
+log = logging.getLogger(__name__)
+
+#: Seconds without new loads after the file could not be written.
+_PAUSE = 30.0
+
+
+@dataclass(slots=True)
+class Ticket:
+    """A decision, whose objects are pinned until it is given back."""
+
+    verdict: Verdict
+    adviser: Adviser | None
+    #: The loads that this decision ordered, and all that bring objects it would read.
+    ordered: list[Load]
+    awaited: list[Load]
+
+
+class Cache:
+    def __init__(
+        self, settings: CacheSettings, store: Store, members: Members, facts: Facts
+    ) -> None:
+        self.store = store
+        self._settings = settings
+        self._members = members
+        self._facts = facts
+        self._lock = threading.RLock()
+        self._pins: Counter[ObjectId] = Counter()
+        self._loading: dict[ObjectId, Load] = {}
+        self._unloadable: dict[tuple[TableId, str], str] = {}
+        #: Tables whose declared key turned out to repeat.
+        self.unordered: set[TableId] = set()
+        self._paused_until = 0.0
+        self._oldest: dict[str, float] = {}
+        self._unsaved = False
+        self._resume(store.file.recall("adviser"))
+
+    def __contains__(self, id: object) -> bool:
+        """Whether an object is locked against eviction."""
+        return id in self._pins or id in self._loading
+
+    @property
+    def loading(self) -> dict[ObjectId, Load]:
+        with self._lock:
+            return dict(self._loading)
+
+    def obstacle(self, scans: Iterable[Scanned]) -> str | None:
+        """Why these columns can never be cached, if they cannot."""
+        names = ((table.id, c.name) for table, columns in scans for c in columns)
+        return (
+            next(filter(None, map(self._unloadable.get, names)), None) if self._unloadable else None
+        )
+
+    def is_loadable(self, table: TableId, column: str) -> bool:
+        return (table, column) not in self._unloadable
+
+    def preview(self, query: Query, estimate: float) -> Verdict:
+        with self._lock:
+            return self._adviser.preview(query, estimate)
+
+    def decide(
+        self, query: Query, scans: Iterable[Scanned], estimate: float, number: int
+    ) -> Ticket:
+        with self._lock:
+            adviser: Adviser | None = self._adviser
+            if time.monotonic() < self._paused_until:
+                adviser, verdict = None, self._adviser.preview(query, estimate)
+                if verdict.loads:
+                    verdict = Verdict(
+                        "bypass", "loads are paused: the cache file cannot be written"
+                    )
+                verdict.evictions = ()
+            else:
+                verdict = self._adviser.decide(query, estimate, self)
+            self._unsaved = True
+            self.store.drop(verdict.evictions)
+            ordered = self._order(verdict.loads, [table for table, _ in scans], number)
+            self._pins.update(verdict.objects)
+            awaited = {self._loading[id]: None for id in verdict.objects if id in self._loading}
+            return Ticket(verdict, adviser, ordered, list(awaited))
+
+    def unpin(self, ticket: Ticket) -> None:
+        with self._lock:
+            for id in ticket.verdict.objects:
+                self._pins[id] -= 1
+                if not self._pins[id]:
+                    del self._pins[id]
+
+    def observe(self, ticket: Ticket, measured: int, rows: int) -> None:
+        with self._lock:
+            if ticket.adviser is self._adviser:
+                self._adviser.observe(ticket.verdict, measured, rows)
+
+    def hold(self, table: Table, sizes: Mapping[ObjectId, int]) -> tuple[list[Load], list[Load]]:
+        """Keep these objects until they are evicted by hand: the loads to start, and to await."""
+        with self._lock:
+            present = {id: stored for id in sizes if (stored := self.store.complete(id))}
+            real = {**sizes, **{id: stored.size for id, stored in present.items()}}
+            self.store.drop(self._adviser.hold(real, self))
+            missing = {
+                id: real[id] for id in sizes if id not in present and id not in self._loading
+            }
+            ordered = self._order(missing, [table], 0)
+            for id in sizes.keys() & self._loading.keys():
+                self._loading[id].held.add(id)
+            self.store.hold(present.values())
+            return ordered, list({self._loading[id]: None for id in sizes if id in self._loading})
+
+    def drop(self, affected: Callable[[ObjectId], bool]) -> list[ObjectId]:
+        """Drop objects, whole, half-loaded or in flight. The whole ones are returned."""
+        with self._lock:
+            whole = [stored.id for stored in self.store.objects() if affected(stored.id)]
+            loads = {load for id, load in self._loading.items() if affected(id)}
+            ids = [stored.id for stored in self.store.objects(partial=True) if affected(stored.id)]
+            for load in loads:
+                load.void = True
+                ids += self._stop_loading(load)
+            self._forget(ids)
+        for load in loads:
+            load.cancellation.cancel()
+        self.sweep()
+        return whole
+
+    def expire(self, site: str, oldest: float) -> None:
+        """Drop the site's objects whose loads began before this time."""
+        if self._oldest.get(site, 0) >= oldest:
+            return
+        layouts = {stored.layout for stored in self.store.objects(partial=True)}
+        own = [layout for layout in layouts if layout.extent.table.site == site]
+        old = {layout.extent for layout in own if layout.made < oldest}
+        self.drop(lambda id: id.extent in old)
+        self._oldest[site] = min(
+            (each.made for each in own if each.extent not in old), default=oldest
+        )
+
+    def follow_catalogue(self) -> None:
+        """Go on with a new catalogue, less the objects whose tables have changed."""
+        with self._lock:
+            # A load that has written nothing yet has no release to tell it by.
+            self.drop(self._loading.__contains__)
+            self._resume(self._adviser.state())
+
+    def forgive(self, affected: Callable[[TableId], bool]) -> None:
+        """Try again what could not be loaded, now that it may have changed."""
+        with self._lock:
+            self._unloadable = {k: why for k, why in self._unloadable.items() if not affected(k[0])}
+            self.unordered = {table for table in self.unordered if not affected(table)}
+
+    def refuse(self, table: TableId, columns: Iterable[str], reason: str) -> None:
+        with self._lock:
+            self._unloadable.update({(table, column): reason for column in columns})
+
+    def take_along(self, load: Load) -> None:
+        """Make the extent's cached objects part of a load, where only one scan lines them up."""
+        with self._lock:
+            known = {column.name for column in load.table.columns}
+            for stored in self.store.objects(load.extent, partial=True):
+                whole = self.store.complete(stored.id) is stored
+                self.store.drop([stored.id])
+                if load.void or stored.id in self._loading:
+                    continue
+                if whole and stored.columns.keys() <= known:
+                    load.sizes[stored.id], self._loading[stored.id] = stored.size, load
+                    load.held.update([stored.id] if stored.held else [])
+                else:
+                    self._adviser.dropped(stored.id)
+
+    def begin(self, load: Load, ids: Sequence[ObjectId], layout: Layout) -> list[Stored]:
+        with self._lock:
+            if load.void:
+                raise DroppedError
+            return [self.store.begin(id, layout) for id in ids]
+
+    def resize(self, load: Load, id: ObjectId, size: int, rows: int) -> bool:
+        """Tell the adviser an object's real size. False if it will not have it at that size."""
+        with self._lock:
+            if load.void:
+                raise DroppedError
+            evictions = self._adviser.loaded(id, size, rows, self)
+            self.store.drop(evictions)
+            load.sizes[id] = size
+            return id not in evictions
+
+    def settle(self, load: Load) -> None:
+        """A load has ended, well or badly."""
+        with self._lock:
+            for id in self._stop_loading(load):
+                stored = self.store.complete(id)
+                if stored is None and load.abandoned_rows is not None:
+                    self._adviser.abandoned(id, load.abandoned_rows)
+                elif stored is None:
+                    self._adviser.dropped(id)
+                elif id in load.held and not stored.held:
+                    self.store.hold([stored])
+            self._unsaved = True
+
+    def sweep(self) -> None:
+        try:
+            self.store.sweep()
+        except sqlite3.Error as error:
+            self.file_failed(error)
+
+    def file_failed(self, error: BaseException) -> None:
+        """Bypass until the file can be written again; if it is damaged, begin a new one."""
+        if is_damage(error):
+            with self._lock:
+                for load in set(self._loading.values()):
+                    load.void = True
+                    self._forget(self._stop_loading(load))
+                self._forget([stored.id for stored in self.store.objects(partial=True)])
+                self.store.start_afresh(error)
+        elif time.monotonic() >= self._paused_until:
+            self._paused_until = time.monotonic() + _PAUSE
+            path = self.store.file.path
+            log.error("cannot write the cache file %s (%s); loads are paused", path, error)
+
+    def save(self) -> None:
+        with self._lock:
+            state = self._adviser.state() if self._unsaved else None
+            self._unsaved = False
+        if state is not None:
+            self.store.file.remember("adviser", state)
+
+    def _resume(self, state: dict[str, object] | None) -> None:
+        members, store = self._members, self.store
+        everything = store.objects(partial=True)
+        layouts = {stored.layout for stored in everything}
+        stale = {each for each in layouts if each.release != members.release(each.extent)}
+        store.drop(stored.id for stored in everything if stored.layout in stale)
+        sizes = {stored.id: stored.size for stored in store.objects()}
+        held = {stored.id for stored in store.objects() if stored.held}
+        self._adviser = new_adviser(self._settings, store.capacity, members.catalogue, self._facts)
+        store.drop(self._adviser.restore(state, sizes, held))
+        try:
+            store.make_room(0)
+        except sqlite3.Error as error:
+            self.file_failed(error)
+
+    def _order(self, sizes: Mapping[ObjectId, int], tables: list[Table], number: int) -> list[Load]:
+        loads: dict[Extent, Load] = {}
+        for id, size in sizes.items():
+            if id.extent not in loads:
+                loads[id.extent] = Load(id.extent, _widest(id.extent.table, tables), {}, number)
+            self._loading[id] = load = loads[id.extent]
+            load.sizes[id] = size
+        return list(loads.values())
+
+    def _stop_loading(self, load: Load) -> list[ObjectId]:
+        ids = [id for id in load.sizes if self._loading.get(id) is load]
+        for id in ids:
+            del self._loading[id]
+        return ids
+
+    def _forget(self, ids: list[ObjectId]) -> None:
+        self.store.drop(ids)
+        for id in ids:
+            self._adviser.dropped(id)
+        self._unsaved = True
+
+
+def _widest(id: TableId, tables: list[Table]) -> Table:
+    """The table with the derived columns of all its scans."""
+    own = [table for table in tables if table.id == id]
+    columns = {column.name: column for table in own for column in table.columns}
+    return own[0] if len(own) == 1 else replace(own[0], columns=tuple(columns.values()))

@@ -1,0 +1,148 @@
+"""Evaluating a sub-query on the cache.
+
+The whole result is taken before any of it is passed on. So a failure can still become a bypass,
+and a slow client keeps nothing pinned.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+
+import pyarrow as pa
+
+from federation.catalogue import Column
+from federation.semantics import GUARD, NotIdenticalError, Translation, semantics_of
+from federation.sites.protocol import Site
+from federation.sql.tree import Input, Query, output_names
+from federation.sql.walk import conjunction
+from federation.trips import Cancellation, Trip
+from mediator.caching.cache import Cache
+from mediator.decisions import Verdict
+from mediator.engine.protocol import Engine, EngineError, Rows
+from mediator.engine.spool import Spool
+from mediator.objects import Extent
+from mediator.planner.split_rows import PARTS, split_rows
+from mediator.store.file import is_damage
+from mediator.store.manifest import Stored
+from mediator.store.pruning import ranges_of
+from mediator.store.scans import CachedScan, DamagedObjectError, scan_of
+from mediator.yields.shares import columns_of
+
+log = logging.getLogger(__name__)
+
+
+class NotServedError(Exception):
+    """The cache cannot answer after all. The message is the reason for the bypass."""
+
+
+@dataclass(slots=True)
+class Reader:
+    cache: Cache
+    engine: Engine
+    spill: Path
+
+    def whole(
+        self,
+        query: Query,
+        translation: Translation,
+        kind: str,
+        verdict: Verdict,
+        cancellation: Cancellation,
+    ) -> Spool:
+        store = self.cache.store
+        objects = store.use(verdict.objects)
+        if objects is None:
+            raise NotServedError("what it reads is no longer cached, or could not be loaded")
+        scans: dict[str, CachedScan] = {}
+        try:
+            scans = self._scans(query, verdict, list(objects.values()))
+            return self._evaluate(translation, kind, scans, cancellation)
+        except (NotServedError, DamagedObjectError) as error:
+            damage = next((scan.failure for scan in scans.values() if scan.failure), None)
+            if damage is None:
+                raise
+            self._discard(damage)
+            raise NotServedError(str(damage)) from error
+        finally:
+            store.release(objects.values())
+
+    def in_parts(
+        self, query: Query, local: Query, site: Site, verdict: Verdict, trip: Trip
+    ) -> Spool:
+        """The cached rows' part, and the site's part for the verdict's remainder, merged."""
+        ours, theirs = split_rows(local, site.kind), split_rows(query, site.kind)
+        if ours is None or theirs is None or len(ours.part.items) != len(theirs.part.items):
+            raise NotServedError("its result cannot be put together exactly from two parts")
+        semantics, names = semantics_of(site.kind), output_names(ours.part)
+        try:
+            first = semantics.translate(ours.part)
+            columns = tuple(map(Column, names, first.types))
+            merge = semantics.translate(replace(ours.merge, source=Input(PARTS, PARTS, columns)))
+        except NotIdenticalError as error:
+            raise NotServedError(str(error)) from None
+        schema = pa.schema(column.type.field(column.name) for column in columns)
+        remainder = replace(theirs.part, where=conjunction([theirs.part.where, verdict.remainder]))
+        with ExitStack() as stack:
+            cached = self.whole(ours.part, first, site.kind, verdict, trip.cancellation)
+            stack.callback(cached.close)
+            shipped = stack.enter_context(closing(site.run(remainder, trip)))
+            parts = Spool(_as(schema, chain(cached.batches(), shipped)), self.spill)
+            stack.callback(parts.close)
+            return self._evaluate(merge, site.kind, {PARTS: parts}, trip.cancellation)
+
+    def _scans(
+        self, query: Query, verdict: Verdict, objects: list[Stored]
+    ) -> dict[str, CachedScan]:
+        by_extent: dict[Extent, list[Stored]] = {}
+        for stored in objects:
+            by_extent.setdefault(stored.id.extent, []).append(stored)
+        ranges, scans = ranges_of(query), {}
+        for alias, (table, columns) in columns_of(query).items():
+            groups = {extent: by_extent[extent] for extent in verdict.reads[alias]}
+            names = [column.name for column in columns]
+            for group in groups.values():
+                if not set(names) <= {name for stored in group for name in stored.columns}:
+                    raise NotServedError(f"some columns of {table.id} could not be loaded")
+            scans[alias] = scan_of(self.cache.store, table, names, groups, ranges.get(alias, {}))
+        return scans
+
+    def _evaluate(
+        self,
+        translation: Translation,
+        kind: str,
+        tables: Mapping[str, Rows],
+        cancellation: Cancellation,
+    ) -> Spool:
+        try:
+            with closing(self.engine.run(translation, kind, tables, cancellation)) as batches:
+                return Spool(batches, self.spill)
+        except EngineError as error:
+            guarded = str(error).partition(GUARD)[2]
+            raise NotServedError(guarded or f"the cache could not evaluate it: {error}") from error
+        except OSError as error:
+            log.error("cannot write to the spill folder %s: %s", self.spill, error)
+            raise NotServedError("there is no room on disk for its result") from error
+
+    def _discard(self, damage: DamagedObjectError) -> None:
+        log.error("%s; it is dropped, and its queries are bypassed", damage)
+        if damage.__cause__ is not None and is_damage(damage.__cause__):
+            self.cache.file_failed(damage.__cause__)
+        else:
+            self.cache.drop(lambda id: id == damage.id)
+
+
+def _as(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        # SQLite types a result by its values, so a column of none but NULLs may come as anything.
+        columns = [
+            pa.nulls(len(column), field.type) if column.null_count == len(column) else column
+            for column, field in zip(batch.columns, schema, strict=True)
+        ]
+        if [column.type for column in columns] != schema.types:
+            raise NotServedError("the site's part of its result has other types than the cache's")
+        yield pa.RecordBatch.from_arrays(columns, schema=schema)

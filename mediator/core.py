@@ -1,0 +1,323 @@
+"""The mediator: one federation, its cache, and the statements that run on them.
+
+Every method blocks, and any thread may call it.
+"""
+
+from __future__ import annotations
+
+import shutil
+import sqlite3
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import pyarrow as pa
+
+from federation.catalogue import Catalogue, Column, Table
+from federation.errors import QueryError, SiteError
+from federation.settings import Settings
+from federation.statistics import TableStatistics
+from federation.trips import Cancellation
+from federation.types import type_of_field
+from mediator.caching import contents
+from mediator.caching.by_hand import ByHand
+from mediator.caching.cache import Cache
+from mediator.caching.loader import Loader
+from mediator.caching.reader import Reader
+from mediator.engine.duck import DuckEngine
+from mediator.execution.answer import Answer, Context
+from mediator.execution.explain import explain
+from mediator.execution.federated import Executor
+from mediator.execution.subqueries import Runner
+from mediator.housekeeping import Housekeeper
+from mediator.ledger import Cost, Ledger
+from mediator.members.freshness import Freshness
+from mediator.members.knowledge import Knowledge
+from mediator.members.members import Members
+from mediator.planner import Plan, Planner, SubQuery
+from mediator.query_log import QueryLog
+from mediator.store.file import CacheFile
+from mediator.store.store import Store
+from mediator.yields.estimator import Estimator
+
+T = TypeVar("T")
+
+#: Of `[service] memory`. The rest is for results on their way, and for Python itself.
+_ENGINE_SHARE, _HOT_SHARE = 0.35, 0.25
+
+
+class Mediator:
+    def __init__(self, settings: Settings, *, sequential: bool = False) -> None:
+        """With `sequential`, sub-queries and loads run one at a time, so that a run repeats."""
+        self.settings = settings
+        self._closing = ExitStack()
+        try:
+            self._open(sequential)
+        except BaseException:
+            self._closing.close()
+            raise
+
+    def _open(self, sequential: bool) -> None:
+        settings, on_close = self.settings, self._closing.callback
+        self._log = settings.service.query_log and QueryLog(settings.service.query_log)
+        self.file = CacheFile(settings.cache.path)
+        on_close(self.file.close)
+        store = Store(self.file, 0, int(settings.service.memory * _HOT_SHARE))
+        self.ledger = Ledger(self.file)
+        self.members = Members(settings, self.file)
+        on_close(self.members.close)
+        self.knowledge = Knowledge(self.members, self.file)
+        self._estimator = Estimator(self.knowledge.statistics)
+        self._planner = Planner(self.catalogue)
+        self.capacity = store.capacity = settings.cache.size.resolve(self.federation_bytes)
+        self.cache = Cache(settings.cache, store, self.members, self.knowledge)
+        self._freshness = Freshness(self.members, self.knowledge, self.cache, self._site_changed)
+        self.spill = Path(f"{settings.cache.path}.spill")
+        shutil.rmtree(self.spill, ignore_errors=True)
+        self.spill.mkdir(exist_ok=True)
+        on_close(shutil.rmtree, self.spill, ignore_errors=True)
+        engine = DuckEngine(self.spill, int(settings.service.memory * _ENGINE_SHARE))
+        on_close(engine.close)
+        loader = Loader(self.cache, self.members, self.ledger, self._freshness.confirm)
+        reader = Reader(self.cache, engine, self.spill)
+        learning = (self.members, self.knowledge, self._freshness, self._estimator)
+        self._runner = Runner(*learning, self.cache, loader, reader, self.ledger, sequential)
+        self._executor = Executor(self._runner, engine, self.spill)
+        self._by_hand = ByHand(self.cache, loader, self.knowledge, self._freshness, self.ledger)
+        on_close(self._save_at_last)
+        on_close(loader.close)
+        self._housekeeper = Housekeeper()
+        on_close(self._housekeeper.close)
+        self._housekeeper.every(0.25, self._flush)
+        self._housekeeper.every(5, self._save)
+        self._housekeeper.every(1, self._freshness.revisit)
+
+    @property
+    def catalogue(self) -> Catalogue:
+        return self.members.catalogue
+
+    def query(
+        self,
+        sql: str,
+        dialect: str | None = None,
+        *,
+        cancellation: Cancellation | None = None,
+        uploads: Mapping[str, pa.Table] | None = None,
+        max_rows: int | None = None,
+        client: str = "",
+    ) -> Answer:
+        """`uploads` are tables for this statement alone, which it calls `TAP_UPLOAD.name`."""
+        cancellation = cancellation or Cancellation(self.settings.service.timeout)
+        tables = {name.lower(): _plain(table) for name, table in (uploads or {}).items()}
+        finished = partial(self._finished, sql, dialect, client, time.time(), cancellation)
+        self._housekeeper.watch(cancellation)
+        try:
+            plan = self._plan(sql, dialect, cancellation, tables, max_rows)
+            context = Context(self.ledger.next_query(), cancellation, tables)
+            return Answer(plan, context, self._executor.run(plan, context), finished)
+        except BaseException as error:
+            finished(None, error)
+            raise
+
+    def explain(
+        self, sql: str, dialect: str | None = None, *, cancellation: Cancellation | None = None
+    ) -> dict[str, Any]:
+        cancellation = cancellation or Cancellation(self.settings.service.timeout)
+        self._housekeeper.watch(cancellation)
+        try:
+            plan = self._plan(sql, dialect, cancellation, {}, None)
+            return explain(plan, self._runner, cancellation)
+        finally:
+            self._housekeeper.unwatch(cancellation)
+
+    def stats(self) -> dict[str, Any]:
+        queries, sites = self.ledger.totals()
+        used = dict.fromkeys([*self.members.sites, *sites], 0)
+        for stored in self.cache.store.objects():
+            used[stored.id.extent.table.site] += stored.size
+
+        def figures(count: int, cost: Cost, size: int) -> dict[str, Any]:
+            return {
+                "queries": count,
+                **cost.as_dict(),
+                "total_bytes": cost.total_bytes,
+                "used_bytes": size,
+            }
+
+        total = sum((cost for _, cost in sites.values()), Cost())
+        return {
+            **figures(queries, total, sum(used.values())),
+            "capacity_bytes": self.capacity,
+            "policy": self.settings.cache.policy,
+            "granularity": self.settings.cache.granularity,
+            "sites": {name: figures(*sites.get(name, (0, Cost())), used[name]) for name in used},
+        }
+
+    def contents(self) -> dict[str, Any]:
+        objects = sorted(
+            map(contents.describe, self.cache.store.objects()), key=lambda o: o["object"]
+        )
+        return {
+            "capacity_bytes": self.capacity,
+            "used_bytes": sum(each["bytes"] for each in objects),
+            "objects": objects,
+            "loading": sorted(map(str, self.cache.loading)),
+        }
+
+    def load(self, table: str, columns: Sequence[str] | None = None) -> dict[str, Any]:
+        """Returns when they are cached. They stay until they are evicted by hand."""
+        return self._by_hand.load(self._table(table), columns)
+
+    def evict(self, table: str, columns: Sequence[str] | None = None) -> dict[str, Any]:
+        return {"evicted": sorted(map(str, self._by_hand.evict(self._table(table), columns)))}
+
+    def invalidate(self, name: str) -> dict[str, Any]:
+        """Take notice that a site, or a `site.table`, has changed in its data or its schema."""
+        site = next((site for site in self.members.sites if site.lower() == name.lower()), None)
+        table = None if site else self._table(name)
+        dropped = self._freshness.invalidate(table.site if table else str(site), table)
+        return {"evicted": sorted(map(str, dropped))}
+
+    def export(self, path: Path, table: str | None = None) -> dict[str, int]:
+        return contents.export(self.cache.store, self.catalogue, path, table)
+
+    def statistics(self, table: Table, columns: Sequence[Column] | None = None) -> TableStatistics:
+        """Of these columns or of all, from the site if they are not yet known."""
+        with self.members.errand(table.site) as trip:
+            return self.knowledge.learn(table, table.columns if columns is None else columns, trip)
+
+    def federation_bytes(self) -> int:
+        """What all tables would take in the cache. Views only repeat their rows."""
+        tables = list(self.catalogue.tables.values())
+        with_tables = {table.site for table in tables if not table.view}
+        total = 0
+        for table in (t for t in tables if not (t.view and t.site in with_tables)):
+            varying = [column for column in table.columns if column.type.fixed_width is None]
+            try:
+                rows = self.statistics(table, varying).rows or 0
+            except SiteError:
+                continue
+            total += sum(self.knowledge.stored_bytes(table, c, rows) for c in table.columns)
+        return total
+
+    def wait_for_loads(self) -> None:
+        while loads := set(self.cache.loading.values()):
+            for load in loads:
+                load.done.wait()
+
+    def close(self) -> None:
+        self._closing.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _plan(
+        self,
+        sql: str,
+        dialect: str | None,
+        cancellation: Cancellation,
+        uploads: Mapping[str, pa.Table],
+        max_rows: int | None,
+    ) -> Plan:
+        def estimate(subquery: SubQuery) -> float:
+            with self.members.errand(subquery.site, cancellation) as trip:
+                return self._runner.estimate(subquery, trip).bytes
+
+        columns = {
+            name: tuple(Column(field.name, type_of_field(field)) for field in table.schema)
+            for name, table in uploads.items()
+        }
+        return self._with_absent_sites(
+            sql, lambda: self._planner.plan(sql, dialect, columns, estimate, max_rows)
+        )
+
+    def _table(self, name: str) -> Table:
+        return self._with_absent_sites(name, lambda: self.catalogue.find_table(name))
+
+    def _with_absent_sites(self, text: str, resolve: Callable[[], T]) -> T:
+        """An unknown table may be at a site that has never answered: ask again, or say so."""
+        for last in (False, True):
+            try:
+                return resolve()
+            except QueryError as error:
+                absent = [name for name in self.members.down if not self.members.is_known(name)]
+                if error.code != "unknown_table" or not absent:
+                    raise
+                if last:
+                    named = [name for name in absent if f"{name.lower()}." in text.lower()]
+                    cause = self.members.down[(named or absent)[0]].message
+                    raise SiteError(cause if named else f"{error.message} ({cause})") from None
+            self._freshness.revisit(now=True)
+        raise AssertionError
+
+    def _site_changed(self) -> None:
+        self._planner = Planner(self.catalogue)
+        self._estimator.forget()
+
+    def _finished(
+        self,
+        sql: str,
+        dialect: str | None,
+        client: str,
+        started: float,
+        cancellation: Cancellation,
+        answer: Answer | None,
+        error: BaseException | None = None,
+    ) -> None:
+        self._housekeeper.unwatch(cancellation)
+        if self._log:
+            result: dict[str, object] = {
+                "error": str(error or "its result was not read to the end")
+            }
+            if answer is not None and answer.complete:
+                result = {"rows": answer.rows, "bytes": sum(o.measured for o in answer.subqueries)}
+            self._log.write(started, client=client, statement=sql, dialect=dialect, **result)
+
+    def _flush(self) -> None:
+        with self._writing():
+            self.ledger.flush()
+            self.cache.store.sweep()
+
+    def _save(self) -> None:
+        with self._writing():
+            self.cache.save()
+            self.knowledge.save()
+            self.ledger.compact()
+
+    def _save_at_last(self) -> None:
+        for site in self.members.sites:
+            self._runner.book_errands(site)
+        self._flush()
+        self._save()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            self.cache.file_failed(error)
+
+
+@contextmanager
+def scratch_mediator(settings: Settings, *, sequential: bool = False) -> Iterator[Mediator]:
+    """A mediator with an empty cache of its own, which leaves the service's cache and log alone."""
+    with tempfile.TemporaryDirectory(prefix="bypass-yield-") as folder:
+        cache = replace(settings.cache, path=Path(folder) / "cache.db")
+        service = replace(settings.service, query_log=None)
+        with Mediator(
+            replace(settings, cache=cache, service=service), sequential=sequential
+        ) as mediator:
+            yield mediator
+
+
+def _plain(table: pa.Table) -> pa.Table:
+    """An upload in the Arrow types that the sites' results have."""
+    return table.cast(pa.schema(type_of_field(field).field(field.name) for field in table.schema))

@@ -1,0 +1,125 @@
+"""DuckDB as the engine. It stores nothing, and may touch no file but its spill folder."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Generator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import duckdb
+import pyarrow as pa
+
+from federation.semantics import semantics_of
+from federation.semantics.protocol import Translation
+from federation.trips import Cancellation
+from mediator.engine.protocol import EngineError, Rows
+
+_BATCH_ROWS = 65_536
+_IDLE_CONNECTIONS = 8
+#: A table up to this size is handed over whole, which spares DuckDB's threads the interpreter.
+_WHOLE_BYTES = 32 * 2**20
+
+
+class DuckEngine:
+    def __init__(self, spill: Path, memory: int) -> None:
+        self._database = duckdb.connect(
+            config={
+                "temp_directory": str(spill),
+                "memory_limit": f"{memory}B",
+                "autoinstall_known_extensions": False,
+                "autoload_known_extensions": False,
+                "python_enable_replacements": False,
+            }
+        )
+        self._database.execute("SET GLOBAL TimeZone = 'UTC'")
+        self._database.execute("SET enable_external_access = false")
+        self._prepared: set[str] = set()
+        self._idle: list[duckdb.DuckDBPyConnection] = []
+        self._lock = threading.Lock()
+
+    def run(
+        self,
+        translation: Translation,
+        kind: str,
+        tables: Mapping[str, Rows],
+        cancellation: Cancellation,
+    ) -> Generator[pa.RecordBatch, None, None]:
+        schema = pa.schema(type.field(f"c{n}") for n, type in enumerate(translation.types, 1))
+        connection = self._connection(kind)
+        reusable = False
+        try:
+            with cancellation.interrupting(connection.interrupt):
+                for name, rows in tables.items():
+                    connection.register(name, _Stream(rows))
+                empty = True
+                with connection.sql(translation.sql).to_arrow_reader(_BATCH_ROWS) as reader:
+                    for batch in reader:
+                        cancellation.check()
+                        empty = False
+                        yield _conformed(batch, schema)
+                if empty:
+                    yield pa.RecordBatch.from_pylist([], schema)
+            for name in tables:
+                connection.unregister(name)
+            reusable = not cancellation.cancelled
+        except (duckdb.Error, pa.ArrowException, OSError) as error:
+            raise EngineError(_cause(error)) from error
+        finally:
+            self._put_back(connection, reusable)
+
+    def close(self) -> None:
+        with self._lock:
+            while self._idle:
+                self._idle.pop().close()
+            self._database.close()
+
+    def _connection(self, kind: str) -> duckdb.DuckDBPyConnection:
+        with self._lock:
+            if kind not in self._prepared:
+                semantics_of(kind).prepare(self._database)
+                self._prepared.add(kind)
+            return self._idle.pop() if self._idle else self._database.cursor()
+
+    def _put_back(self, connection: duckdb.DuckDBPyConnection, reusable: bool) -> None:
+        with self._lock:
+            if reusable and len(self._idle) < _IDLE_CONNECTIONS:
+                self._idle.append(connection)
+                return
+        with suppress(duckdb.Error):
+            connection.close()
+
+
+class _Stream:
+    """Arrow's stream interface, through which DuckDB applies its own rules to every value."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self._whole = None
+        if rows.size <= _WHOLE_BYTES:
+            self._whole = pa.Table.from_batches(rows.batches(), rows.schema)
+
+    def __arrow_c_schema__(self) -> object:
+        return self._rows.schema.__arrow_c_schema__()
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        source = self._whole
+        if source is None:
+            source = pa.RecordBatchReader.from_batches(self._rows.schema, self._rows.batches())
+        return source.__arrow_c_stream__(requested_schema)
+
+
+def _conformed(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+    columns = [
+        column if column.type == field.type else column.cast(field.type)
+        for column, field in zip(batch.columns, schema, strict=True)
+    ]
+    return pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def _cause(error: Exception) -> str:
+    """The first line, without DuckDB's name for its class of error."""
+    line = str(error).partition("\n")[0]
+    while "Error: " in line:
+        line = line.partition("Error: ")[2]
+    return line

@@ -1,0 +1,44 @@
+"""All that the mediator asks of a query engine."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator, Mapping
+from typing import Protocol
+
+import pyarrow as pa
+
+from federation.semantics.protocol import Translation
+from federation.trips import Cancellation
+
+
+class EngineError(Exception):
+    """The engine could not evaluate a query."""
+
+
+class Rows(Protocol):
+    """A table that can be read more than once."""
+
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+
+    def batches(self) -> Iterator[pa.RecordBatch]: ...
+
+
+class Engine(Protocol):
+    def run(
+        self,
+        translation: Translation,
+        kind: str,
+        tables: Mapping[str, Rows],
+        cancellation: Cancellation,
+    ) -> Generator[pa.RecordBatch, None, None]:
+        """Stream the result: at least one batch, in the translation's types.
+
+        `kind` is the kind of site whose semantics made the translation.
+        """
+
+    def close(self) -> None: ...

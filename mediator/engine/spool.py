@@ -1,0 +1,59 @@
+"""A result that is kept to be read again: in memory while it is small, and then on disk."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import pyarrow as pa
+
+_IN_MEMORY = 16 * 2**20
+
+
+class Spool:
+    def __init__(self, batches: Iterable[pa.RecordBatch], folder: Path) -> None:
+        """Takes all of `batches`, of which there is at least one."""
+        self.rows = 0
+        self.size = 0
+        self._batches: list[pa.RecordBatch] = []
+        self._path: str | None = None
+        try:
+            self._take(batches, folder)
+        except BaseException:
+            self.close()
+            raise
+
+    def _take(self, batches: Iterable[pa.RecordBatch], folder: Path) -> None:
+        with ExitStack() as stack:
+            writer = None
+            for batch in batches:
+                self.schema: pa.Schema = batch.schema
+                self.rows += batch.num_rows
+                self.size += batch.get_total_buffer_size()
+                self._batches.append(batch)
+                if writer is None and self.size > _IN_MEMORY:
+                    descriptor, self._path = tempfile.mkstemp(".arrow", dir=folder)
+                    os.close(descriptor)
+                    sink = stack.enter_context(pa.OSFile(self._path, "wb"))
+                    writer = stack.enter_context(pa.ipc.new_stream(sink, self.schema))
+                while writer is not None and self._batches:
+                    writer.write_batch(self._batches.pop(0))
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        if self._path is None:
+            yield from self._batches
+        else:
+            with pa.OSFile(self._path) as source:
+                yield from pa.ipc.open_stream(source)
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        arrays = [batch.column(name) for batch in self.batches()]
+        return pa.chunked_array(arrays, self.schema.field(name).type)
+
+    def close(self) -> None:
+        self._batches = []
+        if self._path is not None:
+            Path(self._path).unlink(missing_ok=True)

@@ -1,0 +1,131 @@
+"""A statement's result, and what it cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import pyarrow as pa
+
+from federation.catalogue import Column
+from federation.sql.tree import Query
+from federation.trips import Cancellation
+from mediator.caching.loads import Load
+from mediator.decisions import Verdict
+from mediator.ledger import Cost
+from mediator.planner import Plan
+from mediator.planner.origins import origins
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What became of one sub-query. Its figures are final once the answer has been read."""
+
+    site: str
+    #: Its name in the plan.
+    name: str
+    #: In the site's own dialect.
+    sql: str = ""
+    decision: str = "bypass"
+    reason: str = ""
+    estimate: float = 0.0
+    rows: int = 0
+    #: Its probes and the loads that it waited for included.
+    cost: Cost = field(default_factory=Cost)
+    #: Its yield: the cost of its result alone, had it been bypassed.
+    measured: int = 0
+    #: As the adviser saw it; `verdict` is None if the cache could not have evaluated it.
+    query: Query | None = None
+    verdict: Verdict | None = None
+    loads: list[Load] = field(default_factory=list)
+
+    def as_dict(self) -> dict[str, Any]:
+        shown = {"site": self.site, "decision": self.decision, "reason": self.reason}
+        measures = {"estimated_bytes": round(self.estimate), "rows": self.rows}
+        return {**shown, "sql": abridged(self.sql), **measures, **self.cost.as_dict()}
+
+
+@dataclass(slots=True)
+class Context:
+    """One statement, as it runs."""
+
+    number: int
+    cancellation: Cancellation
+    uploads: Mapping[str, pa.Table] = field(default_factory=dict)
+    outcomes: list[Outcome] = field(default_factory=list)
+
+
+class Answer:
+    """Record batches to be read once. Whoever stops early must close it."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        context: Context,
+        batches: Generator[pa.RecordBatch, None, None],
+        finished: Callable[[Answer], None],
+    ) -> None:
+        """Waits for the first batch, so that most errors are raised before any reply begins."""
+        self.number = context.number
+        self.subqueries = context.outcomes
+        self.rows = 0
+        self.complete = False
+        self._plan = plan
+        self._cancellation = context.cancellation
+        self._batches = batches
+        self._finished: Callable[[Answer], None] | None = finished
+        self._first: pa.RecordBatch | None = next(batches)
+        fields = zip(self._first.schema, plan.names, strict=True)
+        self.schema: pa.Schema = pa.schema(field.with_name(name) for field, name in fields)
+
+    @property
+    def cost(self) -> Cost:
+        return sum((outcome.cost for outcome in self.subqueries), Cost())
+
+    @cached_property
+    def origins(self) -> tuple[Column | None, ...]:
+        """For each column, the catalogue's column that it passes on, if it does."""
+        return origins(self._plan.query)
+
+    def __iter__(self) -> Iterator[pa.RecordBatch]:
+        return self
+
+    def __next__(self) -> pa.RecordBatch:
+        batch, self._first = self._first, None
+        try:
+            if batch is None:
+                batch = next(self._batches)
+                self._cancellation.check()
+        except BaseException as stop:
+            self.complete = self.complete or (
+                isinstance(stop, StopIteration) and bool(self._finished)
+            )
+            self.close()
+            raise
+        self.rows += batch.num_rows
+        return pa.RecordBatch.from_arrays(batch.columns, schema=self.schema)
+
+    def read_all(self) -> pa.Table:
+        return pa.Table.from_batches(list(self), self.schema)
+
+    def close(self) -> None:
+        finished, self._finished = self._finished, None
+        self._first = None
+        if finished is not None:
+            try:
+                self._batches.close()
+            finally:
+                finished(self)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def abridged(sql: str, length: int = 2000) -> str:
+    """A semi-join's keys can run to megabytes."""
+    return sql if len(sql) <= length else sql[:length] + " …"

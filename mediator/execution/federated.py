@@ -1,0 +1,178 @@
+"""Running a plan: its sub-queries, in parallel where they can be, and then their combination."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import pyarrow as pa
+
+from federation.catalogue import Column
+from federation.errors import CacheError, QueryError
+from federation.semantics import semantics_of
+from federation.sql.tree import Input, Node, Query, output_names
+from federation.sql.walk import find, rewrite
+from federation.types import type_of_field
+from mediator.engine.protocol import Engine, EngineError, Rows
+from mediator.engine.spool import Spool
+from mediator.execution.answer import Context, Outcome
+from mediator.execution.matches import cross_match
+from mediator.execution.schedule import Scheduler, Turn, source_of
+from mediator.execution.semi_joins import Narrowed, narrowed
+from mediator.execution.subqueries import Batches, Runner
+from mediator.planner import Plan, SubQuery
+from mediator.planner.sites import LOCAL
+
+_PARALLEL_SUBQUERIES = 16
+#: A semi-join must be expected to leave less than this share of the bytes, its keys included.
+_WORTHWHILE = 0.8
+
+
+@dataclass(slots=True)
+class Executor:
+    runner: Runner
+    engine: Engine
+    spill: Path
+
+    def run(self, plan: Plan, context: Context) -> Batches:
+        remote = [subquery for subquery in plan.subqueries if subquery.site != LOCAL]
+        outcomes = {subquery.name: Outcome(subquery.site, subquery.name) for subquery in remote}
+        context.outcomes += outcomes.values()
+        if plan.combine is None:
+            yield from self.runner.run(remote[0], context.outcomes[0], context)
+            return
+        estimates = {}
+        for subquery in remote:
+            with self.runner.probing(outcomes[subquery.name], context) as trip:
+                estimates[subquery.name] = self.runner.estimate(subquery, trip)
+        scheduler = Scheduler(plan, estimates, self.runner.knowledge.statistics)
+        turns = scheduler.turns()
+        order = [turn.subquery.name for turn in turns]
+        context.outcomes.sort(key=lambda outcome: order.index(outcome.name))
+        results: dict[str, Spool] = {}
+        try:
+            self._gather(turns, _Gathering(scheduler, context, outcomes, results))
+            for match in plan.matches:
+                cross_match(match, results, self.spill, context.cancellation)
+            yield from self._local(_typed(plan, results), plan.kind, results, context)
+        except OSError as error:
+            raise CacheError(f"no room on disk for the sites' results: {error}") from error
+        finally:
+            for result in results.values():
+                result.close()
+
+    def _gather(self, turns: list[Turn], gathering: _Gathering) -> None:
+        if self.runner.sequential or len(turns) < 2:
+            for turn in turns:
+                self._take(turn, gathering, {})
+            return
+        futures: dict[str, Future[None]] = {}
+        # Turns start in order, so one that waits never holds the thread that its source needs.
+        with ThreadPoolExecutor(_PARALLEL_SUBQUERIES, "subquery") as pool:
+            for turn in turns:
+                futures[turn.subquery.name] = pool.submit(self._take, turn, gathering, futures)
+            try:
+                done, _ = wait(futures.values(), return_when=FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+            except BaseException:
+                gathering.context.cancellation.cancel()
+                raise
+
+    def _take(self, turn: Turn, gathering: _Gathering, futures: Mapping[str, Future[None]]) -> None:
+        subquery, context = turn.subquery, gathering.context
+        for source in map(source_of, turn.links):
+            if source in futures:
+                futures[source].result()
+        if subquery.site == LOCAL:
+            names = {leaf.name for leaf in find(subquery.query, Input)}
+            uploads = {name: _Upload(context.uploads[name.partition(".")[2]]) for name in names}
+            batches = self._local(subquery.query, subquery.kind, uploads, context)
+        else:
+            outcome, narrow = gathering.outcomes[subquery.name], self._narrowest(turn, gathering)
+            whole, parts = (narrow.whole, narrow.batches) if narrow else (subquery, [])
+            batches = self.runner.run(whole, outcome, context, parts)
+        with closing(batches):
+            names_in_order = list(output_names(subquery.query))
+            named = (_named(batch, names_in_order) for batch in batches)
+            gathering.results[subquery.name] = Spool(named, self.spill)
+
+    def _narrowest(self, turn: Turn, gathering: _Gathering) -> Narrowed | None:
+        """The semi-join that moves the fewest bytes, now that its keys are known."""
+        subquery, scheduler = turn.subquery, gathering.scheduler
+        site, whole = self.runner.members.sites[subquery.site], scheduler.estimates[subquery.name]
+        best, least = None, _WORTHWHILE * whole.bytes
+        for link in turn.links:
+            narrow = narrowed(subquery, link, gathering.results[source_of(link)], site)
+            if narrow is not None:
+                share = scheduler.share(subquery, link, narrow.keys, narrow.square_degrees)
+                sent = sum(site.wire.exchange_bytes(site.write(q), 1) for q in narrow.batches)
+                if sent + share * whole.bytes < least:
+                    best, least = narrow, sent + share * whole.bytes
+        return best
+
+    def _local(
+        self, query: Query, kind: str, tables: Mapping[str, Rows], context: Context
+    ) -> Batches:
+        translation, started = semantics_of(kind).combine(query), False
+        while True:
+            try:
+                for batch in self.engine.run(translation, kind, tables, context.cancellation):
+                    started = True
+                    yield batch
+            except EngineError as error:
+                if started or translation.wider is None:
+                    raise QueryError(f"the query failed: {error}", code="query_failed") from error
+                translation = translation.wider()
+            else:
+                return
+
+
+@dataclass(slots=True)
+class _Gathering:
+    scheduler: Scheduler
+    context: Context
+    outcomes: Mapping[str, Outcome]
+    results: dict[str, Spool]
+
+
+@dataclass(frozen=True, slots=True)
+class _Upload:
+    table: pa.Table
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.table.schema
+
+    @property
+    def size(self) -> int:
+        return int(self.table.nbytes)
+
+    def batches(self) -> Batches:
+        yield from self.table.to_batches()
+
+
+def _named(batch: pa.RecordBatch, names: list[str]) -> pa.RecordBatch:
+    fields = (field.with_name(name) for field, name in zip(batch.schema, names, strict=True))
+    return pa.RecordBatch.from_arrays(batch.columns, schema=pa.schema(fields))
+
+
+def _typed(plan: Plan, results: Mapping[str, Spool]) -> Query:
+    """The combining query, with the types that the results turned out to have."""
+
+    def column(subquery: SubQuery, field: pa.Field) -> Column:
+        known = subquery.types.get(field.name)
+        fits = known is not None and known.field(field.name).equals(field, check_metadata=True)
+        return Column(field.name, known if known is not None and fits else type_of_field(field))
+
+    def rule(node: Node) -> Node | None:
+        subquery = plan.subquery(node.name) if isinstance(node, Input) else None
+        if subquery is None or not isinstance(node, Input):
+            return None
+        return replace(node, columns=tuple(column(subquery, f) for f in results[node.name].schema))
+
+    assert plan.combine is not None
+    return rewrite(plan.combine, rule)

@@ -1,0 +1,57 @@
+"""Doing a plan's cross-matches on the sub-queries' results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from federation.errors import QueryError
+from federation.sql.tree import Ref
+from federation.trips import Cancellation
+from mediator.engine import zones
+from mediator.engine.spool import Spool
+from mediator.execution.semi_joins import degrees
+from mediator.planner.plan import Match
+
+
+def cross_match(
+    match: Match, results: dict[str, Spool], spill: Path, cancellation: Cancellation
+) -> None:
+    """Replace the two results with ones that an equality on `match.column` pairs."""
+    link = match.link
+    names = link.source[0].source, link.target[0].source
+    source, target = (results[name] for name in names)
+    found = zones.pairs(
+        _positions(source, link.source), _positions(target, link.target), link.radius
+    )
+    rows = pa.Table.from_batches(target.batches(), target.schema)
+
+    def matched() -> Iterator[pa.RecordBatch]:
+        yield pa.RecordBatch.from_pylist([], rows.schema.append(pa.field(match.column, pa.int64())))
+        for ours, theirs in found:
+            cancellation.check()
+            numbers = pa.array(ours, pa.int64())
+            yield from rows.take(theirs).append_column(match.column, numbers).to_batches()
+
+    for name, batches in zip(names, (_numbered(source, match.column), matched()), strict=True):
+        old, results[name] = results[name], Spool(batches, spill)
+        old.close()
+
+
+def _positions(result: Spool, refs: tuple[Ref, Ref]) -> tuple[zones.Floats, zones.Floats]:
+    try:
+        ra, dec = (degrees(result.column(ref.name)) for ref in refs)
+    except pa.ArrowException:
+        raise QueryError("a cross-match needs positions that are numbers, in degrees") from None
+    return ra, dec
+
+
+def _numbered(result: Spool, column: str) -> Iterator[pa.RecordBatch]:
+    start = 0
+    for batch in result.batches():
+        numbers = np.arange(start, start + batch.num_rows, dtype=np.int64)
+        yield batch.append_column(column, pa.array(numbers))
+        start += batch.num_rows

@@ -1,0 +1,89 @@
+"""The order of a cross-site plan's sub-queries: the small go first, and narrow the large."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from federation.catalogue import Table
+from federation.statistics import TableStatistics
+from mediator.execution.semi_joins import MOST_KEYS, MOST_POSITIONS, output
+from mediator.planner import Plan, SubQuery
+from mediator.planner.plan import KeyLink, SkyLink
+from mediator.yields.estimator import Estimate
+from mediator.yields.selectivity import Sizing
+
+Link = KeyLink | SkyLink
+
+#: Less than this is not worth a wait.
+_SMALL = 2_000
+#: A result this large waits for any smaller one that might narrow it, as estimates can be far out.
+_LARGE = 200_000
+_KEY_BYTES, _BOX_BYTES = 16, 200
+#: Where a table's footprint is unknown, it is taken to be this small: a thousandth of the sky.
+_FOOTPRINT = 40.0
+
+
+@dataclass(frozen=True, slots=True)
+class Turn:
+    subquery: SubQuery
+    #: It waits for the sources of these links, and then uses the best, if any pays.
+    links: tuple[Link, ...]
+
+
+def source_of(link: Link) -> str:
+    return link.source.source if isinstance(link, KeyLink) else link.source[0].source
+
+
+def target_of(link: Link) -> str:
+    return link.target.source if isinstance(link, KeyLink) else link.target[0].source
+
+
+@dataclass(frozen=True, slots=True)
+class Scheduler:
+    plan: Plan
+    estimates: Mapping[str, Estimate]
+    statistics: Callable[[Table], TableStatistics]
+
+    def turns(self) -> list[Turn]:
+        """Each comes after those that it waits for."""
+        waiting = {subquery.name: subquery for subquery in self.plan.subqueries}
+        rows: dict[str, float] = {}
+        turns = []
+        while waiting:
+            choices = [self._choice(subquery, rows) for subquery in waiting.values()]
+            _, expected, turn = min(choices, key=lambda choice: choice[0])
+            rows[turn.subquery.name] = expected
+            turns.append(turn)
+            del waiting[turn.subquery.name]
+        return turns
+
+    def share(self, target: SubQuery, link: Link, keys: float, square_degrees: float) -> float:
+        """The part of a sub-query's rows that so many keys, or so much sky, should leave."""
+        if isinstance(link, SkyLink):
+            return min(1.0, square_degrees / _FOOTPRINT)
+        sizing = Sizing(self.statistics)
+        sizing.size(target.query)
+        return min(1.0, keys / sizing.distinct(output(target, link.target)))
+
+    def _choice(self, subquery: SubQuery, rows: Mapping[str, float]) -> tuple[float, float, Turn]:
+        """Its bytes and rows if it went next."""
+        estimate = self.estimates.get(subquery.name)
+        if estimate is None:
+            return 0.0, 0.0, Turn(subquery, ())
+        best, links = (estimate.bytes, estimate.rows), []
+        for link in self.plan.links:
+            if target_of(link) != subquery.name or source_of(link) not in rows:
+                continue
+            count = rows[source_of(link)]
+            if isinstance(link, KeyLink):
+                share, sent, most = self.share(subquery, link, count, 0), _KEY_BYTES, MOST_KEYS
+            else:
+                area = count * (5 * link.radius) ** 2
+                share, sent, most = self.share(subquery, link, 0, area), _BOX_BYTES, MOST_POSITIONS
+            cost = count * sent + share * estimate.bytes
+            pays = cost < estimate.bytes and count <= most
+            if estimate.bytes > (_SMALL if pays else _LARGE):
+                links.append(link)
+                best = min(best, (cost, share * estimate.rows)) if pays else best
+        return *best, Turn(subquery, tuple(links))

@@ -1,0 +1,157 @@
+"""Narrowing a sub-query to the rows that can meet another's result: by key, or by position."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from federation.sites.protocol import Site
+from federation.sql.tree import Expr, Literal, Op, Query, Ref, Select, number
+from federation.sql.walk import conjunction
+from federation.types import Kind
+from mediator.engine import zones
+from mediator.engine.spool import Spool
+from mediator.planner import SubQuery
+from mediator.planner.bound_cones import MARGIN, vouched_positions
+from mediator.planner.link_subqueries import is_whole
+from mediator.planner.plan import KeyLink, SkyLink
+
+#: Past these, the site takes longer over the lists than the link would over the rows.
+MOST_KEYS, MOST_POSITIONS = 200_000, 20_000
+
+_NO_ROW = Op("=", (number(1), number(0)))
+#: A box takes about as much of a statement as this many keys, and a site nests its ORs.
+_KEYS_A_BOX, _MOST_BOXES = 10, 200
+_SMALLEST_BOX = 1e-3
+
+
+@dataclass(frozen=True, slots=True)
+class Narrowed:
+    #: With all the keys in one condition, for the cache.
+    whole: SubQuery
+    #: The same rows, in statements that a site will take. No row is in two of them.
+    batches: list[Query]
+    #: Of the values or the sky that the sub-query's rows have, the part that is asked for.
+    keys: int = 0
+    square_degrees: float = 0.0
+
+
+def narrowed(
+    target: SubQuery, link: KeyLink | SkyLink, source: Spool, site: Site
+) -> Narrowed | None:
+    """None where the source's values cannot be sent."""
+    if isinstance(link, KeyLink):
+        return _by_key(target, link, source, site.key_batch)
+    return _by_position(target, link, source, min(_MOST_BOXES, site.key_batch // _KEYS_A_BOX))
+
+
+def output(subquery: SubQuery, ref: Ref) -> Expr:
+    assert isinstance(subquery.query, Select)
+    return next(item.expr for item in subquery.query.items if item.name == ref.name)
+
+
+def degrees(column: pa.ChunkedArray) -> zones.Floats:
+    """NULL becomes NaN, which is nowhere."""
+    return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(), dtype=np.float64)
+
+
+def _by_key(target: SubQuery, link: KeyLink, source: Spool, batch: int) -> Narrowed | None:
+    column = source.column(link.source.name)
+    if pa.types.is_union(column.type) or pa.types.is_floating(column.type):
+        return None
+    values = pc.unique(column).drop_null()
+    if len(values) > (MOST_KEYS if link.exact else batch):
+        return None
+    keys = _literals(sorted(values.to_pylist()), target, link)
+    if keys is None:
+        return None
+    tested = output(target, link.target)
+
+    def among(some: Sequence[Literal]) -> Query:
+        return _filtered(target, Op("in", (tested, *some)) if some else _NO_ROW)
+
+    batches = [among(keys[start : start + batch]) for start in range(0, len(keys) or 1, batch)]
+    return Narrowed(replace(target, query=among(keys)), batches, keys=len(keys))
+
+
+def _literals(values: list[object], target: SubQuery, link: KeyLink) -> list[Literal] | None:
+    type = target.types[link.target.name]
+    assert type is not None
+    if not is_whole(type):
+        texts = [value for value in values if isinstance(value, str) and "\0" not in value]
+        return [Literal("text", text) for text in texts] if len(texts) == len(values) else None
+    try:
+        numbers = sorted({int(str(value)) for value in values})
+    except ValueError:
+        return None
+    if type.kind is Kind.INTEGER:
+        # A key that the column cannot hold would make the site compare as decimals, unindexed.
+        low, high = (0, 2**64) if type.unsigned else (-(2**63), 2**63)
+        numbers = [each for each in numbers if low <= each < high]
+    return [Literal("text" if type.kind is Kind.TEXT else "integer", str(n)) for n in numbers]
+
+
+def _by_position(target: SubQuery, link: SkyLink, source: Spool, batch: int) -> Narrowed | None:
+    if source.rows > MOST_POSITIONS or link.radius > 10:
+        return None
+    _, ra, dec = zones.normalised(*(degrees(source.column(ref.name)) for ref in link.source))
+    boxes = _boxes(ra, dec, link.radius + MARGIN)
+    ra_column, dec_column = (output(target, ref) for ref in link.target)
+    signed = ra_column not in vouched_positions(target.query)
+
+    def inside(box: tuple[float, float, float, float]) -> Expr:
+        west, east, south, north = box
+        turns = [_half_open(ra_column, west, east)]
+        if signed and east > 180:
+            turns.append(_half_open(ra_column, max(west, 180) - 360, min(east, 360) - 360))
+        return Op("and", (_half_open(dec_column, south, north), _either(turns)))
+
+    tests = list(map(inside, boxes))
+    groups = [tests[start : start + batch] for start in range(0, len(tests) or 1, batch)]
+    area = sum((e - w) * (n - s) * np.cos(np.radians(min(abs(s), abs(n)))) for w, e, s, n in boxes)
+    whole = _filtered(target, _either([_either(group) for group in groups]))
+    batches = [_filtered(target, _either(group)) for group in groups]
+    return Narrowed(replace(target, query=whole), batches, square_degrees=float(area))
+
+
+def _boxes(
+    ra: zones.Floats, dec: zones.Floats, reach: float
+) -> list[tuple[float, float, float, float]]:
+    """Disjoint half-open boxes that cover a circle about each position."""
+    height = max(4 * reach, _SMALLEST_BOX)
+    bands: dict[int, list[tuple[float, float]]] = {}
+    for x, y, width in zip(ra, dec, zones.half_widths(dec, reach), strict=True):
+        spans = [(x - width, x + width), (x - width + 360, x + width + 360)]
+        spans.append((x - width - 360, x + width - 360))
+        # A position at ra = 0 may be stored as 360.
+        kept = [(max(a, 0.0), min(b, 360 + MARGIN)) for a, b in spans if b > 0 and a <= 360]
+        for band in range(int((y - reach) // height), int((y + reach) // height) + 1):
+            bands.setdefault(band, []).extend(kept)
+    boxes = []
+    for band, spans in sorted(bands.items()):
+        merged: list[list[float]] = []
+        for west, east in sorted(spans):
+            if merged and west <= merged[-1][1] + MARGIN:
+                merged[-1][1] = max(merged[-1][1], east)
+            else:
+                merged.append([west, east])
+        boxes += [(west, east, band * height, (band + 1) * height) for west, east in merged]
+    return boxes
+
+
+def _half_open(column: Expr, low: float, high: float) -> Expr:
+    bounds = ((">=", low), ("<", high))
+    return Op("and", tuple(Op(op, (column, number(round(float(x), 6)))) for op, x in bounds))
+
+
+def _either(tests: Sequence[Expr]) -> Expr:
+    return Op("or", tuple(tests)) if len(tests) > 1 else next(iter(tests), _NO_ROW)
+
+
+def _filtered(subquery: SubQuery, test: Expr) -> Query:
+    assert isinstance(subquery.query, Select)
+    return replace(subquery.query, where=conjunction([subquery.query.where, test]))

@@ -1,0 +1,228 @@
+"""Running one sub-query: estimate it, ask the policy, bypass it or serve it, and book it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from federation.errors import SiteError
+from federation.semantics import NotIdenticalError, Translation, semantics_of
+from federation.sites.protocol import Site
+from federation.sql.tree import Query, output_names
+from federation.trips import Trip
+from mediator.caching.cache import Cache, Ticket
+from mediator.caching.loader import Loader
+from mediator.caching.reader import NotServedError, Reader
+from mediator.engine.spool import Spool
+from mediator.execution.answer import Context, Outcome
+from mediator.ledger import Cost, Entry, Ledger, shipped
+from mediator.members.freshness import Freshness
+from mediator.members.knowledge import Knowledge
+from mediator.members.members import Members
+from mediator.planner import SubQuery, localise
+from mediator.yields.estimator import Estimate, Estimator
+from mediator.yields.shares import Scanned, columns_of, shares_by_width
+
+log = logging.getLogger(__name__)
+
+Batches = Generator[pa.RecordBatch, None, None]
+
+#: Loading first always saves the result's bytes, but a query is not kept waiting for a load that
+#: is both larger than this and more than this many times its own yield.
+_BRIEF_LOAD, _WAITING_RATIO = 16_000_000, 4
+
+
+@dataclass(slots=True)
+class Appraisal:
+    """All that is known of a sub-query before the policy is asked."""
+
+    sql: str
+    estimate: Estimate
+    local: Query
+    scans: list[Scanned]
+    translation: Translation | None
+    #: Why the cache cannot evaluate it, if it cannot.
+    obstacle: str = ""
+
+
+@dataclass(slots=True)
+class _Tally:
+    rows: int = 0
+    row_bytes: int = 0
+    whole: bool = False
+
+
+@dataclass(slots=True)
+class Runner:
+    members: Members
+    knowledge: Knowledge
+    freshness: Freshness
+    estimator: Estimator
+    cache: Cache
+    loader: Loader
+    reader: Reader
+    ledger: Ledger
+    #: Finish every load before going on, as a replay must to be repeatable.
+    sequential: bool
+
+    def estimate(self, subquery: SubQuery, trip: Trip, sql: str = "") -> Estimate:
+        query, wire = subquery.query, self.members.sites[subquery.site].wire
+        # What is cached can be served while its site is down, with or without an estimate.
+        with suppress(SiteError):
+            self.knowledge.learn_for(query, columns_of(query).values(), trip)
+        return self.estimator.estimate(
+            query, wire, wire.exchange_bytes(sql, len(output_names(query)))
+        )
+
+    def appraise(self, subquery: SubQuery, trip: Trip) -> Appraisal:
+        sql = self.members.sites[subquery.site].write(subquery.query)
+        estimate = self.estimate(subquery, trip, sql)
+        catalogue = self.members.catalogue
+        local = localise(
+            subquery.query, catalogue, lambda call: self.knowledge.constant(call, trip)
+        )
+        appraisal = Appraisal(sql, estimate, local, list(columns_of(local).values()), None)
+        try:
+            appraisal.obstacle = self.cache.obstacle(appraisal.scans) or ""
+            if not appraisal.obstacle:
+                appraisal.translation = semantics_of(subquery.kind).translate(local)
+        except NotIdenticalError as error:
+            appraisal.obstacle = str(error)
+        return appraisal
+
+    def run(
+        self, subquery: SubQuery, outcome: Outcome, context: Context, batches: Sequence[Query] = ()
+    ) -> Batches:
+        """`batches` are what to send in its place, if it holds too many keys for one statement."""
+        site, tally = self.members.sites[subquery.site], _Tally()
+        with self.probing(outcome, context, for_cache=True) as trip:
+            self.freshness.check(subquery.site, trip)
+        with self.probing(outcome, context) as trip:
+            appraisal = self.appraise(subquery, trip)
+        outcome.sql, outcome.query = appraisal.sql, appraisal.local
+        outcome.estimate, outcome.reason = appraisal.estimate.bytes, appraisal.obstacle
+        trip, ticket, spool = Trip(context.cancellation), None, None
+        try:
+            if appraisal.translation is not None:
+                ticket = self.cache.decide(
+                    appraisal.local, appraisal.scans, outcome.estimate, context.number
+                )
+                spool = self._serve(subquery, appraisal, ticket, outcome, trip)
+            if spool is None:
+                outcome.decision = "bypass"
+                result = _shipped(site, batches or [subquery.query], trip)
+            else:
+                result = _spooled(spool)
+            with closing(result):
+                for batch in result:
+                    tally.rows += batch.num_rows
+                    tally.row_bytes += site.wire.batch_bytes(batch)
+                    yield batch
+            tally.whole = True
+        finally:
+            if spool is not None:
+                spool.close()
+            statements = [site.write(batch) for batch in batches] or [appraisal.sql]
+            columns = len(output_names(subquery.query))
+            exchanges = sum(site.wire.exchange_bytes(sql, columns) for sql in statements)
+            outcome.rows, outcome.measured = tally.rows, exchanges + tally.row_bytes
+            self._book(outcome, appraisal, context, trip.bytes)
+            if tally.whole:
+                self.estimator.observe(appraisal.estimate, tally.rows, tally.row_bytes)
+            if ticket is not None:
+                self.cache.observe(ticket, outcome.measured, tally.rows)
+
+    @contextmanager
+    def probing(
+        self, outcome: Outcome, context: Context, *, for_cache: bool = False
+    ) -> Generator[Trip, None, None]:
+        """A trip to ask about the data. Only `for_cache` would it be spared with no cache."""
+        trip = Trip(context.cancellation)
+        try:
+            yield trip
+        finally:
+            if trip.bytes:
+                cost = Cost(fetch_bytes=trip.bytes) if for_cache else shipped(trip.bytes)
+                outcome.cost += cost
+                self.ledger.book(Entry(context.number, outcome.site, "probe", cost))
+
+    def book_errands(self, site: str) -> None:
+        if count := self.members.take_unbooked(site):
+            self.ledger.book(Entry(0, site, "probe", shipped(count)))
+
+    def _serve(
+        self, subquery: SubQuery, appraisal: Appraisal, ticket: Ticket, outcome: Outcome, trip: Trip
+    ) -> Spool | None:
+        """The result, if the verdict is to serve it and that works out."""
+        verdict = outcome.verdict = ticket.verdict
+        outcome.decision, outcome.reason, outcome.loads = (
+            verdict.decision,
+            verdict.reason,
+            ticket.ordered,
+        )
+        try:
+            self._await_loads(ticket, outcome, trip)
+            if verdict.decision == "bypass":
+                return None
+            site = self.members.sites[subquery.site]
+            assert appraisal.translation is not None
+            if verdict.remainder is None:
+                return self.reader.whole(
+                    appraisal.local, appraisal.translation, site.kind, verdict, trip.cancellation
+                )
+            return self.reader.in_parts(subquery.query, appraisal.local, site, verdict, trip)
+        except NotServedError as error:
+            outcome.reason = str(error)
+            return None
+        finally:
+            self.cache.unpin(ticket)
+
+    def _await_loads(self, ticket: Ticket, outcome: Outcome, trip: Trip) -> None:
+        if self.sequential:
+            for load in ticket.ordered:
+                self.loader.run(load)
+        else:
+            self.loader.start(ticket.ordered)
+        size = sum(
+            sum(dict(load.sizes).values()) for load in ticket.awaited if not load.done.is_set()
+        )
+        if size > max(_BRIEF_LOAD, _WAITING_RATIO * outcome.estimate):
+            raise NotServedError("what it reads is being loaded in the background")
+        for load in ticket.awaited:
+            load.wait(trip.cancellation)
+        waited = [load for load in ticket.ordered if self.sequential or load in ticket.awaited]
+        outcome.cost += Cost(fetch_bytes=sum(load.fetch_bytes for load in waited))
+        for load in ticket.awaited:
+            if load.error is not None:
+                raise NotServedError(str(load.error))
+
+    def _book(self, outcome: Outcome, appraisal: Appraisal, context: Context, moved: int) -> None:
+        cost = shipped(moved)
+        if outcome.decision != "bypass":
+            served = max(0, outcome.measured - moved)
+            cost = Cost(outcome.measured, bypass_bytes=moved, cache_bytes=served)
+        outcome.cost += cost
+        shares = shares_by_width(appraisal.scans, self.knowledge.width)
+        detail = {
+            "shares": [[id.name, column, round(part, 6)] for (id, column), part in shares.items()],
+            "cacheable": appraisal.translation is not None,
+            "boxes": outcome.verdict.memo.demand.boxes
+            if outcome.verdict and outcome.verdict.memo
+            else (),
+        }
+        self.book_errands(outcome.site)
+        figures = (outcome.decision, outcome.reason, outcome.estimate, outcome.rows)
+        self.ledger.book(Entry(context.number, outcome.site, "subquery", cost, *figures, detail))
+
+
+def _shipped(site: Site, queries: Iterable[Query], trip: Trip) -> Batches:
+    for query in queries:
+        yield from site.run(query, trip)
+
+
+def _spooled(spool: Spool) -> Batches:
+    yield from spool.batches()

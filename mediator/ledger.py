@@ -1,0 +1,214 @@
+"""The ledger: every byte, by query, site and object.
+
+Entries gather in memory and reach the cache file at each `flush`. Totals are kept beside them,
+and old entries are folded into one for each day and site, so the ledger stays bounded.
+"""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass, field
+from functools import partial
+from typing import Any
+
+from mediator.store.file import CacheFile
+
+#: Entries that are kept one by one.
+DETAILED_ENTRIES = 500_000
+
+_ALL_SITES = ""
+_DAY = 86_400
+_COSTS = "sequence_bytes, bypass_bytes, fetch_bytes, cache_bytes, peer_bytes"
+_COLUMNS = f"query, time, site, kind, decision, reason, estimate, rows, detail, {_COSTS}"
+
+
+@dataclass(frozen=True, slots=True)
+class Cost:
+    """Bytes. The wide-area cost is `bypass_bytes + fetch_bytes`."""
+
+    #: What it would have cost with no cache.
+    sequence_bytes: int = 0
+    bypass_bytes: int = 0
+    fetch_bytes: int = 0
+    cache_bytes: int = 0
+    peer_bytes: int = 0
+
+    @property
+    def total_bytes(self) -> int:
+        return self.bypass_bytes + self.fetch_bytes
+
+    def __add__(self, other: Cost) -> Cost:
+        return Cost(
+            self.sequence_bytes + other.sequence_bytes,
+            self.bypass_bytes + other.bypass_bytes,
+            self.fetch_bytes + other.fetch_bytes,
+            self.cache_bytes + other.cache_bytes,
+            self.peer_bytes + other.peer_bytes,
+        )
+
+    def as_dict(self) -> dict[str, int]:
+        return {name: getattr(self, name) for name in _COSTS.split(", ")}
+
+
+def shipped(count: int) -> Cost:
+    """Bytes that cross the wire with or without a cache: a bypassed result, or a probe."""
+    return Cost(sequence_bytes=count, bypass_bytes=count)
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    #: The statement's number, counted from 1; 0 for what no statement caused.
+    query: int
+    site: str
+    #: `subquery`, `load`, `probe`, or `summary` for a day's entries folded together.
+    kind: str
+    cost: Cost
+    decision: str = ""
+    reason: str = ""
+    estimate: float = 0.0
+    rows: int = 0
+    #: `shares`: [table, column, share of the entry's bytes]. A sub-query also has `cacheable` and
+    #: `boxes`, a load `extent` and `sizes`, and a summary `subqueries` and `fetch_shares`.
+    detail: dict[str, Any] = field(default_factory=dict)
+    time: float = field(default_factory=time.time)
+
+
+class Ledger:
+    def __init__(self, file: CacheFile) -> None:
+        self._file = file
+        self._lock = threading.Lock()
+        self._pending: list[Entry] = []
+        self._changed = False
+        with file.reading() as db:
+            rows = db.execute(f"SELECT site, queries, {_COSTS} FROM totals").fetchall()
+            (self._kept,) = db.execute(
+                "SELECT count(*) FROM ledger WHERE kind <> 'summary'"
+            ).fetchone()
+        self._queries = Counter({row[0]: row[1] for row in rows})
+        self._costs = {row[0]: Cost(*row[2:]) for row in rows if row[0] != _ALL_SITES}
+
+    def next_query(self) -> int:
+        with self._lock:
+            self._queries[_ALL_SITES] += 1
+            self._changed = True
+            return self._queries[_ALL_SITES]
+
+    def book(self, entry: Entry) -> None:
+        with self._lock:
+            self._pending.append(entry)
+            self._costs[entry.site] = self._costs.get(entry.site, Cost()) + entry.cost
+            self._queries[entry.site] += entry.kind == "subquery"
+            self._changed = True
+            # While the file cannot be written, the totals go on and the oldest details are lost.
+            if len(self._pending) > DETAILED_ENTRIES // 5:
+                del self._pending[: len(self._pending) // 2]
+
+    def totals(self) -> tuple[int, dict[str, tuple[int, Cost]]]:
+        """The statements so far, and each site's sub-queries and cost."""
+        with self._lock:
+            sites = {site: (self._queries[site], cost) for site, cost in self._costs.items()}
+            return self._queries[_ALL_SITES], sites
+
+    def flush(self) -> None:
+        if not self._changed:
+            return
+        with self._file.writing() as transaction:
+            with self._lock:
+                entries, self._pending, self._changed = self._pending, [], False
+                costs = {_ALL_SITES: Cost(), **self._costs}
+                totals = [(site, self._queries[site], *astuple(costs[site])) for site in costs]
+            transaction.undo.append(partial(self._put_back, entries))
+            _insert(transaction.db, entries)
+            transaction.db.executemany("REPLACE INTO totals VALUES (?, ?, ?, ?, ?, ?, ?)", totals)
+            self._kept += len(entries)
+
+    def compact(self, keep: int = DETAILED_ENTRIES, step: int = 5000) -> None:
+        """Fold up to `step` of the entries that are older than the newest `keep`."""
+        if self._kept < keep + step:
+            return
+        with self._file.writing() as transaction:
+            db = transaction.db
+            oldest = "SELECT id FROM ledger WHERE kind <> 'summary' ORDER BY id LIMIT ?"
+            (last,) = db.execute(f"SELECT max(id) FROM ({oldest})", (step,)).fetchone()
+            old = list(_read(db, "WHERE id <= ?", last))
+            db.execute("DELETE FROM ledger WHERE id <= ?", (last,))
+            days: dict[tuple[int, str], list[Entry]] = {}
+            for entry in old:
+                days.setdefault((int(entry.time // _DAY), entry.site), []).append(entry)
+            # Summaries take ids below zero, so they stay ahead of every detailed entry.
+            _insert(db, [_summary(group) for _, group in sorted(days.items())], -len(days))
+            self._kept -= sum(entry.kind != "summary" for entry in old)
+
+    def history(self, points: int = 200) -> list[dict[str, float]]:
+        """The cost so far at up to `points` moments, evenly spaced in entries."""
+        self.flush()
+        sums = ", ".join(f"sum({name})" for name in _COSTS.split(", "))
+        with self._file.reading() as db:
+            (count,) = db.execute("SELECT count(*) FROM ledger").fetchone()
+            groups = f"SELECT max(time), max(query), {sums} FROM ledger"
+            groups += " GROUP BY id / ?1 ORDER BY id / ?1"
+            rows = db.execute(groups, (count // points + 1,)).fetchall()
+        history, total, queries = [], Cost(), 0
+        for moment, query, *cost in rows:
+            total, queries = total + Cost(*cost), max(queries, query)
+            history.append({"time": moment, "queries": queries, **total.as_dict()})
+        return history
+
+    def _put_back(self, entries: list[Entry]) -> None:
+        with self._lock:
+            self._pending[:0] = entries
+            self._changed = True
+
+
+def read_entries(db: sqlite3.Connection) -> Iterator[Entry]:
+    """All of a cache file's entries, in the order they were booked."""
+    return _read(db, "")
+
+
+def _read(db: sqlite3.Connection, where: str, *values: int) -> Iterator[Entry]:
+    for row in db.execute(f"SELECT {_COLUMNS} FROM ledger {where} ORDER BY id", values):
+        query, moment, site, kind, decision, reason, estimate, rows, detail, *cost = row
+        outcome = (decision, reason, estimate, rows)
+        yield Entry(query, site, kind, Cost(*cost), *outcome, json.loads(detail), moment)
+
+
+def _insert(db: sqlite3.Connection, entries: Iterable[Entry], first_id: int | None = None) -> None:
+    rows = [
+        (
+            None if first_id is None else first_id + number,
+            *(e.query, e.time, e.site, e.kind, e.decision, e.reason, e.estimate, e.rows),
+            json.dumps(e.detail, separators=(",", ":")),
+            *e.cost.as_dict().values(),
+        )
+        for number, e in enumerate(entries)
+    ]
+    db.executemany(f"INSERT INTO ledger (id, {_COLUMNS}) VALUES ({', '.join('?' * 15)})", rows)
+
+
+def _summary(entries: list[Entry]) -> Entry:
+    cost = sum((entry.cost for entry in entries), Cost())
+    yields: dict[tuple[str, str], float] = {}
+    fetches: dict[tuple[str, str], float] = {}
+    for entry in entries:
+        shares = entry.detail.get("shares", ())
+        for table, column, share in shares:
+            yields[table, column] = (
+                yields.get((table, column), 0) + share * entry.cost.sequence_bytes
+            )
+        for table, column, share in entry.detail.get("fetch_shares", shares):
+            fetches[table, column] = (
+                fetches.get((table, column), 0) + share * entry.cost.fetch_bytes
+            )
+    detail = {
+        "subqueries": sum(e.detail.get("subqueries", e.kind == "subquery") for e in entries),
+        "shares": [[*key, part / cost.sequence_bytes] for key, part in yields.items() if part],
+        "fetch_shares": [[*key, part / cost.fetch_bytes] for key, part in fetches.items() if part],
+    }
+    last = entries[-1]
+    query, rows = max(entry.query for entry in entries), sum(entry.rows for entry in entries)
+    return Entry(query, last.site, "summary", cost, rows=rows, detail=detail, time=last.time)

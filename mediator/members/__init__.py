@@ -1,0 +1,1 @@
+"""The running federation: its open sites, and what has been learnt from them."""

@@ -1,0 +1,109 @@
+"""Noticing that a site has changed, and dropping what that affects.
+
+A site is an immutable release unless its settings give a `ttl` or a `version_query`. Whatever the
+settings, a changed URL or schema is noticed at the start, and a notice is acted on at once.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from federation.catalogue import Table, TableId
+from federation.errors import SiteError
+from federation.trips import Trip
+from mediator.caching.cache import Cache
+from mediator.members.knowledge import Knowledge
+from mediator.members.members import Members
+from mediator.objects import Extent, ObjectId
+
+log = logging.getLogger(__name__)
+
+#: Seconds before a site that did not answer is asked again unbidden.
+_PATIENCE = 5.0
+
+
+class Freshness:
+    def __init__(
+        self, members: Members, knowledge: Knowledge, cache: Cache, changed: Callable[[], None]
+    ) -> None:
+        """`changed` is called when a site's data or catalogue may have changed."""
+        self._members = members
+        self._knowledge = knowledge
+        self._cache = cache
+        self._changed = changed
+        self._next_asking: dict[str, float] = {}
+        self._learnt_at = dict.fromkeys(members.sites, time.time())
+        self._lock = threading.RLock()
+
+    def check(self, name: str, trip: Trip) -> None:
+        """Before a sub-query: make sure that what is cached of its site may be served."""
+        settings = self._members.sites[name].settings
+        if settings.ttl is not None:
+            oldest = time.time() - settings.ttl
+            self._cache.expire(name, oldest)
+            if self._learnt_at[name] < oldest:
+                self._learnt_at[name] = time.time()
+                self._knowledge.forget(lambda id: id.site == name, name)
+        if settings.version_query and time.monotonic() >= self._next_asking.get(name, 0):
+            try:
+                self.confirm(name, trip)
+            except SiteError as error:
+                self._next_asking[name] = time.monotonic() + _PATIENCE
+                log.warning("%s; what is cached of it is served as it is", error.message)
+
+    def confirm(self, name: str, trip: Trip) -> None:
+        """Ask the site for its version now, if it has one."""
+        site = self._members.sites[name]
+        if site.settings.version_query:
+            version = site.version(trip)
+            self._next_asking[name] = time.monotonic() + site.settings.version_interval
+            if version != self._members.versions.get(name):
+                with self._lock:
+                    if version != self._members.versions.get(name):
+                        log.info("site %s has a new version", name)
+                        self._members.set_version(name, version)
+                        self.invalidate(name)
+
+    def invalidate(self, name: str, table: Table | None = None) -> list[ObjectId]:
+        """Drop what is cached or loading of a site, or of a table and all the views beside it."""
+        tables = self._members.catalogue.tables
+
+        def is_affected(id: TableId) -> bool:
+            reads_it = table is None or id == table.id or id not in tables or tables[id].view
+            return id.site == name and reads_it
+
+        def holds_it(id: ObjectId) -> bool:
+            anchor = id.extent.anchor
+            by_anchor = anchor is not None and is_affected(
+                TableId(id.extent.table.site, anchor.table)
+            )
+            return by_anchor or is_affected(id.extent.table)
+
+        with self._lock:
+            dropped = self._cache.drop(holds_it)
+            self._knowledge.forget(is_affected, name)
+            self._cache.forgive(is_affected)
+            self._reflect(name)
+            return dropped
+
+    def revisit(self, *, now: bool = False) -> None:
+        """Reflect the sites that were down when they were last asked."""
+        for name in list(self._members.down):
+            if now or time.monotonic() >= self._next_asking.get(f"{name} down", 0):
+                with self._lock:
+                    if name in self._members.down:
+                        self._reflect(name)
+                self._next_asking[f"{name} down"] = time.monotonic() + _PATIENCE
+
+    def _reflect(self, name: str) -> None:
+        members = self._members
+        before = {id: members.release(Extent(id)) for id in members.catalogue.tables}
+        members.reflect([name])
+        after = {id: members.release(Extent(id)) for id in members.catalogue.tables}
+        if after != before:
+            self._knowledge.forget(lambda id: before.get(id) != after.get(id), name)
+            self._cache.follow_catalogue()
+        self._changed()

@@ -1,0 +1,143 @@
+"""What the sites have told of their data: statistics, and the values of constant calls."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+from federation.catalogue import Column, Table, TableId
+from federation.errors import QueryError
+from federation.sql import tree
+from federation.sql.tree import Expr, Query, Ref, Select, SiteCall
+from federation.statistics import ColumnStatistics, TableStatistics
+from federation.trips import Trip
+from federation.types import Kind, type_of_field
+from mediator.members.members import Members
+from mediator.members.snapshots import statistics_from, statistics_json
+from mediator.objects import Extent
+from mediator.store.file import CacheFile
+from mediator.yields.shares import Scanned, columns_of
+
+_NOTHING = TableStatistics(None)
+_KEPT_CONSTANTS = 10_000
+#: Up to this many plain outputs get statistics too, since other sites' rows may be joined to them.
+_FEW_OUTPUTS = 6
+_OFFSET_BYTES = 4
+_CASTS = {
+    (Kind.INTEGER, 16): "smallint",
+    (Kind.INTEGER, 32): "integer",
+    (Kind.INTEGER, 64): "bigint",
+    (Kind.FLOAT, 32): "real",
+    (Kind.FLOAT, 64): "double",
+}
+
+
+class Knowledge:
+    """Serves as `decisions.Facts`. Only `learn` and `constant` go to a site."""
+
+    def __init__(self, members: Members, file: CacheFile) -> None:
+        self._members = members
+        self._file = file
+        self._statistics: dict[TableId, TableStatistics] = {}
+        self._constants: dict[SiteCall, Expr | None] = {}
+        self._unsaved = False
+        self._asking: dict[TableId, threading.Lock] = {}
+        for site, name, release, saved in file.recall("statistics") or ():
+            if release == members.release(Extent(TableId(site, name))):
+                self._statistics[TableId(site, name)] = statistics_from(saved)
+
+    def statistics(self, table: Table) -> TableStatistics:
+        return self._statistics.get(table.id, _NOTHING)
+
+    def width(self, table: Table, column: Column) -> float:
+        return self.statistics(table).width(column)
+
+    def stored_bytes(self, table: Table, column: Column, rows: float) -> int:
+        if column.type.fixed_width is not None:
+            return math.ceil(rows * int(column.type.arrow.bit_width) / 8)
+        return math.ceil(rows * (self.width(table, column) + _OFFSET_BYTES))
+
+    def load_bytes(self, table: Table, column: Column, rows: float) -> float:
+        wire = self._members.sites[table.site].wire
+        return wire.load_bytes(column, self.width(table, column), rows)
+
+    def cost_per_byte(self, site: str) -> float:
+        return self._members.sites[site].settings.cost_per_byte
+
+    def learn_for(self, query: Query, scans: Iterable[Scanned], trip: Trip) -> None:
+        """Fetch the statistics that estimating this sub-query needs, once."""
+        missing = [(table, columns) for table, columns in scans if self._lacks(table, columns)]
+        if not missing:
+            return
+        tested = query
+        if isinstance(query, Select) and len(query.items) > _FEW_OUTPUTS and not query.distinct:
+            tested = replace(query, items=tuple(i for i in query.items if type(i.expr) is not Ref))
+        wanted = {(t.id, c.name) for t, columns in columns_of(tested).values() for c in columns}
+        for table, columns in missing:
+            needed = [c for c in columns if (table.id, c.name) in wanted or not c.type.fixed_width]
+            self.learn(table, needed, trip)
+
+    def learn(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
+        with self._asking.setdefault(table.id, threading.Lock()):
+            known = self._statistics.get(table.id)
+            if known is None:
+                columns = list(dict.fromkeys([*columns, *map(table.column, table.sky or ())]))
+            have = known.columns if known else {}
+            missing = [c for c in columns if c.name not in have and c.derived is None]
+            if known is not None and not missing:
+                return known
+            try:
+                told = self._members.sites[table.site].statistics(table, missing, trip)
+            except QueryError:
+                # Such as a view that fails on some rows; the query itself may still run.
+                told = _NOTHING
+            silent = {column.name: ColumnStatistics() for column in missing}
+            known = replace(known or told, columns={**have, **silent, **told.columns})
+            self._statistics[table.id], self._unsaved = known, True
+            return known
+
+    def constant(self, call: SiteCall, trip: Trip) -> Expr | None:
+        """The value of a site function of constants, as a literal of its own type."""
+        if call not in self._constants:
+            if len(self._constants) >= _KEPT_CONSTANTS:
+                self._constants.clear()
+            site = self._members.sites[call.function.site]
+            try:
+                batches = list(site.run(Select((tree.Item("value", call),)), trip))
+            except QueryError:
+                return None
+            (value,) = (value for batch in batches for value in batch.column(0).to_pylist())
+            type = type_of_field(batches[0].schema.field(0))
+            self._constants[call] = _literal(value, type.kind, type.bits)
+        return self._constants.get(call)
+
+    def forget(self, affected: Callable[[TableId], bool], site: str) -> None:
+        for id in list(filter(affected, self._statistics)):
+            self._statistics.pop(id, None)
+        self._constants = {
+            c: v for c, v in list(self._constants.items()) if c.function.site != site
+        }
+        self._unsaved = True
+
+    def save(self) -> None:
+        if self._unsaved:
+            self._unsaved = False
+            saved = [
+                [*id, self._members.release(Extent(id)), statistics_json(statistics)]
+                for id, statistics in list(self._statistics.items())
+            ]
+            self._file.remember("statistics", saved)
+
+    def _lacks(self, table: Table, columns: Sequence[Column]) -> bool:
+        known = self._statistics.get(table.id)
+        return known is None or any(column.name not in known.columns for column in columns)
+
+
+def _literal(value: object, kind: Kind, bits: int) -> Expr | None:
+    if kind is Kind.TEXT and isinstance(value, str):
+        return tree.Literal("text", value)
+    if (kind, bits) in _CASTS and isinstance(value, int | float) and math.isfinite(value):
+        return tree.Cast(tree.number(value), _CASTS[kind, bits])
+    return None

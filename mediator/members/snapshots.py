@@ -1,0 +1,88 @@
+"""A site's catalogue and statistics as JSON, so that the cache can answer while it is down."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+from federation.catalogue import Column, SiteFunction, Table
+from federation.sites.protocol import Reflection
+from federation.statistics import ColumnStatistics, TableStatistics
+from federation.types import ColumnType, Kind
+
+Json = dict[str, Any]
+
+
+def reflection_json(reflection: Reflection) -> Json:
+    return {
+        "tables": [_fields(t, columns=[*map(_column_json, t.columns)]) for t in reflection.tables],
+        "functions": [
+            _fields(
+                f, returns=f.returns and _fields(f.returns), columns=[*map(_column_json, f.columns)]
+            )
+            for f in reflection.functions
+        ],
+    }
+
+
+def reflection_from(saved: Json) -> Reflection:
+    tables = [
+        Table(
+            **{
+                **t,
+                "columns": _columns(t),
+                "key": tuple(t["key"]),
+                "sky": t["sky"] and tuple(t["sky"]),
+            }
+        )
+        for t in saved["tables"]
+    ]
+    functions = [
+        SiteFunction(
+            **{**f, "columns": _columns(f), "returns": f["returns"] and _type(f["returns"])}
+        )
+        for f in saved["functions"]
+    ]
+    return Reflection(tuple(tables), tuple(functions))
+
+
+def statistics_from(saved: Json) -> TableStatistics:
+    columns = {
+        name: ColumnStatistics(**{**column, "quantiles": tuple(column["quantiles"])})
+        for name, column in saved["columns"].items()
+    }
+    return TableStatistics(**{**saved, "columns": columns})
+
+
+def statistics_json(statistics: TableStatistics) -> Json:
+    columns = {name: asdict(column) for name, column in statistics.columns.items()}
+    return _fields(statistics, columns=columns)
+
+
+def fingerprint(table: Table) -> str:
+    """Changes when what is cached of the table can no longer be trusted to line up or to fit."""
+    columns = [(column.name, _fields(column.type)) for column in table.columns]
+    return digest([columns, table.key, table.locator, table.sky])
+
+
+def digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
+
+
+def _fields(value: Any, **given: object) -> Json:
+    return {**{field.name: getattr(value, field.name) for field in fields(value)}, **given}
+
+
+def _column_json(column: Column) -> Json:
+    return _fields(column, type=_fields(column.type))
+
+
+def _columns(owner: Mapping[str, Any]) -> tuple[Column, ...]:
+    return tuple(Column(**{**each, "type": _type(each["type"])}) for each in owner["columns"])
+
+
+def _type(saved: Json) -> ColumnType:
+    return ColumnType(**{**saved, "kind": Kind(saved["kind"])})

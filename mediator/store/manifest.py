@@ -1,0 +1,101 @@
+"""What the cache file holds, as it is kept in memory."""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from federation.catalogue import TableId
+from federation.sites.protocol import KeyRange
+from mediator.objects import Anchor, Cell, Extent, ObjectId
+from mediator.store.chunks import Number
+
+
+class Status(StrEnum):
+    #: Being loaded, or left by a load that can be resumed. No query sees it.
+    PARTIAL = "partial"
+    COMPLETE = "complete"
+    #: Gone for new queries; its chunks are deleted once nothing reads them.
+    DROPPED = "dropped"
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    id: int
+    rows: int
+    size: int
+    bounds: tuple[Number, Number] | None
+    checksum: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Layout:
+    """How an extent's rows are cut. The chunks of all its columns line up."""
+
+    id: int
+    extent: Extent
+    ranges: tuple[KeyRange, ...]
+    #: Stands for the site, its version and the table's schema, as they were at the load.
+    release: str
+    #: When its first load began, in seconds since 1970.
+    made: float
+
+
+@dataclass(slots=True, eq=False)
+class Stored:
+    """An object in the file."""
+
+    row: int
+    id: ObjectId
+    layout: Layout
+    status: Status = Status.PARTIAL
+    held: bool = False
+    columns: dict[str, list[Chunk]] = field(default_factory=dict)
+    size: int = 0
+    #: Queries and loads that are using it.
+    users: int = 0
+
+    @property
+    def counts(self) -> list[int]:
+        """The rows in each of its chunks so far."""
+        return [chunk.rows for chunk in next(iter(self.columns.values()), [])]
+
+    def add(self, column: str, chunk: Chunk) -> None:
+        self.columns.setdefault(column, []).append(chunk)
+        self.size += chunk.size
+
+
+def read_manifest(db: sqlite3.Connection) -> list[Stored]:
+    layouts = {
+        id: Layout(id, extent_from(json.loads(extent)), _ranges(ranges), release, made)
+        for id, extent, ranges, release, made in db.execute("SELECT * FROM layouts")
+    }
+    objects = {}
+    for row, layout, name, status, held in db.execute("SELECT * FROM objects"):
+        id = ObjectId(layouts[layout].extent, name)
+        objects[row] = Stored(row, id, layouts[layout], Status(status), bool(held))
+    chunks = 'SELECT object, "column", id, rows, size, bounds, checksum FROM chunks'
+    for row, column, id, rows, size, bounds, checksum in db.execute(f"{chunks} ORDER BY position"):
+        low_high = json.loads(bounds)
+        objects[row].add(column, Chunk(id, rows, size, low_high and tuple(low_high), checksum))
+    return list(objects.values())
+
+
+def extent_from(written: list[Any]) -> Extent:
+    """An extent from the nested lists that JSON makes of it."""
+    table, cell, anchor = written
+    return Extent(TableId(*table), cell and Cell(*cell), anchor and Anchor(*anchor))
+
+
+def ranges_text(ranges: tuple[KeyRange, ...]) -> str:
+    return json.dumps([[keys.low, keys.high, keys.rows] for keys in ranges])
+
+
+def _ranges(text: str) -> tuple[KeyRange, ...]:
+    return tuple(
+        KeyRange(low and tuple(low), high and tuple(high), rows)
+        for low, high, rows in json.loads(text)
+    )

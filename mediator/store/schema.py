@@ -1,0 +1,58 @@
+"""The layout of the cache file, and the steps that bring an older file up to it.
+
+The file's `user_version` is the number of steps applied. A released step never changes.
+"""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sqlite_utils import Database
+
+#: "ByYd", which tells our files from other SQLite databases.
+APPLICATION_ID = 0x42795964
+
+_COSTS = {
+    "sequence_bytes": int,
+    "bypass_bytes": int,
+    "fetch_bytes": int,
+    "cache_bytes": int,
+    "peer_bytes": int,
+}
+
+
+def _first(db: Database) -> None:
+    db.create_table("state", {"name": str, "value": str}, pk="name")
+    layouts = {"id": int, "extent": str, "ranges": str, "release": str, "made": float}
+    db.create_table("layouts", layouts, pk="id")
+    objects = {"id": int, "layout": int, "name": str, "status": str, "held": int}
+    db.create_table("objects", objects, pk="id")
+    db.execute("CREATE INDEX objects_by_layout ON objects (layout)")
+    # The data has a table of its own, so that the manifest is read without paging through it.
+    chunks = {"id": int, "object": int, "column": str, "position": int, "rows": int, "size": int}
+    db.create_table("chunks", {**chunks, "bounds": str, "checksum": int}, pk="id")
+    db.execute("CREATE INDEX chunks_by_object ON chunks (object)")
+    db.create_table("buffers", {"chunk": int, "form": str, "data": bytes}, pk="chunk")
+    entry = {"id": int, "query": int, "time": float, "site": str, "kind": str, "decision": str}
+    measures = {"reason": str, "estimate": float, "rows": int, "detail": str}
+    db.create_table("ledger", {**entry, **measures, **_COSTS}, pk="id")
+    db.create_table("totals", {"site": str, "queries": int, **_COSTS}, pk="site")
+
+
+STEPS: tuple[Callable[[Database], None], ...] = (_first,)
+FORMAT_VERSION = len(STEPS)
+
+
+def migrate(connection: sqlite3.Connection, version: int) -> None:
+    """Apply the steps that a file of this version lacks, each whole or not at all."""
+    from sqlite_utils import Database
+
+    db = Database(connection, execute_plugins=False)
+    for number, step in enumerate(STEPS[version:], version + 1):
+        with db.atomic():
+            step(db)
+            connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            connection.execute(f"PRAGMA user_version = {number}")
