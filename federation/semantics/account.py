@@ -60,6 +60,8 @@ class Account(ABC):
     aggregates: ClassVar[Mapping[str, Rule]]
     #: Operators and functions that the site lacks or may compute otherwise, for `combine` alone.
     nearest: ClassVar[Mapping[str, Rule]] = {}
+    #: Parts of standard SQL that the site rejects, and that the cache must not answer either.
+    lacks: ClassVar[frozenset[str]] = frozenset()
     #: Whether NULL sorts below every value.
     nulls_low: ClassVar[bool] = True
     #: Whether a grouped query may name a column that it does not group by.
@@ -80,6 +82,8 @@ class Account(ABC):
         self.strict = mode is Mode.IDENTICAL
         #: The collation of text that comes from no column, once a table has told it.
         self.default_collation = ""
+        #: How a check fails, given its message.
+        self.raising = "error({})"
 
     @classmethod  # noqa: B027
     def prepare(cls, connection: duckdb.DuckDBPyConnection) -> None:
@@ -96,7 +100,8 @@ class Account(ABC):
         return self.fault(condition, reason) if self.strict else ()
 
     def fault(self, condition: str, message: str) -> tuple[str, ...]:
-        return (f"WHEN {condition} THEN error({quoted(GUARD * self.strict + message)})",)
+        text = quoted(GUARD * self.strict + message)
+        return (f"WHEN {condition} THEN {self.raising.format(text)}",)
 
     @abstractmethod
     def literal(self, literal: Literal) -> Value: ...
@@ -164,6 +169,13 @@ class Account(ABC):
         """The column of a sub-select after IN, ANY or ALL."""
         return self.selected(value)
 
+    def sought(self, operand: Value, column: Value, found: Value) -> Value:
+        """`found` is `operand IN (SELECT column …)`, or the like with ANY or ALL."""
+        return found
+
+    def full_join(self, equalities: Sequence[tuple[Value, Value]]) -> None:  # noqa: B027
+        """Object to a FULL JOIN that the site rejects. `equalities` link its two sides."""
+
     def choose(self, conditions: Sequence[str], results: Sequence[Value]) -> Value:
         """CASE. The last of `results` is its ELSE."""
         results = self.unify(results)
@@ -176,6 +188,10 @@ class Account(ABC):
 
     def collate(self, value: Value, collation: str) -> Value:
         self.refuse(f"COLLATE {collation} is left to {self.site}")
+
+    def uses(self, syntax: str) -> None:
+        if syntax in self.lacks:
+            self.unsure(f"{self.site} has no {syntax}")
 
     def opaque(self, value: Value) -> None:
         """Object to computing on a type that is only passed on."""

@@ -11,6 +11,7 @@ from federation.catalogue import Table
 from federation.semantics.account import Account, Mode
 from federation.semantics.aggregates import Rows
 from federation.semantics.values import BOOLEAN, INTERVAL, NULL, Value, computed, null
+from federation.semantics.vectors import STEADY_ERROR
 from federation.sql import tree
 from federation.sql.functions import AGGREGATES, VOLATILE
 from federation.sql.tree import Call, Expr, Literal, Op, Order, Query, Ref, Select
@@ -199,8 +200,10 @@ class Expressions(ABC):
         account, read = self.account, self.value
         if _RANGE_WITH_OFFSET.match(window.frame):
             read = self._range_key
+        raising, account.raising = account.raising, STEADY_ERROR
         keys = [account.key(self.value(e), ordered=False).sql for e in window.partition_by]
         order = self._sort_terms(window.order_by, read)
+        account.raising = raising
         parts = (keys and f"PARTITION BY {', '.join(keys)}", order and f"ORDER BY {order}")
         return " ".join(part for part in (*parts, window.frame) if part)
 
@@ -227,9 +230,9 @@ class Expressions(ABC):
 
     def _site_call(self, call: tree.SiteCall) -> Value:
         function = call.function
-        if self.account.mode is Mode.TYPES and function.returns is not None:
-            return self.account.column("NULL", function.returns)
-        self.account.refuse(f"{function.name} is a function of site {function.site}")
+        if self.account.mode is not Mode.TYPES or function.returns is None:
+            self.account.refuse(f"{function.name} is a function of site {function.site}")
+        return self.account.column("NULL", function.returns)
 
     def _nested(self, nested: tree.Nested) -> Value:
         account, rows = self.account, self.query(nested.query)
@@ -245,7 +248,9 @@ class Expressions(ABC):
         pair = (self.value(nested.operand), account.member(column))
         operand, key = account.comparable(pair, ordered=nested.op not in ("", "=", "<>"))
         keys = rows.sql if key.sql == column.raw else f"SELECT {key.sql} FROM ({rows.sql}) s"
-        return Value(f"({operand.sql} {nested.op} {nested.kind.upper()} ({keys}))", BOOLEAN)
+        account.uses(nested.kind.upper())
+        found = Value(f"({operand.sql} {nested.op} {nested.kind.upper()} ({keys}))", BOOLEAN)
+        return account.sought(*pair, found)
 
 
 def _only_extreme(select: Select) -> Call | None:

@@ -46,7 +46,7 @@ def pi(account: Account) -> Value:
 
 
 def sky_distance(account: Account, ra1: Value, dec1: Value, ra2: Value, dec2: Value) -> Value:
-    """`geometry.spell_out_distance`, step for step, with one check in place of one for each step."""
+    """`geometry.spell_out_distance`, step for step, with one check on each angle."""
     angles = [account.double(value) for value in (ra1, dec1, ra2, dec2)]
     a1, d1, a2, d2 = (f"radians({angle.raw})" for angle in angles)
     along, across = (f"pow(sin(({p} - {q}) / 2), 2)" for p, q in ((d1, d2), (a1, a2)))

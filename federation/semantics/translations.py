@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from federation.errors import QueryError
+from federation.semantics import vectors
 from federation.semantics.account import Account, Mode
 from federation.semantics.protocol import NotIdenticalError, Translation
 from federation.semantics.translator import Translator
@@ -37,6 +38,7 @@ class Translations:
         return (None,) * len(output_names(query))
 
     def prepare(self, connection: duckdb.DuckDBPyConnection) -> None:
+        vectors.prepare(connection)
         self.account.prepare(connection)
 
     def _leniently(self, query: Query, mode: Mode) -> Translation:

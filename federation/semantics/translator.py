@@ -16,7 +16,7 @@ from federation.semantics.expressions import Expressions, Grouping, Relation, st
 from federation.semantics.values import NULL, Value, duck, identifier
 from federation.sql import tree
 from federation.sql.tree import Order, Query, Select, SetOp, output_names
-from federation.sql.walk import is_grouped, leaves
+from federation.sql.walk import conjuncts, free_sources, is_grouped, leaves
 from federation.types import ColumnType, Kind
 
 
@@ -152,6 +152,7 @@ class Translator(Expressions):
         left, right = self._united(self.query(query.left), self.query(query.right))
         columns = [Value("", value.type) for value in left.columns]
         word = query.op.upper() + " ALL" * query.all
+        account.uses(word)
         plain = Relation(f"({left.sql}) {word} ({right.sql})", columns)
         if word == "UNION ALL":
             return plain
@@ -203,6 +204,8 @@ class Translator(Expressions):
                 right = f"({right})"
             if source.kind == "cross" or self.account.mode is Mode.TYPES:
                 return f"{left} CROSS JOIN {right}"
+            if source.kind == "full" and self.account.strict:
+                self.account.full_join(self._equalities(source))
             on = "true" if source.on is None else self.condition(source.on)
             return f"{left} {source.kind.upper()} JOIN {right} ON {on}"
         alias = identifier(source.alias)
@@ -227,6 +230,16 @@ class Translator(Expressions):
                 name, known = function.name, {c.name: c.type for c in function.columns}
                 self.sources[source.alias] = self._inputs(alias, known)
         return f"{identifier(name)} {alias}"
+
+    def _equalities(self, join: tree.Join) -> list[tuple[Value, Value]]:
+        sides = [{leaf.alias for leaf in leaves(side)} for side in (join.left, join.right)]
+        found = []
+        for test in conjuncts(join.on):
+            if isinstance(test, tree.Op) and test.op == "=":
+                a, b = map(free_sources, test.args)
+                if a and b and any(a <= one and b <= other for one, other in (sides, sides[::-1])):
+                    found.append((self.value(test.args[0]), self.value(test.args[1])))
+        return found
 
     def _columns_of(self, table: Table, alias: str) -> Callable[[str], Value]:
         clashes = _clashing_names(table)

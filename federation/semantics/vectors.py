@@ -7,11 +7,23 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from federation.semantics.values import duck
+from federation.semantics.values import BOOLEAN, duck
 from federation.types import ColumnType
 
 if TYPE_CHECKING:
     import duckdb
+
+
+#: Like `error`, which DuckDB takes to be volatile and does not allow in a window's keys.
+STEADY_ERROR = "CASE WHEN steady_error({}) THEN NULL END"
+
+
+def prepare(connection: duckdb.DuckDBPyConnection) -> None:
+    define(connection, "steady_error", _raise, BOOLEAN)
+
+
+def _raise(messages: pa.Array) -> pa.Array:
+    raise ValueError(messages[0].as_py())
 
 
 def define(

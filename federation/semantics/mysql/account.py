@@ -10,10 +10,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 from federation.semantics import aggregates, decimals, scalars, strings, times
 from federation.semantics.account import Account, Rule
-from federation.semantics.mysql import coercion, numbers, text
+from federation.semantics.mysql import coercion, numbers, text, weights
 from federation.semantics.mysql.coercion import Quotient, as_double, as_number, places_of, shown
 from federation.semantics.mysql.numbers import maths
 from federation.semantics.values import (
@@ -43,6 +44,9 @@ from federation.semantics.values import (
 from federation.sql.tree import Cast, Literal
 from federation.sql.writer import hex_value
 from federation.types import ColumnType, Kind
+
+if TYPE_CHECKING:
+    import duckdb
 
 _DEGREES = f"({{}} * {180 / math.pi!r}e0 + 0e0)"
 _FIELDS = ("year", "quarter", "month", "day", "hour", "minute", "second")
@@ -155,6 +159,10 @@ class MySQL(Account):
     bare_columns = True
     degrees = _DEGREES
 
+    @classmethod
+    def prepare(cls, connection: duckdb.DuckDBPyConnection) -> None:
+        weights.prepare(connection)
+
     def literal(self, literal: Literal) -> Value:
         kind, written = literal.kind, literal.text
         if kind == "text":
@@ -176,7 +184,11 @@ class MySQL(Account):
         if to in ("smallint", "integer", "bigint"):
             return coercion.as_signed(self, value)
         if to == "unsigned":
-            return coercion.as_bits(self, value)
+            bits = coercion.as_bits(self, value)
+            if value.kind is Kind.INTEGER or value.kind is Kind.BOOLEAN:
+                return bits
+            negative = f"{as_number(self, value).sql} < 0"
+            return bits.checked(self.doubt(negative, "a negative fraction is cast to UNSIGNED"))
         if to in ("real", "double"):
             return converted(self.double(value), REAL if to == "real" else DOUBLE)
         if to == "decimal":
@@ -315,11 +327,13 @@ class MySQL(Account):
         if not any(value.kind is Kind.FLOAT for value in values):
             return decimals.aligned(values)
         keys = [self.double(value) for value in values]
+        small = sum(k.const is None or abs(k.const) >= EXACT_DOUBLE for k in keys) == 1
         for n, value in enumerate(values):
             if value.kind is Kind.INTEGER and value.type.bits == 64 and value.const is None:
-                large = f"abs({keys[n].raw}) >= {EXACT_DOUBLE}"
-                reason = "a long integer is compared with a double"
-                keys[n] = keys[n].checked(self.doubt(large, reason))
+                if not small:
+                    large = f"abs({keys[n].raw}) >= {EXACT_DOUBLE}"
+                    reason = "a long integer is compared with a double"
+                    keys[n] = keys[n].checked(self.doubt(large, reason))
         return keys
 
     def compare(self, op: str, left: Value, right: Value) -> Value:
@@ -342,6 +356,17 @@ class MySQL(Account):
                         checks += self.doubt(f"{close} AND {value.note.inexact}", reason)
         return super().compare(op, *pair).checked(checks)
 
+    def full_join(self, equalities: Sequence[tuple[Value, Value]]) -> None:
+        self.unsure("MariaDB has no FULL JOIN")
+
+    def sought(self, operand: Value, column: Value, found: Value) -> Value:
+        if not (operand.type.numeric and column.type.numeric):
+            return found
+        low, high = coercion.limits(column.type)
+        odd = f"{self.double(operand).sql} NOT BETWEEN {low} AND {high} AND {found.raw} IS NULL"
+        reason = "MariaDB may overlook a NULL when it seeks a number that the column cannot hold"
+        return found.checked(self.doubt(odd, reason))
+
     def between(self, value: Value, low: Value, high: Value) -> Value:
         """All three take one type."""
         x, a, b = (key.sql for key in self.comparable((value, low, high), ordered=True))
@@ -350,10 +375,8 @@ class MySQL(Account):
     def among(self, value: Value, choices: Sequence[Value]) -> Value:
         if len(choices) == 1:
             return self.compare("=", value, choices[0])
-        if len({choice.type.collation for choice in (value, *choices)} - {""}) > 1 or (
-            not value.type.collation and any(choice.type.collation for choice in choices)
-        ):
-            self.unsure("text of several collations is compared")
+        if value.kind is Kind.TEXT:
+            value = value._replace(type=self.text_result([value, *choices]))
         return super().among(value, choices)
 
     def key(self, value: Value, *, ordered: bool) -> Value:

@@ -38,6 +38,8 @@ MORE_PLACES = 4
 
 _MOST_PLACES = 30
 _WORD = 9
+#: Text that starts with a short number or with none, which every reading of it makes the same.
+_PLAINLY_NUMBER = r" *(-?\d{1,9}(\.\d{1,6})?( *|[a-df-zA-DF-Z%].*)|[a-zA-Z_].*)?"
 _NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 
@@ -67,6 +69,19 @@ def places_of(*values: Value) -> int | None:
     return max(value.type.scale or 0 for value in values)
 
 
+def limits(type: ColumnType) -> tuple[float, float]:
+    """Numbers that the type surely holds. An expression's may be as narrow as a byte."""
+    if type.kind is Kind.FLOAT:
+        return -3e38, 3e38
+    if not type.declared:
+        return -99 * (not type.unsigned), 99
+    if type.kind is Kind.DECIMAL:
+        largest = 10.0 ** decimals.digits(type)[0] - 1
+    else:
+        largest = 2.0 ** ((24 if "medium" in type.declared else type.bits) - 1) * (1 - 1e-9) - 1
+    return -largest * ("unsigned" not in type.declared), largest
+
+
 def shown(value: Value) -> Value:
     return value.note.shown if isinstance(value.note, Quotient) else value
 
@@ -87,7 +102,10 @@ def as_number(account: Account, value: Value) -> Value:
         return converted(value, with_places(0))
     if type.kind is not Kind.TEXT and type.declared != "year":
         account.refuse(f"{listed([value])} is used as a number")
-    account.unsure(f"{listed([value])} is used as a number")
+    if type.kind is not Kind.TEXT:
+        account.unsure(f"{listed([value])} is used as a number")
+    unusual = f"NOT regexp_full_match({value.raw}, '{_PLAINLY_NUMBER}')"
+    value = value.checked(account.doubt(unusual, "text is read as a number in an unusual form"))
     start = f"TRY_CAST(regexp_extract({value.raw}, '{_NUMBER}') AS DOUBLE)"
     return computed(
         f"CASE WHEN {value.raw} IS NOT NULL THEN coalesce({start}, 0) END", DOUBLE, value
@@ -102,6 +120,8 @@ def as_double(account: Account, value: Value) -> Value:
 def as_integer(account: Account, value: Value) -> Value:
     """A double's half goes to the even neighbour, and a decimal's away from zero."""
     number = as_number(account, value)
+    if value.kind is Kind.TEXT:
+        return converted(computed(f"trunc({number.raw})", DOUBLE, number), BIGINT)
     if number.kind is Kind.FLOAT:
         return converted(computed(to_even(as_double(account, number).raw), DOUBLE, number), BIGINT)
     if number.kind is Kind.DECIMAL:
@@ -111,10 +131,7 @@ def as_integer(account: Account, value: Value) -> Value:
 
 def as_bits(account: Account, value: Value) -> Value:
     """The unsigned 64 bits on which bit operators work."""
-    number = as_number(account, value)
-    if number.kind is not Kind.INTEGER and value.type is not NULL:
-        account.unsure(f"a bit operator is applied to {listed([number])}")
-    number = as_integer(account, number)
+    number = as_integer(account, value)
     if number.const is not None:
         return integer(number.const % 2**64, UNSIGNED)
     if number.type.unsigned:
@@ -173,9 +190,9 @@ def round_exactly(number: Value, places: int, function: str = "round") -> Value:
 
 def as_stored(account: Account, value: Value) -> Value:
     """The value, where it makes no difference whether MariaDB has put it in a temporary table."""
-    if value.kind is not Kind.FLOAT or not value.type.scale or not account.strict:
+    if value.kind is not Kind.FLOAT or value.type.scale is None or not account.strict:
         return value
     x, unit = value.raw, f"1e{value.type.scale}"
     kept = f"floor({x}) + {to_even(f'(({x} - floor({x})) * {unit})')} / {unit}"
     reason = "MariaDB may round a double to its places, as its plan has it"
-    return value.checked(account.doubt(f"{kept} <> {x}", reason))
+    return value.checked(account.doubt(f"abs({x}) >= 1e14 OR {kept} <> {x}", reason))

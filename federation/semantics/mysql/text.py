@@ -1,6 +1,7 @@
 """MariaDB's text. Most collations ignore letter case and trailing spaces.
 
-Their weights are known for printable ASCII. Other text sends the query to the site.
+Their weights are known for printable ASCII, and the default's for more (see `weights`).
+Other text sends the query to the site.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 
 from federation.semantics import strings
 from federation.semantics.account import Account, Rule
+from federation.semantics.mysql import weights
 from federation.semantics.values import BIGINT, BOOLEAN, TEXT, Value, called, computed, converted
 
 #: What text that comes from no column is compared under.
@@ -23,7 +25,11 @@ _UNICODE = re.compile(r"utf8\w*?_(unicode|unicode_520|uca1400|0900)_(nopad_)?(ai
 
 
 def collation_of(values: Sequence[Value]) -> str:
+    """Of several, one of the widest character set wins, and within that a binary one."""
     names = {value.type.collation for value in values} - {""}
+    if len(names) > 1 and _MIXED not in names:
+        widest = {name for name in names if name.startswith("utf8mb4")}
+        names = {name for name in widest if name.endswith("_bin")} or widest or names
     return _MIXED if len(names) > 1 else next(iter(names), "")
 
 
@@ -47,6 +53,8 @@ def folded(account: Account, value: Value, collation: str) -> Value:
         )
     if not (_FOLDING.fullmatch(collation) or _UNICODE.fullmatch(collation)):
         account.unsure(f"text is compared under the collation {collation}")
+    if collation.startswith("utf8") and "general" in collation:
+        return called("general_weights", TEXT, _within(account, value, weights.KNOWN, collation))
     if not account.strict:
         return computed(f"upper(strip_accents({value.raw}))", TEXT, value)
     return called("upper", TEXT, _within(account, value, " -~", collation))
@@ -56,7 +64,7 @@ def key(account: Account, value: Value, collation: str, *, ordered: bool) -> Val
     name = collation or _CONNECTION
     if ordered and _UNICODE.fullmatch(name):
         value = _within(account, value, " 0-9A-Za-z", name)
-    elif ordered and _BINARY.fullmatch(name):
+    elif ordered:
         # A control character sorts below the spaces that pad a shorter text.
         value = _within(account, value, " -\U0010ffff", name)
     text = folded(account, value, name)
@@ -113,7 +121,8 @@ def length(account: Account, value: Value) -> Value:
 
 
 def instr(account: Account, whole: Value, part: Value) -> Value:
-    texts = [account.text(whole), account.text(part)]
+    reason = "MariaDB searches text beyond ASCII by its bytes"
+    texts = [strings.only_ascii(account, account.text(value), reason) for value in (whole, part)]
     return called("instr", BIGINT, *(folded(account, t, collation_of(texts)) for t in texts))
 
 

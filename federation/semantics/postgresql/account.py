@@ -30,6 +30,7 @@ from federation.semantics.values import (
     TEXT,
     Value,
     boolean,
+    case,
     computed,
     converted,
     integer,
@@ -281,6 +282,18 @@ class PostgreSQL(Account):
         if value.kind is Kind.DECIMAL and not value.type.declared:
             return as_loose(value)._replace(const=None)
         return self.selected(super().output(value))
+
+    def full_join(self, equalities: Sequence[tuple[Value, Value]]) -> None:
+        if not any(
+            a.type.numeric or (a.kind, a.type.zoned) == (b.kind, b.type.zoned)
+            for a, b in equalities
+        ):
+            self.unsure("PostgreSQL may reject a FULL JOIN that it cannot make by hashing")
+
+    def choose(self, conditions: Sequence[str], results: Sequence[Value]) -> Value:
+        """The ELSE has the first say in the result's type."""
+        default, *rest = self.unify([results[-1], *results[:-1]])
+        return Value(case(conditions, [value.sql for value in (*rest, default)]), default.type)
 
     def unify(self, values: Sequence[Value]) -> list[Value]:
         known = [v for v in values if v.type is not NULL and v.type is not UNKNOWN]

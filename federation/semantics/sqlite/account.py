@@ -158,6 +158,7 @@ class SQLite(Account):
         "current_timestamp": _clock("datetime"),
         "current_date": _clock("date"),
     }
+    lacks = frozenset({"ALL", "ANY", "EXCEPT ALL", "INTERSECT ALL"})
     bare_columns = True
     takes_first_row = True
     degrees = _DEGREES

@@ -40,11 +40,15 @@ def collated(account: Account, value: Value, collation: str) -> Value:
 
 def comparable(account: Account, left: Value, right: Value, *, ordered: bool) -> list[Value]:
     if left.type is NULL or right.type is NULL:
-        return [converted(left, right.type), converted(right, left.type)]
+        type = right.type if left.type is NULL else left.type
+        return [converted(left, type), converted(right, type)]
     if left.kind not in _RANKS and right.kind not in _RANKS:
         return _numbers(as_number(account, left), as_number(account, right))
     names = [value.type.collation for value in (left, right) if value.type.collation]
     collation = min(names, key=lambda name: not name.startswith(EXPLICIT), default="")
+    if collation.upper().endswith("RTRIM") and not ordered and left.const is right.const is None:
+        # SQLite 3.40's Bloom filters hash text by its length, trailing spaces and all.
+        account.unsure("SQLite may miss rows when it joins under RTRIM")
     a, b = _converted(account, left, right, ordered), _converted(account, right, left, ordered)
     if _reads_as_number(a, b) or _reads_as_number(b, a):
         return _by_content(account, a, b, collation)
