@@ -125,6 +125,8 @@ def _retag(tokens: list[Token], index: int, dialect: str) -> None:
             token.token_type = T.TOP
     elif token.token_type is T.CARET and dialect == "tsql":
         token.token_type = T.HASH
+    elif word == "FLOAT" and before is T.ALIAS and after is T.R_PAREN and dialect == "mysql":
+        token.token_type = T.FLOAT  # four bytes there, and eight in PostgreSQL's grammar
     elif token.token_type is T.ALIAS and after is T.STRING:
         tokens[index + 1].token_type = T.IDENTIFIER
     elif after is T.L_PAREN and before not in (T.ALIAS, T.DCOLON):
