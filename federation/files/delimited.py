@@ -131,7 +131,7 @@ def _are_units(cells: list[str], *below: list[str]) -> bool:
     if len(cells) < 2 or any(map(_NUMBER.fullmatch, cells)):
         return False
     if all(word.lower() in MISSING | {"nan"} for word in words.values()):
-        return set(words.values()) == {"-"} and len(words) == len(cells)
+        return set(words.values()) == {"-"}
     return all(
         _BRACKETED.fullmatch(word)
         or all(place < len(row) and _NUMBER.fullmatch(row[place]) for row in below)

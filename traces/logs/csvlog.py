@@ -29,13 +29,13 @@ _MAY_BE_TEXT = re.compile(r"((?<![<>])=|<>|like|\|\||\bin\s*\([^()]*)\s*$", re.I
 
 
 def csvlog_separator(line: str) -> str | None:
-    """The separator, if this line starts a csvlog record."""
+    """The separator, with any space that follows it, if this line starts a csvlog record."""
     for separator in ",;\t":
         cells = next(csv.reader([line.rstrip("\r\n")], delimiter=separator), [])
         if len(cells) > _MESSAGE and re.fullmatch(
             r"[0-9a-f]{8,}\.[0-9a-f]+", cells[_SESSION].strip()
         ):
-            return separator
+            return separator + " " * cells[_SESSION].startswith(" ")
     return None
 
 
@@ -43,7 +43,7 @@ def read_csvlog(text: TextFile, clock: Clock, separator: str) -> Iterator[Record
     # A statement is logged before it runs, so it is held until its session's next one.
     running: dict[str, tuple[Record, str]] = {}
     others = 0
-    rows = Splitter(separator, _MOST).split(text.lines())
+    rows = Splitter(separator[0], _MOST, padded=len(separator) > 1).split(text.lines())
     try:
         for row in rows:
             if isinstance(row, Damage):

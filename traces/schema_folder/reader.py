@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +18,7 @@ from traces.schema_folder.sql_types import read_type
 from traces.schema_folder.views import view_columns
 
 DEFAULT_SITE = "archive"
+_WHOLE_SKY = 41_253
 _KINDS = ("skyserver", "postgresql", "mysql", "sqlite", "tap")
 
 
@@ -94,6 +97,16 @@ class _Reader:
     def _remark(self, remark: str, name: str) -> None:
         self.remarks.setdefault(remark, []).append(name)
 
+    def _amount(self, entry: Entry, name: str, most: float = math.inf) -> float | None:
+        """People do not give widths and areas to a thousandth, so `2.000` is two thousand."""
+        if self.exact or not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", entry[name]):
+            return entry.number(name)
+        thousands = float(entry.count(name) or 0)
+        if thousands > most:
+            return thousands / 1000
+        self._remark(f"values of {name} read as thousands", entry[name])
+        return thousands
+
     def _add_site(self, entry: Entry) -> None:
         if (entry.count("format") or FORMAT) > FORMAT:
             raise entry.error("a newer bypass-yield wrote this folder; upgrade to read it")
@@ -148,7 +161,7 @@ class _Reader:
         width = None
         if type.fixed_width is None:
             unknown = entry["bytes"].lower() in ("max", "-1")
-            width = None if unknown else entry.number("bytes")
+            width = None if unknown else self._amount(entry, "bytes")
             if width is None:
                 remark = f"columns of no stated width, taken to be at most {DEFAULT_WIDTH} bytes"
                 self._remark(remark, f"{draft.name}.{name}")
@@ -188,7 +201,7 @@ class _Reader:
         if draft.built is not None:
             return draft.built
         size = draft.size or Entry(self.folder, 0, {})
-        rows, area = size.count("rows"), _area(size)
+        rows, area = size.count("rows"), self._amount(size, "sky_area_deg2", _WHOLE_SKY) or None
         key: tuple[str, ...] | None = None
         sky: tuple[str, ...] = ()
         if draft.view is not None:
@@ -265,13 +278,6 @@ class _Reader:
 
 def _function_columns(cell: str) -> tuple[Column, ...]:
     return tuple(Column(name, read_type(*type)) for name, *type in json.loads(cell or "[]"))
-
-
-def _area(entry: Entry) -> float | None:
-    # No survey quotes its area to a thousandth of a degree, so this comma marks thousands.
-    if entry["sky_area_deg2"][-4:-3] == "," and "." not in entry["sky_area_deg2"]:
-        return entry.count("sky_area_deg2") or None
-    return entry.number("sky_area_deg2") or None
 
 
 def _renamed(columns: Sequence[str], names: dict[str, str]) -> tuple[str, ...]:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from mediator.core import Mediator, scratch_mediator
-
 from federation.catalogue import Catalogue, Column, Table, TableId
 from federation.settings import Settings
 from federation.statistics import TableStatistics
+from mediator.core import Mediator, scratch_mediator
 from traces.workloads.subjects import Measure, identifier, identifying_column, table_sql
 
 _PLACES, _IDS_A_PLACE = 8, 100

@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 #: Each kind's share of the queries.
 KINDS = {"range": 0.3, "spatial": 0.3, "identity": 0.15, "join": 0.15, "aggregate": 0.1}
+#: Nobody keeps sending a query that as a rule finds nothing.
+_FEWEST_ROWS = 10
 _WRITERS = {
     "range": [templates.range_query],
     "spatial": [*[templates.box_query] * 2, templates.cone_query, templates.brightest_query],
@@ -72,7 +74,7 @@ class Taste:
             subject,
             tuple(dict.fromkeys(columns)),
             tuple(measures),
-            selectivity,
+            max(selectivity, _FEWEST_ROWS / subject.rows),
             link,
             tuple(joined),
             self._samples.get(subject.table.id, ()),

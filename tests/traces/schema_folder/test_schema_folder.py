@@ -44,6 +44,16 @@ def test_views_resolve_and_inherit(read):
 
 
 @pytest.mark.parametrize(
+    ("written", "area"),
+    [("14.555", 14555), ("14,555", 14555), ("250,5", 250.5), ("99.125", 99.125)],
+)
+def test_areas_in_any_locale(read, written, area):
+    schema = read(rows=f"table;rows;sky_area_deg2\nP;1.000;{written}\n")
+    sizes = schema.statistics[schema.catalogue.find_table("P").id]
+    assert (sizes.rows, sizes.sky_area_deg2) == (1000, area)
+
+
+@pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"rows": "table,rows\nP,lots\n"}, "rows.csv, line 2: in rows, 'lots' is no number"),
