@@ -65,6 +65,8 @@ class Table:
     description: str = ""
     #: Its rows may come from any of the site's tables, so a change to one of them is one to it.
     view: bool = False
+    #: That of the table's database, which text from no column has. Empty where it is not known.
+    collation: str = ""
 
     @cached_property
     def id(self) -> TableId:

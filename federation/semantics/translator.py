@@ -212,6 +212,7 @@ class Translator(Expressions):
         match source:
             case tree.Scan(table):
                 self.tables[source.alias] = table
+                self.account.default_collation = table.collation
                 self.sources[source.alias] = self._columns_of(table, alias)
                 return alias
             case tree.Derived(query):

@@ -135,6 +135,7 @@ _AGGREGATES: dict[str, Rule] = {
     **aggregates.COMMON,
     **{name: numbers.total(name) for name in ("avg", "sum")},
     **{name: numbers.spread(name) for name in ("stddev_pop", "stddev_samp", "var_pop", "var_samp")},
+    **{name: numbers.share_of_rows(name) for name in ("cume_dist", "percent_rank")},
     "bit_and": numbers.of_bits("bit_and", 2**64 - 1),
     "bit_or": numbers.of_bits("bit_or", 0),
     "bool_and": aggregates.extreme("min"),

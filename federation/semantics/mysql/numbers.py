@@ -220,6 +220,15 @@ def spread(name: str) -> Rule:
     return rule
 
 
+def share_of_rows(name: str) -> Rule:
+    """`percent_rank` or `cume_dist`, which MariaDB stores to ten places."""
+
+    def rule(account: Account, rows: Rows) -> Value:
+        return Value(f"({to_even(f'({rows.of(name)} * 1e10)')} / 1e10)", with_places(10))
+
+    return rule
+
+
 def of_bits(name: str, if_none: int) -> Rule:
     def rule(account: Account, rows: Rows, value: Value) -> Value:
         if rows.window is not None or rows.distinct:

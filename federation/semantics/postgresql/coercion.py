@@ -241,10 +241,14 @@ def cast_to_text(account: Account, value: Value) -> Value:
         return unpadded(value)
     if value.kind is Kind.DECIMAL:
         return as_loose(value)._replace(type=TEXT, const=None)
-    if value.kind in (Kind.FLOAT, Kind.BINARY) or value.type.zoned:
-        account.unsure(f"how {listed([value])} is written depends on the site's settings")
-    account.opaque(value)
-    text = converted(value, TEXT)._replace(const=None)
     if value.kind is Kind.FLOAT:
-        return computed(rf"regexp_replace({text.raw}, '\.0$', '')", TEXT, text)
-    return text
+        # Among large whole numbers, PostgreSQL's digits are not always the shortest.
+        large = f"isfinite({value.raw}) AND abs({value.raw}) > {2 ** (24 if value.type.bits == 32 else 53)}"
+        text = computed(f"float_text({value.raw})", TEXT, value)
+        return text.checked(account.doubt(large, "a large float is written as text"))
+    if value.kind is Kind.BINARY:
+        account.unsure("how bytea is written depends on the site's settings")
+    account.opaque(value)
+    if value.type.zoned:
+        return computed(f"({times.local(account, value).raw}::VARCHAR || '+00')", TEXT, value)
+    return converted(value, TEXT)._replace(const=None)

@@ -13,6 +13,7 @@ from decimal import Decimal
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 
 from federation.semantics.values import LOOSE
@@ -123,7 +124,23 @@ _AGGREGATES: dict[str, Callable[[list[Decimal]], Decimal | None]] = {
 def prepare(connection: duckdb.DuckDBPyConnection) -> None:
     connection.execute(_KEY)
     define(connection, "numeric_apply", partial(_each_row, _apply), LOOSE)
+    define(connection, "float_text", _float_texts, LOOSE)
     define(connection, "numeric_reduce", partial(_each_row, _reduce), LOOSE)
+
+
+def _float_texts(floats: pa.Array) -> pa.Array:
+    """The shortest digits that give each float back, laid out as PostgreSQL has them."""
+    single = floats.type == pa.float32()
+    exact, limit = (np.float32, 1e6) if single else (np.float64, 1e15)
+
+    def text(number: float) -> str:
+        if not math.isfinite(number):
+            return written(Decimal(number))
+        if not number or exact(1e-4) <= abs(number) < limit:
+            return np.format_float_positional(exact(number), trim="-")
+        return np.format_float_scientific(exact(number), trim="-")
+
+    return pa.array([None if x is None else text(x) for x in floats.to_pylist()], pa.string())
 
 
 def _apply(name: str, *texts: str) -> Decimal | None:

@@ -91,6 +91,7 @@ class _Types:
         self._default = {"c": database["datcollate"], "i": f"{locale}-x-icu"}.get(provider, locale)
         # The byte order of most other encodings is not that of UTF-8.
         self._suffix = "" if encoding in ("UTF8", "LATIN1", "SQL_ASCII") else f"/{encoding}"
+        self.default = f"{self._default}{self._suffix}"
 
     def of(self, oid: int, modifier: int, declared: str, collation: str | None) -> ColumnType:
         type = replace(column_type(oid, modifier), declared=declared)
@@ -114,7 +115,7 @@ def _tables(site: str, rows: Sequence[tuple[Any, ...]], types: _Types) -> Iterat
         )
         key = tuple(key) if set(key) <= set(names) else ()
         table = Table(site, name, columns, schema or "", key, bool(key), view=view)
-        yield replace(table, description=description or "")
+        yield replace(table, description=description or "", collation=types.default)
 
 
 def _function(
