@@ -232,13 +232,21 @@ def _header_among(rows: list[_Head], width: int) -> _Head | None:
             continue
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in row.cells)
         if row.cells[0].startswith("#") and len(row.cells[0].strip()) > 1:
-            if len(row.cells) == width and not numbers:
-                commented = row
-        elif numbers and commented is not None:
+            commented = row if len(row.cells) == width and not numbers else commented
+        elif commented is not None and (numbers or _names_only(commented)):
             return commented
         else:
             return None if _is_data(row, numbers) else row
     return commented
+
+
+def _names_only(comment: _Head) -> bool:
+    """Prose has a space after its commas."""
+    return (
+        len(comment.cells) > 1
+        and comment.separator != " "
+        and all(map(str.isidentifier, comment.cells[1:]))
+    )
 
 
 def _is_data(row: _Head, numbers: int) -> bool:

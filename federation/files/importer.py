@@ -71,6 +71,8 @@ class _Source:
         self.mark = "point"
         #: The columns that hold nothing.
         self.empty: set[str] = set()
+        #: Those with whole numbers that a double would change.
+        self.long: set[str] = set()
 
     def _note(self, message: str) -> None:
         self.file.text.notes[message] = f"{self.path.name}: {message}"
@@ -109,6 +111,7 @@ class _Source:
             for name, evidence in columns.items():
                 evidence.add(cells[name])
         self.empty = {name for name, evidence in columns.items() if not evidence.filled}
+        self.long = {name for name, evidence in columns.items() if evidence.long}
         numeric = [(name, each) for name, each in columns.items() if name not in text]
         self.mark = decimal or self._mark([(n, each.forms, each.marked) for n, each in numeric])
         types = {}
@@ -201,7 +204,7 @@ class _Source:
 def _appendable(
     source: _Source, types: dict[str, pa.DataType], table: str, held: dict[str, str], kind: str
 ) -> dict[str, pa.DataType]:
-    """The types in which the file's columns enter a table, provided that no value would change."""
+    """The types in which the file's columns enter a table, provided that each is of a kind that fits."""
     declared = {name.lower(): type.lower() for name, type in held.items()}
     fitted = {}
     for name, type in types.items():
@@ -213,7 +216,7 @@ def _appendable(
             fitted[name] = pa.string()
         elif name in source.empty:
             fitted[name] = pa.int64()
-        elif _holds(target, type, kind):
+        elif _holds(target, type, kind, name in source.long):
             fitted[name] = type
         else:
             raise InputError(
@@ -223,7 +226,7 @@ def _appendable(
     return fitted
 
 
-def _holds(declared: str, type: pa.DataType, kind: str) -> bool:
+def _holds(declared: str, type: pa.DataType, kind: str, long: bool) -> bool:
     whole = pa.types.is_integer(type) or pa.types.is_decimal(type)
     if re.search(r"digits|\(\d+,0\)", declared):
         return bool(whole)
@@ -231,5 +234,7 @@ def _holds(declared: str, type: pa.DataType, kind: str) -> bool:
         # Servers refuse what is out of range; SQLite would round it.
         return type in (pa.int64(), pa.bool_()) or (whole and kind != "sqlite")
     if re.search("real|floa|doub|numeric|decimal", declared):
-        return type in (pa.int64(), pa.float64())
+        return type in (pa.int64(), pa.float64()) and not (
+            long and re.search("real|floa|doub", declared)
+        )
     return declared != "date" or type == pa.date32() or kind == "sqlite"

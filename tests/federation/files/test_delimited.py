@@ -52,6 +52,10 @@ def test_one_column_keeps_its_commas(tmp_path):
     assert read(tmp_path, "mag\n1,5\n2,5\n3,5\n") == [["mag"], ["1,5"], ["2,5"], ["3,5"]]
 
 
+def test_a_commented_header_above_text(tmp_path):
+    assert read(tmp_path, "#name,kind\nVega,star\n") == [["name", "kind"], ["Vega", "star"]]
+
+
 def test_a_stray_byte_spoils_nothing_else(tmp_path):
     assert read(tmp_path, b"a,b\n\xe9,\xc3\xa9\n")[1] == ["é", "é"]
 

@@ -56,6 +56,7 @@ def test_an_existing_table_changes_only_as_asked_and_only_whole(site, put):
         ("id,x\n2,1\n1,1\n", {"append": True}, "(?i)unique|duplicate"),
         ("id,x\n2.5,1\n", {"append": True}, "cannot hold"),
         ("id,x\n18446744073709551615,1\n", {"append": True}, "(?i)cannot hold|out of range"),
+        ("id,x\n2,1237648720138732503\n", {"append": True}, "cannot hold"),
         ("id,xx\n2,1\n", {"append": True}, "did you mean x"),
     ]:
         with pytest.raises(InputError, match=message):
