@@ -204,7 +204,7 @@ class _Source:
 def _appendable(
     source: _Source, types: dict[str, pa.DataType], table: str, held: dict[str, str], kind: str
 ) -> dict[str, pa.DataType]:
-    """The types in which the file's columns enter a table, provided that each is of a kind that fits."""
+    """The types in which the file's columns enter a table, if each is of a kind that fits."""
     declared = {name.lower(): type.lower() for name, type in held.items()}
     fitted = {}
     for name, type in types.items():

@@ -233,6 +233,7 @@ class _Reader:
             sky=(sky[0], sky[1]) if sky else None,
             sky_declared=size.flag("sky_declared", bool(sky)),
             description=size["description"],
+            collation=size["collation"],
             view=size.flag("view", draft.view is not None),
         )
         draft.built = table, TableStatistics(rows, draft.statistics, area)

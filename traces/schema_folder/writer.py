@@ -20,7 +20,7 @@ _HEADERS = {
     "columns": "table column sql_type bytes site schema type_detail nullable unit ucd description"
     " distinct null_fraction quantiles",
     "rows": "table rows sky_area_deg2 basis site schema key key_enforced locator sky sky_declared"
-    " description view",
+    " description view collation",
     "functions": "function site schema sql_type type_detail columns cone_table degrees_per_unit",
     # A view is written with its own columns. The empty file replaces any from before.
     "views": "view base filter columns",
@@ -81,7 +81,7 @@ def _size(table: Table, statistics: TableStatistics) -> Sequence[object]:
         *(table.name, statistics.rows, statistics.sky_area_deg2, basis, table.site, table.schema),
         *(_names(table.key), int(table.key_enforced), table.locator),
         *(_names(table.sky or ()), int(table.sky_declared), table.description),
-        int(table.view),
+        *(int(table.view), table.collation),
     )
 
 

@@ -84,7 +84,7 @@ def test_a_written_folder_reads_back_exactly(read, tmp_path):
         Table("a", "T", columns, locator="rowid"),
         Table("b", "T", columns, key=("starID", "=a b"), sky=("dec", "ra")),
         Table("b", "T", columns, schema="old", key=("big",), key_enforced=True),
-        Table("b", "t", columns[:2], view=True),
+        Table("b", "t", columns[:2], view=True, collation="C"),
     ]
     known = {
         "=a b": ColumnStatistics(width=7.125),
