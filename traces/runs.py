@@ -40,6 +40,8 @@ class Share(NamedTuple):
     #: Of the sub-query's yield, by width. A sub-query's shares add up to 1.
     share: float
     derived: bool = False
+    #: The query names no column of this table, as in `count(*)`, so any other would do.
+    stand_in: bool = False
 
 
 class Access(NamedTuple):
@@ -127,7 +129,7 @@ class Workload:
     def _objects(self, access: Access, granularity: str) -> Mapping[ObjectId, Price]:
         ids = [
             ObjectId(Extent(table), name if derived or granularity != "table" else ALL_COLUMNS)
-            for table, name, _, derived in access.columns
+            for table, name, _, derived, _ in access.columns
         ]
         known = access.cacheable and all(id in self.prices for id in ids)
         return {id: self.prices[id] for id in ids} if known else {}
@@ -233,7 +235,11 @@ class WorkloadBuilder:
         tables, scans = self._catalogue.tables, list(shape.scans.values())
         derived = {(table.id, c.name) for table, columns in scans for c in columns if c.derived}
         shares = shares_by_width(scans, lambda t, c: self._facts.statistics(tables[t.id]).width(c))
-        columns = tuple(Share(*name, share, name in derived) for name, share in shares.items())
+        named = {(table.id, c.name) for table, columns in scans for c in columns}
+        columns = tuple(
+            Share(*name, share, name in derived, name not in named)
+            for name, share in shares.items()
+        )
         return Access(site, columns, cacheable)
 
     def _prices(self, accesses: Iterable[Access]) -> dict[ObjectId, Price]:
