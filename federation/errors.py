@@ -12,9 +12,11 @@ class BypassYieldError(Exception):
     code = "error"
     status = 500
 
-    def __init__(self, message: str, *, code: str | None = None) -> None:
+    def __init__(self, message: str, *, code: str | None = None, status: int | None = None) -> None:
         super().__init__(message)
         self.message = message
+        if status is not None:
+            self.status = status
         if code is not None:
             self.code = code
 
@@ -56,6 +58,20 @@ class CancelledError(BypassYieldError):
 
     code = "cancelled"
     status = 504
+
+
+class AccessError(BypassYieldError):
+    """The service wants a token, or another token than it was given."""
+
+    code = "unauthorized"
+    status = 401
+
+
+class BusyError(BypassYieldError):
+    """The service cannot be reached, is full or is stopping. Asking again later may succeed."""
+
+    code = "busy"
+    status = 503
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

@@ -36,6 +36,21 @@ class ServiceSettings:
     #: Bytes for local evaluation and hot chunks together.
     memory: int = 2_000_000_000
     query_log: Path | None = None
+    #: If there are any, a query needs one of them or the admin token.
+    query_tokens: tuple[str, ...] = field(default=(), repr=False)
+    #: The names by which browsers reach the service, beside `localhost` and addresses.
+    hosts: tuple[str, ...] = ()
+    tls_certificate: Path | None = None
+    tls_key: Path | None = None
+    #: Bytes of a statement, and of a request's body.
+    max_statement: int = 1_000_000
+    max_upload: int = 100_000_000
+    #: Queries that run at once, and that wait their turn for up to `max_wait` seconds.
+    max_queries: int = 32
+    max_waiting: int = 512
+    max_wait: float = 30.0
+    #: Seconds that running queries are given to finish when the service stops.
+    grace: float = 10.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -280,6 +280,16 @@ _SERVICE: Readers = {
     "timeout": _timeout,
     "memory": _memory,
     "query_log": Entry.path,
+    "query_tokens": Entry.names,
+    "hosts": Entry.names,
+    "tls_certificate": Entry.path,
+    "tls_key": Entry.path,
+    "max_statement": _memory,
+    "max_upload": _memory,
+    "max_queries": _whole(1),
+    "max_waiting": _whole(0),
+    "max_wait": _timeout,
+    "grace": Entry.duration,
 }
 _TABLE: Readers = {"key": Entry.names, "sky": _sky}
 _CONE: Readers = {"table": Entry.text, "unit": _choice(tuple(_DEGREES))}

@@ -1,0 +1,52 @@
+"""`bypass-yield serve`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+
+@click.command("serve")
+@click.option(
+    "-c",
+    "--config",
+    type=click.Path(path_type=Path),
+    required=True,
+    help="The federation's settings.",
+)
+@click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=8080,
+    show_default=True,
+    help="0 takes any free one.",
+)
+@click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
+    default="info",
+    show_default=True,
+)
+def command(config: Path, host: str, port: int, log_level: str) -> None:
+    """Run the service, with its web console, until SIGTERM or Ctrl-C.
+
+    Prints its URL when it is ready, and logs JSON lines to standard error. Any address but
+    loopback needs an admin token.
+
+    \b
+    Example:
+      bypass-yield serve -c federation.toml --port 8080
+    """
+    import asyncio
+
+    from federation.settings_file import load_settings
+    from mediator.core import Mediator
+    from mediator.server.logs import json_logging
+    from mediator.server.running import listen, serve
+
+    settings = load_settings(config)
+    listener = listen(settings.service, host, port)
+    with listener.socket, json_logging(settings, log_level), Mediator(settings) as mediator:
+        asyncio.run(serve(mediator, listener, lambda: click.echo(listener.url)))

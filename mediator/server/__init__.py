@@ -1,0 +1,1 @@
+"""The HTTP service. `app` lists its endpoints, and `door` runs their blocking work."""

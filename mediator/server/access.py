@@ -1,0 +1,132 @@
+"""Who may ask: tokens, and the refusal of requests that a foreign web page makes a browser send.
+
+A query changes the cache too, through the policy, so those are refused on every route that is
+not public. A page that has pointed its own name at this address (DNS rebinding) seems to be of
+the same origin, and is known by that name in `Host`.
+"""
+
+from __future__ import annotations
+
+import base64
+import hmac
+import ipaddress
+import socket
+from collections.abc import Callable
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from federation.errors import AccessError
+from federation.settings import ServiceSettings
+
+H = TypeVar("H", bound=Callable[..., object])
+
+_PUBLIC: set[object] = set()
+_ADMIN: set[object] = set()
+
+
+def public(handler: H) -> H:
+    """Needs no token, so it must run no query and show no data."""
+    _PUBLIC.add(handler)
+    return handler
+
+
+def admin(handler: H) -> H:
+    """Needs the admin token, where one is set."""
+    _ADMIN.add(handler)
+    return handler
+
+
+class Guard:
+    def __init__(self, settings: ServiceSettings) -> None:
+        self._admin = (settings.admin_token,) if settings.admin_token else ()
+        self._users = settings.query_tokens
+        self._hosts = {_name_in(host) for host in settings.hosts}
+        self._own_names = {"", "localhost", socket.gethostname().lower(), *self._hosts}
+
+    def check(self, request: web.Request) -> None:
+        handler = request.match_info.route.handler
+        if handler in _PUBLIC:
+            return
+        token = _token_of(request)
+        is_admin = _among(token, self._admin)
+        is_known = is_admin or _among(token, self._users)
+        self._check_origin(request)
+        if not is_known:
+            self._check_host(request)
+        if handler in _ADMIN and self._admin and not is_admin:
+            if is_known:
+                raise _forbidden("this needs the admin token; a query token will not do")
+            raise _wanting("the admin token", token)
+        if self._users and not is_known:
+            raise _wanting("a token", token)
+
+    def _check_origin(self, request: web.Request) -> None:
+        headers = request.headers
+        relation, page = (
+            headers.get("Sec-Fetch-Site"),
+            headers.get("Origin", headers.get("Referer")),
+        )
+        # Browsers tell the relation only to HTTPS and loopback addresses.
+        if relation is not None:
+            foreign = relation not in ("same-origin", "none")
+        else:
+            same = page is None or page.lower().split("/")[2:3] == [request.host.lower()]
+            proxied = _name_in(request.host) not in self._hosts and _name_in(page) in self._hosts
+            foreign = not (same or proxied)
+        if foreign:
+            raise _forbidden("a page of another origin may not use this service; open its console")
+
+    def _check_host(self, request: web.Request) -> None:
+        name = _name_in(request.headers.get("Host"))
+        if request.secure or name in self._own_names or _is_address(name):
+            return
+        browser = "Origin" in request.headers or "Mozilla" in request.headers.get("User-Agent", "")
+        if browser or not self._admin:
+            mend = "add it to hosts under [service]"
+            raise _forbidden(f"this service is not known by the name {name[:80]}; {mend}")
+
+
+def _token_of(request: web.Request) -> bytes:
+    """A bearer token, or the password of Basic, which is all that some TAP clients can send."""
+    scheme, _, value = request.headers.get("Authorization", "").partition(" ")
+    written = value.strip().encode(errors="surrogateescape")
+    if scheme.lower() != "basic":
+        return written if scheme.lower() == "bearer" else b""
+    try:
+        user, _, password = base64.b64decode(written).partition(b":")
+    except ValueError:
+        return b""
+    return password or user
+
+
+def _among(token: bytes, known: tuple[str, ...]) -> bool:
+    return any(hmac.compare_digest(token, each.encode()) for each in known)
+
+
+def _name_in(place: str | None) -> str:
+    """The host's name in a URL or in `host:port`."""
+    if not place:
+        return ""
+    try:
+        return urlsplit(place if "//" in place else f"//{place}").hostname or place
+    except ValueError:
+        return place
+
+
+def _is_address(name: str) -> bool:
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return False
+    return True
+
+
+def _wanting(what: str, given: bytes) -> AccessError:
+    cause = "the token is not accepted: this needs" if given else "this needs"
+    return AccessError(f"{cause} {what}; give it with --token, or as Authorization: Bearer TOKEN")
+
+
+def _forbidden(message: str) -> AccessError:
+    return AccessError(message, code="forbidden", status=403)

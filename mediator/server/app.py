@@ -1,0 +1,106 @@
+"""The aiohttp application: its endpoints, and what happens around every request."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+
+from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
+
+from mediator.core import Mediator
+from mediator.server import cache_routes, logs, monitoring, query_routes
+from mediator.server.access import Guard
+from mediator.server.door import DOOR, Door
+from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
+from mediator.server.failures import as_reported, error_headers
+
+ENDPOINTS: list[Endpoint] = [
+    query_routes.endpoint,
+    cache_routes.endpoint,
+    monitoring.endpoint,
+]
+
+#: What nginx logs for a client that left before its reply.
+_CLIENT_LEFT = 499
+
+
+def create_app(mediator: Mediator) -> web.Application:
+    """The caller still owns the mediator. A handler is cancelled when its client leaves."""
+    settings = mediator.settings.service
+    owners: dict[web.AbstractRoute, Endpoint] = {}
+    app = web.Application(
+        middlewares=[_observe, _protect(Guard(settings), owners)],
+        client_max_size=settings.max_upload,
+        handler_args={
+            "handler_cancellation": True,
+            "access_log": None,
+            # A GET carries its statement percent-encoded, at up to three bytes for one.
+            "max_line_size": 3 * settings.max_statement + 8190,
+        },
+    )
+    app[MEDIATOR] = mediator
+    app[DOOR] = door = Door(mediator)
+    app.on_response_prepare.append(_mark)
+    app.on_shutdown.append(lambda _: door.close())
+    for endpoint in ENDPOINTS:
+        known = set(app.router.routes())
+        app.add_routes(endpoint.routes)
+        owners.update(dict.fromkeys(set(app.router.routes()) - known, endpoint))
+        if endpoint.setup is not None:
+            endpoint.setup(app)
+    return app
+
+
+@web.middleware
+async def _observe(request: web.Request, handler: Handler) -> web.StreamResponse:
+    started, status, visit = time.perf_counter(), 500, logs.begin()
+    try:
+        response = await handler(request)
+        status = response.status
+        return response
+    except web.HTTPException as redirection:
+        status = redirection.status
+        raise
+    except asyncio.CancelledError:
+        status = _CLIENT_LEFT
+        raise
+    finally:
+        seconds, resource = time.perf_counter() - started, request.match_info.route.resource
+        # The route's pattern, never the path: that is the client's text, and may hold a secret.
+        route = resource.canonical if resource else "unknown"
+        request.app[monitoring.METRICS].count(route, status, visit.get("error"), seconds)
+        logs.end(request.method, route, request.remote, status, seconds)
+
+
+def _protect(guard: Guard, owners: dict[web.AbstractRoute, Endpoint]) -> Middleware:
+    @web.middleware
+    async def protect(request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            guard.check(request)
+            return await handler(request)
+        except Exception as failure:
+            if isinstance(failure, web.HTTPException) and failure.status < 400:
+                raise
+            error = as_reported(failure, request)
+            logs.note(error=error.code, message=error.message)
+            endpoint = owners.get(request.match_info.route) or _by_prefix(request.path)
+            response = (endpoint.render_error if endpoint else json_error)(request, error)
+            response.headers.extend(error_headers(failure, error, request))
+            return response
+
+    return protect
+
+
+def _by_prefix(path: str) -> Endpoint | None:
+    claims = (each for each in ENDPOINTS if each.prefix)
+    return next((each for each in claims if f"{path}/".startswith(f"{each.prefix}/")), None)
+
+
+async def _mark(request: web.Request, response: web.StreamResponse) -> None:
+    headers = response.headers
+    headers["Server"] = "bypass-yield"
+    headers["X-Query-Id"] = logs.query_id()
+    headers["X-Content-Type-Options"] = "nosniff"
+    headers.setdefault("Cache-Control", "no-store")
+    headers.setdefault("Content-Security-Policy", "default-src 'none'; frame-ancestors 'none'")

@@ -1,0 +1,129 @@
+"""The service's log: a JSON object a line, each with the id of the request that caused it."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import queue
+import random
+import re
+import threading
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import unquote
+
+from aiohttp.http import HttpProcessingError
+
+from federation.settings import Settings
+
+log = logging.getLogger("mediator.server")
+
+_VISIT: ContextVar[dict[str, Any]] = ContextVar("visit")
+_IDS = random.Random()
+_BACKLOG, _LONGEST_TEXT = 10_000, 8000
+_URL_SECRET = re.compile(r"://[^:/@]*:([^/]+)@|[?&]\w*(?:password|passwd|token)=([^&]+)")
+
+
+def begin() -> dict[str, Any]:
+    """Give the running request an id. Returns what has been noted of it."""
+    visit = {"query_id": f"{_IDS.getrandbits(64):016x}"}
+    _VISIT.set(visit)
+    return visit
+
+
+def query_id() -> str:
+    return str(_VISIT.get({}).get("query_id", ""))
+
+
+def note(**facts: object) -> None:
+    """Add to the running request's line, from its task or from the door's threads."""
+    _VISIT.get({}).update(facts)
+
+
+def end(method: str, route: str, client: str | None, status: int, seconds: float) -> None:
+    facts = {"method": method, "route": route, "status": status, "client": client}
+    facts = {**facts, "seconds": round(seconds, 6), **_VISIT.get({})}
+    # The console and monitors poll, and would drown the rest.
+    routine = method == "GET" and status < 400 and "query" not in facts
+    log.log(logging.DEBUG if routine else logging.INFO, "request", extra={"facts": facts})
+
+
+class JsonFormatter(logging.Formatter):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self._secrets = sorted(_secrets(settings), key=len, reverse=True)
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        line = {"time": moment, "level": record.levelname.lower(), "logger": record.name}
+        line["event"] = self._clean(record.getMessage())
+        if id := query_id():
+            line["query_id"] = id
+        line.update(getattr(record, "facts", {}))
+        if "message" in line:
+            line["message"] = self._clean(line["message"])
+        if record.exc_info and (failure := record.exc_info[1]):
+            # The HTTP parser's errors quote the request, which may hold part of a token.
+            quoting = isinstance(failure, HttpProcessingError)
+            story = [type(failure).__name__] if quoting else traceback.format_exception(failure)
+            line["exception"] = self._clean("".join(story))
+        return json.dumps(line)
+
+    def _clean(self, text: str) -> str:
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        return text[-_LONGEST_TEXT:]
+
+
+def _secrets(settings: Settings) -> set[str]:
+    found = {settings.service.admin_token or "", *settings.service.query_tokens}
+    for site in settings.sites.values():
+        for groups in _URL_SECRET.findall(site.url):
+            found.update(groups, map(unquote, groups))
+    return found - {""}
+
+
+class _Writer(logging.Handler):
+    """Writes from a thread, and drops lines rather than let a full pipe stop the service."""
+
+    def __init__(self, descriptor: int) -> None:
+        super().__init__()
+        self._descriptor = descriptor
+        self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._write, name="log", daemon=True)
+        self._thread.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._lines.qsize() < _BACKLOG:
+            self._lines.put(self.format(record) + "\n")
+
+    def finish(self) -> None:
+        self._lines.put("")
+        self._thread.join(1)
+
+    def _write(self) -> None:
+        while data := self._lines.get().encode():
+            with suppress(OSError):
+                while data:
+                    data = data[os.write(self._descriptor, data) :]
+
+
+@contextmanager
+def json_logging(settings: Settings, level: str = "info", descriptor: int = 2) -> Iterator[None]:
+    """Libraries log only their warnings: below that, some show statements and URLs."""
+    root, own, writer = logging.getLogger(), logging.getLogger("mediator"), _Writer(descriptor)
+    writer.setFormatter(JsonFormatter(settings))
+    before = root.handlers, own.level
+    root.handlers = [writer]
+    own.setLevel(level.upper())
+    try:
+        yield
+    finally:
+        root.handlers = before[0]
+        own.setLevel(before[1])
+        writer.finish()

@@ -1,0 +1,112 @@
+"""Watching the service: `/health`, `/stats`, `/history` and Prometheus's `/metrics`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.exposition import choose_encoder
+from prometheus_client.registry import Collector
+
+from mediator.core import Mediator
+from mediator.server.access import public
+from mediator.server.door import DOOR, Door
+from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply
+
+_PREFIX = "bypass_yield"
+_SECONDS = (0.002, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, 60, 600)
+_BYTES = {
+    "sequence": "What the queries would have cost with no cache",
+    "bypass": "Results and probes that crossed the wide-area network",
+    "fetch": "Loads that crossed the wide-area network",
+    "cache": "Results served from the cache",
+    "peer": "Results served by peers",
+}
+
+
+class Metrics(Collector):
+    def __init__(self, mediator: Mediator, door: Door) -> None:
+        self._mediator, self._door = mediator, door
+        self.registry = registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        self._requests = Counter(
+            f"{_PREFIX}_requests", "HTTP requests", ["route", "status"], registry=registry
+        )
+        self._errors = Counter(
+            f"{_PREFIX}_errors", "Errors, those in mid-reply too", ["code"], registry=registry
+        )
+        self._seconds = Histogram(
+            f"{_PREFIX}_request_seconds",
+            "Time taken by requests",
+            ["route"],
+            registry=registry,
+            buckets=_SECONDS,
+        )
+
+    def count(self, route: str, status: int, error: str | None, seconds: float) -> None:
+        self._requests.labels(route, status).inc()
+        self._seconds.labels(route).observe(seconds)
+        if error is not None:
+            self._errors.labels(error).inc()
+
+    def collect(self) -> Iterator[Metric]:
+        stats = self._mediator.stats()
+        yield CounterMetricFamily(f"{_PREFIX}_queries", "Statements run", stats["queries"])
+        for name, meaning, value in (
+            ("queries_running", "Queries that hold a place", self._door.running),
+            ("queries_waiting", "Queries that wait for a place", self._door.waiting),
+            ("capacity_bytes", "The cache's budget", stats["capacity_bytes"]),
+        ):
+            yield GaugeMetricFamily(f"{_PREFIX}_{name}", meaning, value)
+        by_site: dict[str, CounterMetricFamily | GaugeMetricFamily] = {
+            f"{kind}_bytes": CounterMetricFamily(f"{_PREFIX}_{kind}_bytes", text, labels=["site"])
+            for kind, text in _BYTES.items()
+        }
+        by_site["used_bytes"] = GaugeMetricFamily(
+            f"{_PREFIX}_used_bytes", "What the cache holds", labels=["site"]
+        )
+        for key, family in by_site.items():
+            for site, figures in stats["sites"].items():
+                family.add_metric([site], figures[key])
+            yield family
+
+
+METRICS = web.AppKey("metrics", Metrics)
+
+
+def _setup(app: web.Application) -> None:
+    app[METRICS] = Metrics(app[MEDIATOR], app[DOOR])
+
+
+routes = web.RouteTableDef()
+endpoint = Endpoint(routes, setup=_setup)
+
+
+@routes.get("/health")
+@public
+async def health(request: web.Request) -> web.Response:
+    door = request.app[DOOR]
+    return json_reply({"status": "ok", "running": door.running, "waiting": door.waiting})
+
+
+@routes.get("/stats")
+async def stats(request: web.Request) -> web.Response:
+    mediator = request.app[MEDIATOR]
+    return await request.app[DOOR].chore(lambda: json_reply(mediator.stats()))
+
+
+@routes.get("/history")
+async def history(request: web.Request) -> web.Response:
+    ledger = request.app[MEDIATOR].ledger
+    return await request.app[DOOR].chore(lambda: json_reply({"history": ledger.history()}))
+
+
+@routes.get("/metrics")
+async def metrics(request: web.Request) -> web.Response:
+    registry = request.app[METRICS].registry
+    encode, media_type = choose_encoder(request.headers.get("Accept", ""))
+    body = await request.app[DOOR].chore(lambda: encode(registry))
+    return web.Response(body=body, headers={"Content-Type": media_type})

@@ -1,0 +1,58 @@
+"""Asking: `/query`, `/explain` and `/tables`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from aiohttp import web
+
+from federation.errors import InputError
+from mediator.server.door import DOOR, Statement
+from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply, read_fields
+from mediator.server.formats import find_format
+from mediator.server.formats.reply import Reply
+from mediator.server.tables import describe_tables
+
+routes = web.RouteTableDef()
+endpoint = Endpoint(routes)
+
+_FIELDS = {"sql": str, "dialect": str, "format": str, "spreadsheet": bool, "max_rows": int}
+_EXAMPLE = '{"sql": "SELECT 1"}'
+
+
+@routes.post("/query")
+async def query(request: web.Request) -> web.StreamResponse:
+    fields = await _read(request)
+    format = find_format(fields.get("format", "json"), fields.get("spreadsheet", False))
+    statement = Statement(fields["sql"], fields.get("dialect"), max_rows=fields.get("max_rows"))
+    return await request.app[DOOR].stream(
+        request,
+        statement,
+        lambda answer: format.encode(Reply.of(answer)),
+        {"Content-Type": format.media_type},
+    )
+
+
+@routes.post("/explain")
+async def explain(request: web.Request) -> web.Response:
+    fields, mediator, door = await _read(request), request.app[MEDIATOR], request.app[DOOR]
+    sql, dialect = fields["sql"], fields.get("dialect")
+    door.check(sql)
+    return await door.run(
+        lambda stop: json_reply(mediator.explain(sql, dialect, cancellation=stop))
+    )
+
+
+@routes.get("/tables")
+async def tables(request: web.Request) -> web.Response:
+    catalogue = request.app[MEDIATOR].catalogue
+    return await request.app[DOOR].chore(lambda: json_reply(describe_tables(catalogue)))
+
+
+async def _read(request: web.Request) -> dict[str, Any]:
+    fields = await read_fields(request, _FIELDS, _EXAMPLE)
+    if "sql" not in fields:
+        raise InputError(f"the request has no sql; send {_EXAMPLE}")
+    if not 0 <= fields.get("max_rows", 0) < 2**63:
+        raise InputError("the request's field max_rows must be from 0 to 2^63 − 1")
+    return fields
