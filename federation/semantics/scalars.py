@@ -6,6 +6,7 @@ import math
 
 from federation.semantics.account import Account, Rule
 from federation.semantics.values import DATE, DOUBLE, ZONED, Value, computed, floating, null
+from federation.types import ColumnType
 
 
 def coalesce(account: Account, first: Value, *rest: Value) -> Value:
@@ -17,13 +18,20 @@ def nullif(account: Account, value: Value, other: Value) -> Value:
     return account.choose([account.compare("=", value, other).sql], [null(), value])
 
 
-def best_of(function: str, *, skips_nulls: bool, last_wins: bool = False) -> Rule:
+def best_of(
+    function: str,
+    *,
+    skips_nulls: bool,
+    last_wins: bool = False,
+    compared_as: ColumnType | None = None,
+) -> Rule:
     """`greatest` or `least`. Among equal values the first is the result, unless `last_wins`."""
 
     def rule(account: Account, first: Value, *rest: Value) -> Value:
         values = account.unify([first, *rest])
-        keys = [account.key(value, ordered=True) for value in values]
-        if all(key is value for key, value in zip(keys, values, strict=True)):
+        compared = [v._replace(type=compared_as) for v in values] if compared_as else values
+        keys = [account.key(value, ordered=True) for value in compared]
+        if all(key is value for key, value in zip(keys, compared, strict=True)):
             sql = f"{function}({', '.join(value.sql for value in values)})"
         else:
             step = 1 if last_wins == (function == "greatest") else -1

@@ -160,13 +160,16 @@ class Translator(Expressions):
         keys = [account.key(value, ordered=False) for value in values]
         if all(key is value for key, value in zip(keys, values, strict=True)):
             return plain
+        sides = [f"SELECT *, {n} AS side FROM ({side.sql})" for n, side in enumerate((left, right))]
+        both, terms = " UNION ALL ".join(sides), [key.sql for key in keys]
         if query.all:
             account.unsure(f"{word} over values that are equal without being the same")
-            return plain
-        both = f"SELECT *, 0 AS side FROM ({left.sql}) UNION ALL SELECT *, 1 FROM ({right.sql})"
+            # The nth copy of a row on one side answers to the nth on the other.
+            copy = f"row_number() OVER (PARTITION BY side, {', '.join(terms)})"
+            both, terms = f"SELECT *, {copy} AS copy FROM ({both}) s", [*terms, "copy"]
         having = {"union": "true", "intersect": "min(side) < max(side)", "except": "max(side) = 0"}
         shown = [standing_for(account, value) for value in values]
-        group = f"GROUP BY {', '.join(key.sql for key in keys)} HAVING {having[query.op]}"
+        group = f"GROUP BY {', '.join(terms)} HAVING {having[query.op]}"
         return Relation(f"SELECT {_named(shown)} FROM ({both}) s {group}", columns)
 
     def _united(self, left: Relation, right: Relation) -> tuple[Relation, Relation]:

@@ -14,7 +14,7 @@ from dataclasses import replace
 from decimal import Decimal
 
 from federation.semantics import decimals, times
-from federation.semantics.account import Account
+from federation.semantics.account import Account, Mode
 from federation.semantics.postgresql.digits import written
 from federation.semantics.values import (
     BIGINT,
@@ -199,9 +199,12 @@ def cast_to_numeric(account: Account, value: Value, params: Sequence[int]) -> Va
         return number._replace(type=replace(number.type, declared=""))
     precision, scale = (*params, 0)[:2]
     type = ColumnType(Kind.DECIMAL, "numeric", precision=precision, scale=scale)
-    if not is_fixed(type):
+    if not is_fixed(type) or account.mode is Mode.WIDE:
         account.unsure(f"numeric({precision}, {scale}) is wider than the cache's decimals")
-        return applied("round", number, integer(scale))
+        result = applied("round", number, integer(scale))
+        digits = f"length(ltrim(split_part({result.raw}, '.', 1), '-0'))"
+        large = f"{result.raw} <> 'NaN' AND {digits} > {precision - scale}"
+        return result.checked(account.fault(large, "numeric field overflow"))
     if is_loose(number.type):
         number = applied("round", number, integer(scale))
     elif number.kind is Kind.DECIMAL:

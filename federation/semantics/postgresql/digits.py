@@ -148,7 +148,9 @@ def _apply(name: str, *texts: str) -> Decimal | None:
 
 
 def _reduce(name: str, texts: str) -> Decimal | None:
-    return _AGGREGATES[name](list(map(Decimal, texts.split())))
+    distinct, _, name = name.rpartition(" ")
+    numbers = map(Decimal, texts.split())
+    return _AGGREGATES[name](list(dict.fromkeys(numbers) if distinct else numbers))
 
 
 def _each_row(function: Callable[..., Any], *columns: pa.Array) -> pa.Array:

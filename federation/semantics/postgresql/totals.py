@@ -32,6 +32,7 @@ def _summand(account: Account, value: Value) -> Value:
 def _reduced(account: Account, rows: Rows, name: str, number: Value) -> Value:
     if rows.distinct and is_loose(number.type):
         account.unsure(f"{name} of distinct numerics whose scales differ")
+        name = f"distinct {name}"
     joined = rows.of("string_agg", as_loose(number).sql, "' '")
     return Value(f"numeric_reduce('{name}', {joined})", LOOSE)
 

@@ -73,9 +73,12 @@ def _best_of(function: str) -> Rule:
         values = [first, *rest]
         if len({value.kind is Kind.TEXT for value in values if value.type is not NULL}) > 1:
             account.unsure(f"{function} of text and numbers")
-        if any(value.type.collation not in ("", "BINARY") for value in values):
-            account.unsure(f"{function} of text that is not compared byte by byte")
-        return scalars.best_of(function, skips_nulls=False)(account, *values)
+        collated = next((value.type for value in values if value.type.collation), None)
+        last_wins = function == "least"
+        best = scalars.best_of(
+            function, skips_nulls=False, last_wins=last_wins, compared_as=collated
+        )
+        return best(account, *values)
 
     return rule
 
@@ -203,6 +206,8 @@ class SQLite(Account):
             if value.kind in (Kind.TEXT, Kind.BINARY):
                 self.unsure(f"text is cast to {cast.to}")
             result, name = as_number(self, value), "NUMERIC"
+            if result.kind is Kind.FLOAT:
+                name = "REAL"
             if is_mixed(result):
                 return result
         if result.type is NULL:

@@ -56,6 +56,12 @@ def affinity(declared: str) -> Affinity:
     return Affinity.BLOB if "BLOB" in name or name == "ANY" else Affinity.NUMERIC
 
 
+def _keeps_integers(declared: str) -> bool:
+    """NUMERIC affinity stores a whole number as an integer, which a result sends as a real."""
+    real = any(word in declared.upper() for word in ("REAL", "FLOA", "DOUB"))
+    return affinity(declared) is Affinity.NUMERIC and not real
+
+
 def is_mixed(value: Value) -> bool:
     return value.type.declared == MIXED.declared
 
@@ -71,6 +77,8 @@ def constant(value: int | float | str | None) -> Value:
 def as_number(account: Account, value: Value) -> Value:
     """The value as an operand of arithmetic: an integer, a real, or `MIXED`."""
     kind = value.kind
+    if kind is Kind.FLOAT and not account.strict and _keeps_integers(value.type.declared):
+        return mixed(account, value, integral(value))
     if kind is Kind.FLOAT or kind is Kind.DECIMAL:
         return value if value.type.bits == 64 and kind is Kind.FLOAT else converted(value, DOUBLE)
     if kind is Kind.BOOLEAN and value.const is not None:
