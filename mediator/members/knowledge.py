@@ -55,9 +55,7 @@ class Knowledge:
         return self.statistics(table).width(column)
 
     def stored_bytes(self, table: Table, column: Column, rows: float) -> int:
-        if column.type.fixed_width is not None:
-            return math.ceil(rows * int(column.type.arrow.bit_width) / 8)
-        return math.ceil(rows * (self.width(table, column) + _OFFSET_BYTES))
+        return stored_bytes(column, self.width(table, column), rows)
 
     def load_bytes(self, table: Table, column: Column, rows: float) -> float:
         wire = self._members.sites[table.site].wire
@@ -133,6 +131,13 @@ class Knowledge:
     def _lacks(self, table: Table, columns: Sequence[Column]) -> bool:
         known = self._statistics.get(table.id)
         return known is None or any(column.name not in known.columns for column in columns)
+
+
+def stored_bytes(column: Column, width: float, rows: float) -> int:
+    """The room that so many values of this mean width take in the store."""
+    if column.type.fixed_width is not None:
+        return math.ceil(rows * int(column.type.arrow.bit_width) / 8)
+    return math.ceil(rows * (width + _OFFSET_BYTES))
 
 
 def _literal(value: object, kind: Kind, bits: int) -> Expr | None:

@@ -1,0 +1,70 @@
+"""A trace with what a replay measured, from which a simulation makes the same decisions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from federation.catalogue import Column, Table
+from federation.sites import wire_of
+from mediator.members.knowledge import stored_bytes
+from mediator.objects import ObjectId
+from traces.logs import Log, Record
+from traces.schema_folder import Schema
+from traces.simulation import SchemaFacts
+from traces.simulation.reading import Measured
+
+if TYPE_CHECKING:
+    from mediator.execution.answer import Answer, Outcome
+
+
+def as_measured(record: Record, answer: Answer) -> Record:
+    return replace(
+        record,
+        rows=answer.rows,
+        bytes=sum(outcome.measured for outcome in answer.subqueries),
+        extra={"subqueries": [_entry(outcome) for outcome in answer.subqueries]},
+    )
+
+
+def measured_loads(outcome: Outcome) -> Iterator[tuple[ObjectId, Measured]]:
+    for load in outcome.loads:
+        for id, size, rows, fetch in load.loaded:
+            yield id, Measured(size, rows, fetch)
+        lost = [id for id in load.sizes if all(id != each.id for each in load.loaded)]
+        wasted = load.fetch_bytes - sum(each.fetch_bytes for each in load.loaded)
+        for id in lost:
+            yield id, Measured(None, load.abandoned_rows or 0, wasted // len(lost))
+
+
+def is_recorded(log: Log) -> bool:
+    return any("subqueries" in record.extra for record in log.records)
+
+
+class RecordedFacts(SchemaFacts):
+    """Prices as the service takes them: by the store's layout, and each kind of site's wire."""
+
+    def __init__(self, schema: Schema) -> None:
+        super().__init__(schema)
+        self._wires = {site: wire_of(kind) for site, kind in schema.catalogue.kinds.items()}
+
+    def stored_bytes(self, table: Table, column: Column, rows: float) -> int:
+        return stored_bytes(column, self.statistics(table).width(column), rows)
+
+    def load_bytes(self, table: Table, column: Column, rows: float) -> float:
+        width = self.statistics(table).width(column)
+        return self._wires[table.site].load_bytes(column, width, rows)
+
+
+def _entry(outcome: Outcome) -> dict[str, Any]:
+    entry: dict[str, Any] = {
+        "name": outcome.name,
+        "estimate": outcome.estimate,
+        "bytes": outcome.measured,
+        "rows": outcome.rows,
+        "cacheable": outcome.verdict is not None,
+    }
+    if outcome.loads:
+        entry["loads"] = {str(id): load._asdict() for id, load in measured_loads(outcome)}
+    return entry

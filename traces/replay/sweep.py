@@ -1,0 +1,138 @@
+"""Replaying a trace once for each policy, granularity and cache size."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import count, product
+from typing import TYPE_CHECKING
+
+from federation.errors import BypassYieldError, InputError
+from federation.settings import Settings
+from federation.sizes import Size, parse_size
+from federation.sql.tree import Scan
+from federation.sql.walk import find
+from mediator.planner.statements import Statements
+from traces.logs import Log
+from traces.replay.player import Played, Witness, in_any_dialect, play
+from traces.replay.references import Mismatch, References
+from traces.runs import Run
+
+if TYPE_CHECKING:
+    from mediator.core import Mediator
+
+#: Is told what is being replayed, the statements done, and the statements of all passes.
+Progress = Callable[[str, int, int], None]
+
+
+@dataclass(frozen=True)
+class Replay:
+    #: With the size varying fastest.
+    played: Sequence[Played]
+    #: Of each run; empty unless answers were verified.
+    mismatches: Mapping[Run, Sequence[Mismatch]]
+    notes: Sequence[str] = ()
+
+    @property
+    def runs(self) -> list[Run]:
+        return [each.run for each in self.played]
+
+
+def replay(
+    log: Log,
+    settings: Settings,
+    policies: Sequence[str] = (),
+    granularities: Sequence[str] = (),
+    sizes: Sequence[Size | str | int] = (),
+    *,
+    verify: bool = False,
+    progress: Progress | None = None,
+) -> Replay:
+    """What is not given is taken from the settings. The service's own cache is left alone."""
+    own = settings.cache
+    capacities = resolve_sizes(settings, sizes or [own.size])
+    wanted = list(product(policies or [own.policy], granularities or [own.granularity], capacities))
+    cached = [each for each in wanted if each[0] != "none"]
+    needs_uncached = verify or len(cached) < len(wanted)
+    total, done = (len(cached) + needs_uncached) * len(log.records), count(1)
+
+    def once(mediator: Mediator, witness: Witness | None) -> Played:
+        what = mediator.settings.cache.policy
+        return play(
+            mediator, log, witness, lambda: progress(what, next(done), total) if progress else None
+        )
+
+    played: list[Played] = []
+    mismatches: dict[Run, Sequence[Mismatch]] = {}
+    with ExitStack() as stack:
+        uncached, references = None, None
+        if needs_uncached:
+            oracle = stack.enter_context(_mediator(settings, "none", "column", 0))
+            if verify:
+                references = References(oracle, stack.enter_context(tempfile.TemporaryFile()))
+            uncached = _not_empty(once(oracle, references.keep if references else None))
+        for policy, granularity, capacity in wanted:
+            found: list[Mismatch] = []
+            if uncached and policy == "none":
+                run = replace(uncached.run, granularity=granularity, capacity=capacity)
+                played.append(replace(uncached, run=run))
+            else:
+                with _mediator(settings, policy, granularity, capacity) as mediator:
+                    if granularity == "table":
+                        _measure_tables(mediator, log)
+                    result = once(mediator, references.checker(found) if references else None)
+                played.append(result if uncached else _not_empty(result))
+            if verify:
+                mismatches[played[-1].run] = found
+    notes = []
+    if references and references.volatile:
+        differing = len(references.volatile)
+        notes.append(f"{differing:,} statements call random() or the clock, so are not verified")
+    return Replay(played, mismatches, notes)
+
+
+def resolve_sizes(settings: Settings, sizes: Sequence[Size | str | int]) -> list[int]:
+    """Measured apart, so that no run pays for probing tables that its trace never reads."""
+
+    @cache
+    def federation_bytes() -> int:
+        with _mediator(settings, "none", "column", 0) as mediator:
+            return mediator.federation_bytes()
+
+    parsed = (size if isinstance(size, Size) else parse_size(size) for size in sizes)
+    return list(dict.fromkeys(size.resolve(federation_bytes) for size in parsed))
+
+
+@contextmanager
+def _mediator(
+    settings: Settings, policy: str, granularity: str, capacity: int
+) -> Iterator[Mediator]:
+    from mediator.core import scratch_mediator
+
+    chosen = partial(replace, settings.cache, policy=policy, granularity=granularity)
+    own = replace(settings, cache=chosen(size=parse_size(capacity)))
+    with scratch_mediator(own, sequential=True) as mediator:
+        yield mediator
+
+
+def _measure_tables(mediator: Mediator, log: Log) -> None:
+    """A whole table's price needs the width of all its text, and must not change in mid-run."""
+    statements, tables = Statements(mediator.catalogue), {}
+    for record in log.records:
+        with suppress(BypassYieldError):
+            scans = find(in_any_dialect(statements.bind, record).query, Scan)
+            tables.update((scan.table.id, scan.table) for scan in scans)
+    for table in tables.values():
+        with suppress(BypassYieldError):
+            mediator.statistics(table, [c for c in table.columns if c.type.fixed_width is None])
+
+
+def _not_empty(played: Played) -> Played:
+    if played.records:
+        return played
+    skipped = played.run.workload.skipped
+    why = f"; line {skipped[0].line}: {skipped[0].reason}" if skipped else "; it holds none"
+    raise InputError(f"no statement of the trace could be replayed{why}")
