@@ -1,0 +1,172 @@
+"""`bypass-yield cache`."""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+import tempfile
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bypass_yield.commands._source import Source, json_option, source_options
+from federation.errors import InputError
+from federation.sizes import format_bytes
+
+
+@click.group("cache")
+def command() -> None:
+    """See and change what the cache holds.
+
+    While a service runs, it has the cache to itself: use --url. A change then needs the admin
+    token, if one is set, as --token or in BYPASS_YIELD_ADMIN_TOKEN.
+
+    \b
+    Example:
+      bypass-yield cache load -c federation.toml sdss.Star ra dec r
+      bypass-yield cache list --url http://localhost:8080
+    """
+
+
+@command.command("list")
+@source_options
+@json_option
+def list_(source: Source, as_json: bool) -> None:
+    """List the cached columns. A column's cells are added up; --json has each.
+
+    \b
+    Example:
+      bypass-yield cache list -c federation.toml
+    """
+    from bypass_yield.commands._table import table_text
+
+    with source.open() as backend:
+        contents = backend.contents()
+    if as_json:
+        click.echo(json.dumps(contents))
+        return
+    groups: dict[tuple[str, str, bool], list[dict[str, Any]]] = {}
+    for each in contents["objects"]:
+        groups.setdefault((each["table"], each["column"], bool(each["cell"])), []).append(each)
+    rows = [
+        (
+            table,
+            column,
+            _count(len(objects), "cell") if in_cells else "whole",
+            f"{sum(each['rows'] for each in objects):,}",
+            format_bytes(sum(each["bytes"] for each in objects)),
+            "hand" if objects[0]["held"] else "policy",
+        )
+        for (table, column, in_cells), objects in sorted(groups.items())
+    ]
+    names = ("table", "column", "extent", "rows", "size", "loaded by")
+    numeric = [name in ("rows", "size") for name in names]
+    click.echo("".join(table_text(names, numeric, [rows])), nl=False)
+    used, capacity = (format_bytes(contents[key]) for key in ("used_bytes", "capacity_bytes"))
+    click.echo(f"{used} of {capacity} used, {len(contents['loading']):,} loading", err=True)
+
+
+@command.command()
+@click.argument("table")
+@click.argument("columns", nargs=-1)
+@source_options
+@json_option
+def load(source: Source, table: str, columns: tuple[str, ...], as_json: bool) -> None:
+    """Cache a table, or some columns of it, until they are evicted by hand.
+
+    \b
+    Example:
+      bypass-yield cache load -c federation.toml sdss.Star ra dec r
+    """
+    with source.open(admin=True) as backend:
+        loaded = backend.load(table, _names(columns))
+    for name, why in loaded["skipped"].items():
+        _say(f"note: {name} is left out: {why}", err=True)
+    shape = f"{_count(len(loaded['columns']), 'column')} of {_count(loaded['rows'], 'row')}"
+    sizes = f"{format_bytes(loaded['bytes'])}; fetched {format_bytes(loaded['fetch_bytes'])}"
+    _say(json.dumps(loaded) if as_json else f"{loaded['table']}: cached {shape} in {sizes}")
+
+
+@command.command()
+@click.argument("table")
+@click.argument("columns", nargs=-1)
+@source_options
+@json_option
+def evict(source: Source, table: str, columns: tuple[str, ...], as_json: bool) -> None:
+    """Drop a table, or some columns of it, from the cache.
+
+    \b
+    Example:
+      bypass-yield cache evict -c federation.toml sdss.Star r
+    """
+    with source.open(admin=True) as backend:
+        _report_evictions(backend.evict(table, _names(columns)), as_json)
+
+
+@command.command()
+@click.argument("name", metavar="SITE_OR_TABLE")
+@source_options
+@json_option
+def invalidate(source: Source, name: str, as_json: bool) -> None:
+    """Give notice that a site or a table has changed, in its rows or its columns.
+
+    \b
+    Example:
+      bypass-yield cache invalidate --url http://localhost:8080 sdss.Star
+    """
+    with source.open(admin=True) as backend:
+        _report_evictions(backend.invalidate(name), as_json)
+
+
+@command.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("--table", help="Export this table only.")
+@source_options
+@json_option
+def export(source: Source, file: Path, table: str | None, as_json: bool) -> None:
+    """Write what is cached to a new SQLite file, as plain tables.
+
+    \b
+    Example:
+      bypass-yield cache export -c federation.toml browse.db
+    """
+    if file.exists():
+        raise InputError(f"{file} exists; name a new file")
+    if not file.parent.is_dir():
+        raise InputError(f"there is no folder {file.parent}; make it first")
+    with source.open(admin=True) as backend, tempfile.TemporaryDirectory(dir=file.parent) as folder:
+        draft = Path(folder) / "export.db"
+        backend.export(draft, table)
+        tables = _row_counts(draft)
+        draft.rename(file)
+    shape = f"{_count(len(tables), 'table')}, {_count(sum(tables.values()), 'row')}"
+    _say(json.dumps({"file": str(file), "tables": tables}) if as_json else f"{file}: {shape}")
+
+
+def _row_counts(path: Path) -> dict[str, int]:
+    tables = """SELECT name, printf('SELECT count(*) FROM "%w"', name) FROM sqlite_master
+        WHERE type = 'table' AND name NOT GLOB 'sqlite_*'"""
+    with closing(sqlite3.connect(path)) as db:
+        return {name: db.execute(sql).fetchone()[0] for name, sql in db.execute(tables).fetchall()}
+
+
+def _report_evictions(report: dict[str, Any], as_json: bool) -> None:
+    _say(json.dumps(report) if as_json else f"evicted {_count(len(report['evicted']), 'object')}")
+
+
+def _names(columns: tuple[str, ...]) -> list[str] | None:
+    """Separated by spaces or by commas."""
+    names = [name.strip() for written in columns for name in written.split(",") if name.strip()]
+    return names if columns else None
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _say(text: str, *, err: bool = False) -> None:
+    from bypass_yield.commands._table import printable
+
+    click.echo(printable(text), err=err)

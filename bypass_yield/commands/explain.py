@@ -1,0 +1,72 @@
+"""`bypass-yield explain`."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import click
+
+from bypass_yield.commands._source import (
+    Source,
+    dialect_option,
+    json_option,
+    read_statement,
+    source_options,
+)
+from federation.sizes import format_bytes
+
+_LISTED = 6
+
+
+@click.command("explain")
+@click.argument("sql")
+@source_options
+@dialect_option
+@json_option
+def command(source: Source, sql: str, dialect: str | None, as_json: bool) -> None:
+    """Show a query's plan and decisions, without running it.
+
+    With - for SQL, it is read from standard input.
+
+    \b
+    Example:
+      bypass-yield explain -c federation.toml "SELECT count(*) FROM Star WHERE r < 18"
+    """
+    from bypass_yield.commands._table import printable
+
+    statement = read_statement(sql)
+    with source.open() as backend:
+        plan = backend.explain(statement, dialect)
+    click.echo(json.dumps(plan) if as_json else "\n".join(map(printable, _lines(plan))))
+
+
+def _lines(plan: dict[str, Any]) -> Iterator[str]:
+    for each in plan["subqueries"]:
+        yield f"{each['name']} at {each['site']}: {each['decision']}"
+        size, loads = format_bytes(each["estimated_bytes"]), each["loads"]
+        rows = each["estimated_rows"]
+        facts = {
+            "reason": each["reason"],
+            "yield": f"about {size} in {rows:,} row{'s' * (rows != 1)} (from {each['basis']})",
+            "narrowed": _some(
+                [f"by the {n['by']}s of {n['subquery']}" for n in each["narrowed_by"]]
+            ),
+            "loads": loads and f"{format_bytes(sum(loads.values()))}: {_some(list(loads))}",
+            "evicts": _some(each["evictions"]),
+            "sql": each["sql"],
+        }
+        yield from (f"  {name:<9} {fact}" for name, fact in facts.items() if fact)
+    if plan["combine"]:
+        matches = plan["cross_matches"]
+        yield "combined here" + f", with {matches} cross-match{'es' * (matches > 1)}" * bool(
+            matches
+        )
+        yield f"  {'sql':<9} {plan['combine']}"
+    yield f"columns: {', '.join(plan['columns'])}"
+
+
+def _some(names: Sequence[str]) -> str:
+    more = len(names) - _LISTED
+    return ", ".join(names[:_LISTED]) + f" and {more:,} more" * (more > 0)
