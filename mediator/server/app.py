@@ -9,7 +9,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from mediator.core import Mediator
-from mediator.server import cache_routes, logs, monitoring, query_routes
+from mediator.server import cache_routes, console, logs, monitoring, query_routes
 from mediator.server.access import Guard
 from mediator.server.door import DOOR, Door
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
@@ -19,6 +19,7 @@ ENDPOINTS: list[Endpoint] = [
     query_routes.endpoint,
     cache_routes.endpoint,
     monitoring.endpoint,
+    console.endpoint,
 ]
 
 #: What nginx logs for a client that left before its reply.
