@@ -57,6 +57,8 @@ class ServiceSettings:
 class TableSettings:
     key: tuple[str, ...] = ()
     sky: tuple[str, str] | None = None
+    #: Roughly how many rows an archive's table has, where the archive cannot count them.
+    rows: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +79,12 @@ class SiteSettings:
     #: SQL whose answer changes when the data does, and the seconds between askings.
     version_query: str | None = None
     version_interval: float = 0.0
+    #: Of an archive: the most rows to ask for at once, where it tells no limit or a wrong one.
+    row_limit: int | None = None
+    #: Of an archive. None is no limit for TAP, and SkyServer's own for SkyServer.
+    queries_per_minute: int | None = None
+    #: Seconds to wait for a TAP archive's reply before making the query an async job.
+    sync_timeout: float = 60.0
 
 
 @dataclass(frozen=True, slots=True)

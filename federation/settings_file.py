@@ -291,7 +291,7 @@ _SERVICE: Readers = {
     "max_wait": _timeout,
     "grace": Entry.duration,
 }
-_TABLE: Readers = {"key": Entry.names, "sky": _sky}
+_TABLE: Readers = {"key": Entry.names, "sky": _sky, "rows": _whole(0)}
 _CONE: Readers = {"table": Entry.text, "unit": _choice(tuple(_DEGREES))}
 _SITE: Readers = {
     "url": _url,
@@ -304,5 +304,8 @@ _SITE: Readers = {
     "ttl": Entry.duration,
     "version_query": Entry.text,
     "version_interval": Entry.duration,
+    "row_limit": _whole(2),
+    "queries_per_minute": _whole(1),
+    "sync_timeout": Entry.duration,
 }
 _SECTIONS: Readers = {"cache": _cache, "service": _service, "sites": _each(_site)}
