@@ -17,6 +17,7 @@ from mediator.decisions import Verdict
 from mediator.ledger import Cost
 from mediator.planner import Plan
 from mediator.planner.origins import origins
+from mediator.planner.split_shapes import join_shapes
 
 
 @dataclass(slots=True)
@@ -76,7 +77,7 @@ class Answer:
         self._cancellation = context.cancellation
         self._batches = batches
         self._finished: Callable[[Answer], None] | None = finished
-        self._first: pa.RecordBatch | None = next(batches)
+        self._first: pa.RecordBatch | None = join_shapes(next(batches), plan.shapes)
         fields = zip(self._first.schema, plan.names, strict=True)
         self.schema: pa.Schema = pa.schema(field.with_name(name) for field, name in fields)
 
@@ -87,7 +88,9 @@ class Answer:
     @cached_property
     def origins(self) -> tuple[Column | None, ...]:
         """For each column, the catalogue's column that it passes on, if it does."""
-        return origins(self._plan.query)
+        shapes = {shape.places[0] for shape in self._plan.shapes}
+        found = origins(self._plan.query)[: len(self.schema)]
+        return tuple(None if place in shapes else each for place, each in enumerate(found))
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         return self
@@ -96,7 +99,7 @@ class Answer:
         batch, self._first = self._first, None
         try:
             if batch is None:
-                batch = next(self._batches)
+                batch = join_shapes(next(self._batches), self._plan.shapes)
                 self._cancellation.check()
         except BaseException as stop:
             self.complete = self.complete or (

@@ -6,6 +6,7 @@ from sqlglot import exp
 
 from federation.sql.tree import Cast, Expr
 from mediator.planner.parse import unsupported
+from mediator.planner.split_shapes import SHAPES
 
 #: From sqlglot's name to the tree's, and to PostgreSQL's, which names a cast's column after it.
 _TYPES = {
@@ -48,12 +49,15 @@ def bind_cast(arg: Expr, to: exp.DataType) -> Cast:
 
 
 def postgresql_name(to: exp.DataType) -> str:
-    return _names(to)[1]
+    return type_name(to) if type_name(to) in SHAPES else _names(to)[1]
+
+
+def type_name(to: exp.DataType) -> str:
+    return str(to.args.get("kind") or getattr(to.this, "name", "")).lower()
 
 
 def _names(to: exp.DataType) -> tuple[str, str]:
-    kind = to.args.get("kind")
-    name = str(kind or getattr(to.this, "name", "")).lower()
+    name = type_name(to)
     if name not in _TYPES:
         raise unsupported(f"CAST to {to.sql()}")
     return _TYPES[name]

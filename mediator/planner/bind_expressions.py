@@ -16,9 +16,10 @@ from federation.sql.tree import Call, Expr, Literal, LiteralKind, Nested, Op, Or
 from federation.sql.walk import free_sources
 from federation.types import Kind
 from mediator.planner import bind_geometry as geometry
-from mediator.planner.bind_casts import bind_cast
+from mediator.planner.bind_casts import bind_cast, type_name
 from mediator.planner.parse import allow_only, unsupported
 from mediator.planner.scopes import Field, Name, Scope
+from mediator.planner.split_shapes import SHAPES
 from mediator.planner.templates import Shape
 from mediator.planner.tokens import MARK
 
@@ -95,6 +96,8 @@ class Expressions:
                 return tree.NULL
             case exp.Boolean():
                 return tree.TRUE if node.this else tree.FALSE
+            case exp.Concat() if all(part.is_string for part in node.expressions):
+                return Literal("text", "".join(part.name for part in node.expressions))
             case exp.ByteString():
                 return Literal("text", node.this)
             case exp.Paren() | exp.Pos() | exp.Where() | exp.Having():
@@ -120,6 +123,8 @@ class Expressions:
             case exp.Case():
                 return self._case(node)
             case exp.Cast() if not node.args.get("safe"):
+                if (target := type_name(node.to)) in SHAPES:
+                    return geometry.bind_shape_cast(node.this, target, self.bind)
                 return bind_cast(self.bind(node.this), node.to)
             case exp.Collate() if re.fullmatch(r"[\w.@-]+", node.expression.name):
                 return tree.Collate(self.bind(node.this), node.expression.name)
@@ -180,6 +185,10 @@ class Expressions:
                 return self._is_text(node.this)
             case exp.Cast():
                 return node.to.is_type(*exp.DataType.TEXT_TYPES)
+            case exp.Case():
+                return any(self._is_text(branch.args["true"]) for branch in node.args["ifs"])
+            case exp.Anonymous() if geometry.function_name(node) in ("coalesce", "isnull"):
+                return any(map(self._is_text, node.expressions))
             case exp.Column():
                 found = self.column(node).type
                 return found is not None and found.kind is Kind.TEXT
@@ -319,6 +328,8 @@ class Expressions:
                 return Op("/", (Call("ln", (value,)), Call("ln", (base,))))
             case "min" | "max", (_, _, *_):
                 return Call(f"scalar_{name}", args)
+            case "str", (_,) | (_, _) | (_, _, _) if self.context.dialect == "tsql":
+                return Call("str", args)
             case "len", (_,):
                 return Call("char_length", (Call("rtrim", args),))
             case "square", (_,):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -25,6 +26,7 @@ from mediator.planner.scopes import (
     column_field,
     relations,
 )
+from mediator.planner.split_shapes import seen_from_outside
 from mediator.planner.tokens import MARK
 
 if TYPE_CHECKING:
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 
 UPLOADS = "tap_upload"
 
+#: SkyServer's name for its database, as in `BestDR17..PhotoObj`.
+_RELEASE = re.compile(r"(?:best)?(dr[0-9]+)", re.IGNORECASE)
 _OUTER: dict[str, JoinKind] = {"LEFT": "left", "RIGHT": "right", "FULL": "full"}
 
 
@@ -138,6 +142,10 @@ class Sources:
 
     def _table(self, parts: list[str], name: Name) -> Table:
         catalogue = self.binder.catalogue
+        release = _RELEASE.fullmatch(parts[0]) if self.binder.dialect == "tsql" else None
+        sites = [site.lower() for site in catalogue.kinds]
+        if release and len(parts) > 1 and parts[0].lower() not in sites:
+            parts = [release[1], *parts[1:]] if release[1].lower() in sites else parts[1:]
         table = catalogue.find_table(parts)
         folded = TableId(table.site, table.id.name.removesuffix(table.name) + table.name.lower())
         return table if name.quoted else catalogue.tables.get(folded, table)
@@ -168,7 +176,8 @@ def fields_of(bound: Bound, alias: str) -> list[Field]:
     """A query's outputs, as the query around it sees them."""
     names = tree.output_names(bound.query)
     return [
-        replace(each, expr=Ref(alias, name)) for each, name in zip(bound.fields, names, strict=True)
+        replace(each, expr=seen_from_outside(each.expr, alias, name))
+        for each, name in zip(bound.fields, names, strict=True)
     ]
 
 

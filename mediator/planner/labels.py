@@ -34,9 +34,14 @@ class Label:
             folds = kind == "postgresql" and dialect in ("default", "postgresql")
             return _fold(self.alias) if folds and not self.quoted else self.alias
         if self.origin is not None:
-            if self.written and (kind == "mysql" or (kind == "sqlite" and inner)):
+            if self.written and (
+                kind == "mysql" or dialect == "tsql" or (kind == "sqlite" and inner)
+            ):
                 return self.written
             return self.origin.shown(kind, dialect, shape, inner=True)
+        if dialect in ("adql", "tsql"):
+            # These mean one thing at any site. SQL Server gives an expression no name.
+            return (self.derived or "expr") if dialect == "adql" else ""
         if kind not in ("sqlite", "mysql") or self.span is None:
             return self.derived or "?column?"
         start, end = map(shape.offset, self.span)

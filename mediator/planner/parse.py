@@ -18,6 +18,7 @@ from sqlglot.tokenizer_core import Token, TokenType
 
 from federation.errors import QueryError, did_you_mean
 from mediator.planner.tokens import MARK, SelectText, adjust, syntax_error
+from mediator.planner.validate_adql import validate_adql
 
 DIALECTS = ("default", "adql", "tsql", "postgresql", "mysql", "sqlite")
 _OTHER_NAMES = {"postgres": "postgresql", "mariadb": "mysql", "t-sql": "tsql", "sql": "default"}
@@ -65,7 +66,10 @@ def dialect_named(name: str | None) -> str:
 
 
 def parse(sql: str, dialect: str) -> Syntax:
-    tokens, selects = adjust(_one_statement(sql), sql, dialect)
+    tokens = _one_statement(sql)
+    if dialect == "adql":
+        validate_adql(sql)
+    tokens, selects = adjust(tokens, sql, dialect)
     try:
         tree = _GRAMMAR.parser().parse(tokens, sql)[0]
     except ParseError as error:

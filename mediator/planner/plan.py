@@ -8,6 +8,7 @@ from functools import cached_property
 from federation.semantics import semantics_of
 from federation.sql.tree import Query, Ref, output_names
 from federation.types import ColumnType
+from mediator.planner.split_shapes import ShapeOutput
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Plan:
     combine: Query | None = None
     links: tuple[KeyLink | SkyLink, ...] = ()
     matches: tuple[Match, ...] = ()
+    #: The geometries among the outputs, which `query` returns as their coordinates.
+    shapes: tuple[ShapeOutput, ...] = ()
 
     def subquery(self, name: str) -> SubQuery | None:
         return next((subquery for subquery in self.subqueries if subquery.name == name), None)

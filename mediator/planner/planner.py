@@ -39,13 +39,14 @@ class Planner:
         if len(statement.sites) == 1 and LOCAL not in statement.sites:
             (site,) = statement.sites
             whole = SubQuery("q1", site, statement.kind, statement.query)
-            return Plan(statement.names, statement.query, statement.kind, (whole,))
+            plan = Plan(statement.names, statement.query, statement.kind, (whole,))
+            return replace(plan, shapes=statement.shapes) if statement.shapes else plan
         try:
             plan = split_sites(statement, self.catalogue)
             if estimate is not None:
                 plan = push_aggregates(plan, estimate)
             plan = push_limits(plan)
-            return link_subqueries(plan)
+            return replace(link_subqueries(plan), shapes=statement.shapes)
         except RecursionError:
             raise QueryError("the query is nested too deeply", code="too_large") from None
 

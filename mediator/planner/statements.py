@@ -6,6 +6,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 
 from federation.catalogue import Catalogue
 from federation.errors import QueryError
@@ -17,6 +18,8 @@ from mediator.planner.labels import Label
 from mediator.planner.parse import dialect_named
 from mediator.planner.prune_columns import prune_columns
 from mediator.planner.sites import common_kind, sites_of
+from mediator.planner.spell_functions import spell_functions
+from mediator.planner.split_shapes import ShapeOutput, split_shapes
 from mediator.planner.templates import Shape, fixed_slots, refiller, shape_of
 
 _TEMPLATES = 4000
@@ -32,6 +35,7 @@ class Statement:
     sites: frozenset[str]
     #: The kind of site whose rules apply where the mediator itself computes.
     kind: str
+    shapes: tuple[ShapeOutput, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +47,7 @@ class _Template:
     sites: frozenset[str]
     kind: str
     has_cones: bool
+    shapes: tuple[ShapeOutput, ...]
 
 
 class Statements:
@@ -70,7 +75,7 @@ class Statements:
         except RecursionError:
             raise QueryError("the query is nested too deeply", code="too_large") from None
         names = template.names or _names(template.labels, template.kind, dialect, shape)
-        return Statement(query, names, template.sites, template.kind)
+        return Statement(query, names, template.sites, template.kind, template.shapes)
 
     def _recall(self, shape: Shape, dialect: str) -> _Template | None:
         with self._lock:
@@ -81,14 +86,17 @@ class Statements:
 
     def _parse(self, shape: Shape, dialect: str, uploads: Uploads) -> _Template:
         bound = Binder(shape, dialect, self._catalogue, uploads).statement()
-        query = prune_columns(bound.query)
+        query, shapes = split_shapes(bound.query)
+        query = prune_columns(query)
         sites = sites_of(query)
         kind = common_kind(sites, self._catalogue)
+        kinds = {kind, *(self._catalogue.kinds.get(site, kind) for site in sites)}
+        query = spell_functions(query, dialect, kinds)
         labels = tuple(each.label for each in bound.fields)
         lasting = not any(map(_is_named_by_text, labels))
         names = _names(labels, kind, dialect, shape) if lasting else None
         has_cones = any(call.name == "sky_distance" for call in find(query, Call))
-        template = _Template(query, refiller(query), labels, names, sites, kind, has_cones)
+        template = _Template(query, refiller(query), labels, names, sites, kind, has_cones, shapes)
         if not uploads and len(shape.sql) <= _LONGEST_TEMPLATE:
             fixed = fixed_slots(query, shape)
             with self._lock:
@@ -110,7 +118,10 @@ def _key(shape: Shape, dialect: str, fixed: tuple[int, ...]) -> tuple[object, ..
 
 
 def _names(labels: tuple[Label, ...], kind: str, dialect: str, shape: Shape) -> tuple[str, ...]:
-    return tuple(label.shown(kind, dialect, shape) for label in labels)
+    names = (label.shown(kind, dialect, shape) for label in labels)
+    # SkyServer's names for the columns that have none.
+    unnamed = (f"Column{number}" for number in count(1))
+    return tuple(name or next(unnamed) for name in names)
 
 
 def _is_named_by_text(label: Label) -> bool:

@@ -116,6 +116,9 @@ def of_floats(account: Account, op: str, a: Value, b: Value) -> Value:
         result = result.checked(account.fault(f"{b.raw} = 0 AND NOT isnan({a.raw})", _BY_ZERO))
     if exponent < safe or op == "%" or (op in "+-" and min(sizes) < safe - 60):
         return result
+    if "random()" in r:
+        # A check would draw other numbers than the result did.
+        return result
     factor = b.const if op == "/" or b.const is not None else a.const
     grows = None if factor is None or op in "+-" else (abs(factor) >= 1) == (op == "*")
     if grows is not False:
