@@ -24,7 +24,7 @@ from mediator.advice.demands import Demand, Patterns, Shape
 from mediator.advice.prices import Prices
 from mediator.decisions import Facts
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
-from mediator.regions.cells import on_sky
+from mediator.regions.cells import Box, on_sky
 from mediator.yields.shares import shares_by_width
 from traces.logs import Skip
 
@@ -207,7 +207,8 @@ class WorkloadBuilder:
         self.demands.append(demand if cacheable else None)
         access = self._accesses.setdefault((site, demand.shape, cacheable), len(self._accesses))
         self._numbers.extend((statement, access, measured, -1 if rows is None else rows))
-        self._reals.extend((measured if estimate is None else estimate, *_box(demand)))
+        box = box_around(demand.boxes[0] if demand.boxes else ())
+        self._reals.extend((measured if estimate is None else estimate, *box))
 
     def build(
         self, queries: int, skipped: Iterable[Skip] = (), notes: Iterable[str] = ()
@@ -332,8 +333,9 @@ def _regional(demands: Iterable[Demand | None], catalogue: Catalogue, facts: Fac
     return builder.build(np.array(set_of, dtype=np.int32))
 
 
-def _box(demand: Demand) -> Sequence[float]:
-    boxes, _ = on_sky(demand.boxes[0] if demand.boxes else ())
+def box_around(footprint: Iterable[Box]) -> Sequence[float]:
+    """A row of `Workload.boxes`."""
+    boxes, _ = on_sky(footprint)
     if len(boxes) < 2:
         return boxes[0] if boxes else _NO_BOX
     ra0, ra1, dec0, dec1 = zip(*boxes, strict=True)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from federation.catalogue import Column, Table
+from federation.errors import SettingsError
 from federation.sites import wire_of
 from mediator.members.knowledge import stored_bytes
 from mediator.objects import ObjectId
@@ -38,8 +39,16 @@ def measured_loads(outcome: Outcome) -> Iterator[tuple[ObjectId, Measured]]:
             yield id, Measured(None, load.abandoned_rows or 0, wasted // len(lost))
 
 
-def is_recorded(log: Log) -> bool:
-    return any("subqueries" in record.extra for record in log.records)
+def is_recorded(log: Log, schema: Schema) -> bool:
+    """Whether a replay wrote the log, and the folder names sites that it could have run on."""
+    if not any("subqueries" in record.extra for record in log.records):
+        return False
+    try:
+        for kind in schema.catalogue.kinds.values():
+            wire_of(kind)
+    except SettingsError:
+        return False
+    return True
 
 
 class RecordedFacts(SchemaFacts):
@@ -55,6 +64,15 @@ class RecordedFacts(SchemaFacts):
     def load_bytes(self, table: Table, column: Column, rows: float) -> float:
         width = self.statistics(table).width(column)
         return self._wires[table.site].load_bytes(column, width, rows)
+
+    def federation_bytes(self) -> int:
+        tables = self._schema.catalogue.tables
+        return sum(
+            self.stored_bytes(tables[id], column, known.rows or 0)
+            for id, known in self._schema.statistics.items()
+            if id not in self._schema.views
+            for column in tables[id].columns
+        )
 
 
 def _entry(outcome: Outcome) -> dict[str, Any]:

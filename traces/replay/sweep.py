@@ -6,7 +6,6 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from itertools import count, product
 from typing import TYPE_CHECKING
 
@@ -35,6 +34,8 @@ class Replay:
     #: Of each run; empty unless answers were verified.
     mismatches: Mapping[Run, Sequence[Mismatch]]
     notes: Sequence[str] = ()
+    #: Known if a size was given as a share of it.
+    federation_bytes: int | None = None
 
     @property
     def runs(self) -> list[Run]:
@@ -53,7 +54,7 @@ def replay(
 ) -> Replay:
     """What is not given is taken from the settings. The service's own cache is left alone."""
     own = settings.cache
-    capacities = resolve_sizes(settings, sizes or [own.size])
+    capacities, whole = _resolve(settings, sizes or [own.size])
     wanted = list(product(policies or [own.policy], granularities or [own.granularity], capacities))
     cached = [each for each in wanted if each[0] != "none"]
     needs_uncached = verify or len(cached) < len(wanted)
@@ -70,7 +71,7 @@ def replay(
     with ExitStack() as stack:
         uncached, references = None, None
         if needs_uncached:
-            oracle = stack.enter_context(_mediator(settings, "none", "column", 0))
+            oracle = stack.enter_context(scratch(settings))
             if verify:
                 references = References(oracle, stack.enter_context(tempfile.TemporaryFile()))
             uncached = _not_empty(once(oracle, references.keep if references else None))
@@ -80,7 +81,7 @@ def replay(
                 run = replace(uncached.run, granularity=granularity, capacity=capacity)
                 played.append(replace(uncached, run=run))
             else:
-                with _mediator(settings, policy, granularity, capacity) as mediator:
+                with scratch(settings, policy, granularity, capacity) as mediator:
                     if granularity == "table":
                         _measure_tables(mediator, log)
                     result = once(mediator, references.checker(found) if references else None)
@@ -91,30 +92,28 @@ def replay(
     if references and references.volatile:
         differing = len(references.volatile)
         notes.append(f"{differing:,} statements call random() or the clock, so are not verified")
-    return Replay(played, mismatches, notes)
+    return Replay(played, mismatches, notes, whole)
 
 
-def resolve_sizes(settings: Settings, sizes: Sequence[Size | str | int]) -> list[int]:
+def _resolve(settings: Settings, sizes: Sequence[Size | str | int]) -> tuple[list[int], int | None]:
     """Measured apart, so that no run pays for probing tables that its trace never reads."""
-
-    @cache
-    def federation_bytes() -> int:
-        with _mediator(settings, "none", "column", 0) as mediator:
-            return mediator.federation_bytes()
-
-    parsed = (size if isinstance(size, Size) else parse_size(size) for size in sizes)
-    return list(dict.fromkeys(size.resolve(federation_bytes) for size in parsed))
+    parsed = [size if isinstance(size, Size) else parse_size(size) for size in sizes]
+    whole = None
+    if any(size.percent for size in parsed):
+        with scratch(settings) as mediator:
+            whole = mediator.federation_bytes()
+    return list(dict.fromkeys(size.resolve(lambda: whole or 0) for size in parsed)), whole
 
 
 @contextmanager
-def _mediator(
-    settings: Settings, policy: str, granularity: str, capacity: int
+def scratch(
+    settings: Settings, policy: str = "none", granularity: str = "column", capacity: int = 0
 ) -> Iterator[Mediator]:
     from mediator.core import scratch_mediator
 
-    chosen = partial(replace, settings.cache, policy=policy, granularity=granularity)
-    own = replace(settings, cache=chosen(size=parse_size(capacity)))
-    with scratch_mediator(own, sequential=True) as mediator:
+    size = parse_size(capacity)
+    chosen = replace(settings.cache, policy=policy, granularity=granularity, size=size)
+    with scratch_mediator(replace(settings, cache=chosen), sequential=True) as mediator:
         yield mediator
 
 

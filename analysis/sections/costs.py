@@ -1,0 +1,76 @@
+"""The paper's Tables 1 and 2, and the two yardsticks."""
+
+from __future__ import annotations
+
+from analysis.document import Field, Section, Table
+from analysis.study import Study
+
+_BREAKDOWN = (
+    Field("policy", "policy"),
+    Field("granularity", "objects"),
+    Field("cache_size", "cache", "bytes"),
+    Field("queries", "", "count"),
+    Field("skipped", "", "count"),
+    Field("sequence_bytes", "sequence", "bytes"),
+    Field("bypass_bytes", "bypass", "bytes"),
+    Field("fetch_bytes", "fetch", "bytes"),
+    Field("total_bytes", "total", "bytes"),
+    Field("cache_bytes", "", "bytes"),
+    Field("used_bytes", "", "bytes"),
+    Field("saving", "saving", "ratio"),
+    Field("static_bytes", "", "bytes"),
+    Field("static_gap", "", "share"),
+    Field("lower_bound", "", "bytes"),
+    Field("over_static", "÷ static", "ratio"),
+    Field("over_bound", "÷ bound", "ratio"),
+)
+
+
+def breakdown(study: Study) -> Section:
+    fields, workload = list(_BREAKDOWN), study.workload
+    text = [
+        f"{workload.queries:,} queries, and {len(study.skipped):,} skipped. Sequence is the cost "
+        "with no cache; total is bypass plus fetch; saving is sequence ÷ total."
+    ]
+    if verified := [r.mismatches for r in study.results if r.mismatches is not None]:
+        fields.append(Field("mismatches", "", "count"))
+        text.append(
+            f"Every answer was compared with the uncached one: {sum(map(len, verified))} mismatches."
+        )
+    if len(set(workload.cost_per_byte.values())) > 1:
+        text.append(
+            "Static, the bound and the distances weigh bytes by their site's cost_per_byte."
+        )
+    if gap := max(result.static.gap for result in study.results):
+        text.append(f"The solver was stopped early: static may be up to {gap:.2%} too high.")
+    if any(result.run.granularity == "region" for result in study.results):
+        text.append("At region granularity static can be beaten, and the bound is a loose one.")
+    figures = [result.as_dict() for result in study.results]
+    rows = [[each.get(field.key) for field in fields] for each in figures]
+    return Section("Cost breakdown", text, [Table("breakdown", fields, rows)])
+
+
+def hindsight(study: Study) -> Section:
+    fields = (
+        *_BREAKDOWN[1:3],
+        Field("static_bytes", "static", "bytes"),
+        Field("static_saving", "its saving", "ratio"),
+        Field("static_gap", "solver's gap", "share"),
+        Field("lower_bound", "lower bound", "bytes"),
+    )
+    results = {(result.run.granularity, result.run.capacity): result for result in study.results}
+    rows = [
+        (*key, each.static.run.total_bytes, each.static.run.saving, each.static.gap, each.bound)
+        for key, each in results.items()
+    ]
+    text = [
+        "Static is the best set of objects to load once and keep, their fetch included. A policy "
+        "that swaps objects can beat it. The lower bound is static with no limit on size, which "
+        "no policy at that granularity can beat."
+    ]
+    if any(granularity == "region" for granularity, _ in results):
+        text.append(
+            "At region granularity the bound counts every sub-query with a footprint as free, "
+            "since a policy may cover it in many ways. It holds, but may be far out of reach."
+        )
+    return Section("With hindsight", text, [Table("hindsight", fields, rows)])

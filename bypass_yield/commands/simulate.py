@@ -1,0 +1,69 @@
+"""`bypass-yield simulate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bypass_yield.commands import _studies
+from bypass_yield.commands._studies import PATH
+from federation.errors import InputError
+from federation.settings import CacheSettings
+from federation.sizes import Size
+
+
+@click.command("simulate")
+@click.argument("log", type=PATH)
+@click.option("--schema", "folder", type=PATH, required=True, help="A schema folder.")
+@_studies.sweep_options
+def command(
+    log: Path,
+    folder: Path,
+    policies: list[str],
+    granularities: list[str],
+    sizes: list[Size],
+    limit: int | None,
+    seed: int | None,
+    seconds: float,
+    **outputs: Any,
+) -> None:
+    """Tell what a cache would have saved on a query log, with no database.
+
+    The defaults are the service's: bundle-by, region, 2GB. Repeat --policy, --granularity and
+    --cache-size, or give lists with commas, for a run of each combination.
+
+    \b
+    Example:
+      bypass-yield simulate log.csv --schema dr7 --policy all --cache-size 1GB,20GB --html report.html
+    """
+    from analysis.study import Study, score
+    from traces.replay import RecordedFacts, is_recorded
+    from traces.schema_folder import read_schema
+    from traces.simulation import federation_bytes, simulate
+
+    output, default = _studies.Output(**outputs), CacheSettings()
+    output.check([log, *folder.glob("*.csv")])
+    schema, records = read_schema(folder), _studies.read_trace(log, limit)
+    policies = policies or [default.policy]
+    facts = RecordedFacts(schema) if is_recorded(records, schema) else None
+    whole = facts.federation_bytes() if facts else federation_bytes(schema)
+    capacities = [size.resolve(lambda: whole) for size in sizes or [default.size]]
+    with _studies.progress_bar() as progress:
+        runs = simulate(
+            records,
+            schema,
+            _studies.to_run(policies),
+            granularities or [default.granularity],
+            list(dict.fromkeys(capacities)),
+            seed or 0,
+            lambda *counts: progress("Simulating", *counts),
+            facts=facts,
+        )
+    workload = runs[0].workload
+    if not workload.queries:
+        first = next((f"line {s.line}: {s.reason}" for s in workload.skipped), "it holds none")
+        raise InputError(f"no statement of {log} could be simulated; {first}")
+    results = score(runs, policies, seconds=seconds)
+    output.summarise(Study(f"Simulation of {log.name}", results, (), whole))
