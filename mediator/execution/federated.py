@@ -109,7 +109,7 @@ class Executor:
             narrow = narrowed(subquery, link, gathering.results[source_of(link)], site)
             if narrow is not None:
                 share = scheduler.share(subquery, link, narrow.keys, narrow.square_degrees)
-                sent = sum(site.wire.exchange_bytes(site.write(q), 1) for q in narrow.batches)
+                sent = sum(len(site.write(query)) for query in narrow.batches)
                 if sent + share * whole.bytes < least:
                     best, least = narrow, sent + share * whole.bytes
         return best

@@ -21,12 +21,13 @@ from mediator.planner.link_subqueries import is_whole
 from mediator.planner.plan import KeyLink, SkyLink
 
 #: Past these, the site takes longer over the lists than the link would over the rows.
-MOST_KEYS, MOST_POSITIONS = 200_000, 20_000
+MOST_KEYS, MOST_POSITIONS = 200_000, 10_000
 
 _NO_ROW = Op("=", (number(1), number(0)))
 #: A box takes about as much of a statement as this many keys, and a site nests its ORs.
 _KEYS_A_BOX, _MOST_BOXES = 10, 200
 _SMALLEST_BOX = 1e-3
+_FAN = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,11 +111,17 @@ def _by_position(target: SubQuery, link: SkyLink, source: Spool, batch: int) -> 
             turns.append(_half_open(ra_column, max(west, 180) - 360, min(east, 360) - 360))
         return Op("and", (_half_open(dec_column, south, north), _either(turns)))
 
-    tests = list(map(inside, boxes))
-    groups = [tests[start : start + batch] for start in range(0, len(tests) or 1, batch)]
+    def among(some: list[tuple[float, float, float, float]], size: int) -> Expr:
+        """Bands of declination come first, so a site with no index tries few boxes on a row."""
+        if len(some) <= _FAN:
+            return _either(list(map(inside, some)))
+        parts = [among(some[at : at + size], _FAN) for at in range(0, len(some), size)]
+        return Op("and", (_half_open(dec_column, some[0][2], some[-1][3]), _either(parts)))
+
+    groups = [among(boxes[at : at + batch], 4 * _FAN) for at in range(0, len(boxes) or 1, batch)]
     area = sum((e - w) * (n - s) * np.cos(np.radians(min(abs(s), abs(n)))) for w, e, s, n in boxes)
-    whole = _filtered(target, _either([_either(group) for group in groups]))
-    batches = [_filtered(target, _either(group)) for group in groups]
+    whole = _filtered(target, _either(groups))
+    batches = [_filtered(target, group) for group in groups]
     return Narrowed(replace(target, query=whole), batches, square_degrees=float(area))
 
 

@@ -8,7 +8,9 @@ tokens are adjusted first (see `tokens`), and one grammar, PostgreSQL's, reads a
 from __future__ import annotations
 
 import re
+import sys
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, ClassVar
 
 from sqlglot import exp
@@ -23,6 +25,11 @@ from mediator.planner.validate_adql import validate_adql
 DIALECTS = ("default", "adql", "tsql", "postgresql", "mysql", "sqlite")
 _OTHER_NAMES = {"postgres": "postgresql", "mariadb": "mysql", "t-sql": "tsql", "sql": "default"}
 
+#: Of parentheses and CASEs. The parser takes some thirty of Python's frames for each level.
+MAX_NESTING = 100
+sys.setrecursionlimit(max(sys.getrecursionlimit(), 50 * MAX_NESTING))
+
+_DEPTH_STEPS = {TokenType.L_PAREN: 1, TokenType.R_PAREN: -1, TokenType.CASE: 1, TokenType.END: -1}
 _QUERY_STARTS = {TokenType.SELECT, TokenType.WITH, TokenType.L_PAREN, TokenType.VALUES}
 _NO_QUERY = re.compile(
     r"(alter|analyze|attach|begin|call|checkpoint|close|comment|commit|copy|create|deallocate"
@@ -105,6 +112,10 @@ def _one_statement(sql: str) -> list[Token]:
         raise syntax_error(sql, tokens[starts[1]].start, "send one statement at a time")
     if tokens[starts[0]].token_type not in _QUERY_STARTS:
         raise syntax_error(sql, tokens[starts[0]].start, "a query starts with SELECT or WITH")
+    depths = accumulate(_DEPTH_STEPS.get(token.token_type, 0) for token in tokens)
+    if max(depths) > MAX_NESTING:
+        message = f"the query is nested more than {MAX_NESTING} levels deep"
+        raise QueryError(message, code="too_large")
     return [token for token in tokens if token.token_type is not TokenType.SEMICOLON]
 
 

@@ -108,7 +108,7 @@ class Scope:
             if len(found) > 1:
                 owners = [r.path[-1] for r in relations(scope.frame) if r.named(name)]
                 choices = " or ".join(f"{owner}.{name.text}" for owner in owners)
-                mend = f"write {choices}" if len(owners) > 1 else "give the columns aliases"
+                mend = f"write {choices}" if len(set(owners)) > 1 else "use aliases"
                 raise QueryError(f"column {written} is ambiguous; {mend}", code="ambiguous_name")
             if found:
                 return found[0]
