@@ -1,54 +1,196 @@
-"""BundleBY: ski rental for the set of objects that a sub-query lacks.
+"""BundleBY: ski rental for the set of objects that a sub-query lacks, with a forecast.
 
-A bypassed yield is paid toward the missing objects alone, in proportion to what each still
-lacks. They are loaded together once all are paid for.
+1. A bypassed yield is rent toward the missing objects alone. They are loaded together or not at
+   all, so every load saves a yield at once.
+2. They are loaded when the rent has reached their price; or earlier, when the forecast has and
+   the shortfall is within the market's allowance (see `markets`).
+3. Victims are the objects in least demand. A load that needs them must pay its way from the
+   margin by which its demand beats theirs.
+
+Worst case: a load costs at most its rent, the yield that it saves at once, and its shortfall.
+So the total is at most twice the cost with no cache plus the allowance, which is at most twice
+that again. On a trace that ends before the forecasts begin to count, it is plain ski rental.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from random import Random
+from typing import Any, NamedTuple
 
 from mediator.policies.contents import Contents
-from mediator.policies.gds import GreedyDualSize
-from mediator.policies.protocol import REMEMBERED, Need, Request
-from mediator.policies.ranking import prune
+from mediator.policies.heat import Heat
+from mediator.policies.markets import Market
+from mediator.policies.protocol import Need, Part, Request
+
+#: A yield below this share of the price decides nothing, and is paid as rent only now and then.
+_CRUMB = 1 / 256
+#: Nothing is loaded early before this share of its price has been paid.
+_EARNEST = 0.01
 
 
-class BundleBY(GreedyDualSize):
-    def __init__(self, contents: Contents) -> None:
-        super().__init__(contents)
-        self._paid: dict[str, float] = {}
+class _Purchase(NamedTuple):
+    victims: list[str]
+    shortfall: float
+
+
+class BundleBY:
+    def __init__(self, contents: Contents, random: Random) -> None:
+        self._contents = contents
+        self._random = random
+        self._heat = Heat(contents)
+        self._markets: dict[str, Market] = {}
 
     def access(self, request: Request, cost: float) -> None:
-        if not self._contents.has(request):
-            wanted = self.wanted(request, cost)
-            if not (wanted and self._load(wanted)):
-                self.correct(request, cost, False)
-                return
-            for need in wanted:
-                self._paid.pop(need.key, None)
-        for part, _ in request.parts:
-            self._refresh(part.needs)
+        market = self._market(request)
+        market.sequence += cost
+        if self._contents.has(request):
+            market.saved += cost
+        elif not self._could_fit(request):
+            return
+        else:
+            self._heat.add(request.parts, cost)
+            for parts, share in _bundles(request):
+                self._rent_or_buy(market, parts, cost * share)
+            return
+        self._heat.add(request.parts, cost)
 
     def wanted(self, request: Request, cost: float) -> list[Need]:
-        missing = self._contents.missing(request)
-        return missing if cost >= sum(map(self._lack, missing)) else []
+        before = self._markets.get(request.market, Market())
+        market = Market(*(getattr(before, field.name) for field in fields(Market)))
+        market.advance(self._contents.time)
+        market.sequence += cost
+        wanted = []
+        for parts, share in _bundles(request):
+            missing = self._missing(parts)
+            if missing and self._shortfall(market, missing, cost * share) is not None:
+                wanted += missing
+        return wanted
 
     def correct(self, request: Request, error: float, hit: bool) -> None:
-        missing = self._contents.missing(request)
-        lack = sum(map(self._lack, missing))
-        if lack > 0:
-            for need in missing:
-                paid = self._paid.get(need.key, 0.0) + min(1, error / lack) * self._lack(need)
-                self._paid[need.key] = max(0.0, paid)
-            prune(self._paid, REMEMBERED, float)
+        market = self._market(request)
+        market.sequence = max(0.0, market.sequence + error)
+        if hit:
+            market.saved = max(0.0, market.saved + error)
+        elif not self._could_fit(request):
+            return
+        self._heat.add(request.parts, error)
+        for parts, share in () if hit else _bundles(request):
+            if missing := self._missing(parts):
+                price = sum([need.fetch for need in missing])
+                market.flow = max(0.0, market.flow + min(error * share, price))
+                market.miss(missing)
+                self._pay(market, missing, error * share, price)
+
+    def victims(self) -> Iterator[str]:
+        return self._heat.coldest()
+
+    def admit(self, key: str) -> None:
+        self._heat.enter(key)
+        for market in self._markets.values():
+            market.settle(key)
+
+    def forget(self, key: str) -> None:
+        self._heat.leave(key)
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"paid": dict(self._paid)}
+        version, words, _ = self._random.getstate()
+        markets = {
+            name: {field.name: getattr(market, field.name) for field in fields(Market)}
+            | {"missed": {k: list(v) for k, v in market.missed.items()}, "paid": dict(market.paid)}
+            for name, market in self._markets.items()
+        }
+        return {"markets": markets, "random": [version, list(words)], **self._heat.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._paid = dict(state["paid"])
+        self._heat.restore(state)
+        self._random.setstate((state["random"][0], tuple(state["random"][1]), None))
+        for name, saved in state["markets"].items():
+            missed = {key: tuple(pair) for key, pair in saved["missed"].items()}
+            self._markets[name] = Market(**saved | {"missed": missed, "paid": dict(saved["paid"])})
 
-    def _lack(self, need: Need) -> float:
-        return max(0.0, need.fetch - self._paid.get(need.key, 0.0))
+    def _market(self, request: Request) -> Market:
+        if (market := self._markets.get(request.market)) is None:
+            market = self._markets[request.market] = Market()
+        market.advance(self._contents.time)
+        return market
+
+    def _could_fit(self, request: Request) -> bool:
+        return request.divisible or self._contents.fits(sum([p.size for p, _ in request.parts]))
+
+    def _missing(self, parts: Sequence[Part]) -> list[Need]:
+        sizes = self._contents.sizes
+        return list({n.key: n for part in parts for n in part.needs if n.key not in sizes}.values())
+
+    def _rent_or_buy(self, market: Market, parts: Sequence[Part], cost: float) -> None:
+        cached, known = self._contents.sizes.keys(), market.missed.keys()
+        price = 0.0
+        for part in parts:
+            if known >= part.keys:
+                price += part.fetch
+            elif not cached >= part.keys:
+                lacking = [need for need in part.needs if need[0] not in cached]
+                market.miss(lacking)
+                price += sum([need[2] for need in lacking])
+        if not price:
+            market.saved += cost
+            return
+        market.flow += min(cost, price)
+        if cost < _CRUMB * price and self._random.random() * _CRUMB * price >= cost:
+            return
+        missing = self._missing(parts)
+        purchase = self._purchase(market, missing, cost)
+        if purchase is None:
+            market.pay(missing, max(cost, _CRUMB * price))
+            return
+        market.risked += purchase.shortfall
+        for key in purchase.victims:
+            self._contents.evict(key)
+            self.forget(key)
+        for need in missing:
+            self._contents.load(need)
+            self.admit(need.key)
+
+    def _pay(self, market: Market, missing: list[Need], cost: float, price: float) -> None:
+        if abs(cost) >= _CRUMB * price:
+            market.pay(missing, cost)
+        elif self._random.random() * _CRUMB * price < abs(cost):
+            market.pay(missing, _CRUMB * price * (1 if cost > 0 else -1))
+
+    def _shortfall(self, market: Market, missing: list[Need], cost: float) -> float | None:
+        """What the rent and this yield leave of the price, if that is no bar to loading."""
+        paid = market.paid
+        price = sum([need[2] for need in missing])
+        lacks = [fetch - paid.get(key, 0.0) for key, _, fetch, _ in missing]
+        shortfall = sum([lack for lack in lacks if lack > 0]) - cost
+        if shortfall <= 0:
+            return 0.0
+        if shortfall > (1 - _EARNEST) * price or shortfall > market.allowance():
+            return None
+        forecasts = zip(missing, market.forecasts(missing), strict=True)
+        unforeseen = sum([need[2] - saving for need, saving in forecasts if need[2] > saving])
+        return shortfall if unforeseen <= cost else None
+
+    def _purchase(self, market: Market, missing: list[Need], cost: float) -> _Purchase | None:
+        if (shortfall := self._shortfall(market, missing, cost)) is None:
+            return None
+        contents, heat = self._contents, self._heat
+        victims = contents.room(sum([need.size for need in missing]), self.victims)
+        if victims is None:
+            return None
+        if victims:
+            gained = sum([heat.of(need.key) * need.size for need in missing])
+            lost = sum([heat.of(key) * contents.sizes[key] for key in victims])
+            margin = 1 - lost / gained if gained > lost else 0.0
+            rent = sum([market.paid.get(need.key, 0.0) for need in missing])
+            hoped = sum(market.forecasts(missing)) - rent
+            if (cost + rent + hoped * margin) * margin < sum([need.fetch for need in missing]):
+                return None
+        return _Purchase(victims, shortfall)
+
+
+def _bundles(request: Request) -> list[tuple[Sequence[Part], float]]:
+    if request.divisible:
+        return [((part,), share) for part, share in request.parts]
+    return [([part for part, _ in request.parts], 1.0)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from federation.catalogue import Column, Table
+from federation.catalogue import Column, Table, TableId
 from federation.sql import tree
 from federation.sql.walk import children, find
 from federation.statistics import TableStatistics
@@ -21,6 +21,7 @@ _CHOOSERS = ("min", "max", "coalesce", "nullif", "upper", "lower", "trim", "ltri
 class SchemaFacts:
     def __init__(self, schema: Schema) -> None:
         self._schema = schema
+        self._widths: dict[tuple[TableId, str], float] = {}
 
     def statistics(self, table: Table) -> TableStatistics:
         return self._schema.statistics[table.id]
@@ -29,7 +30,9 @@ class SchemaFacts:
         return round(self.load_bytes(table, column, rows))
 
     def load_bytes(self, table: Table, column: Column, rows: float) -> float:
-        return rows * self._schema.statistics[table.id].width(column)
+        if (width := self._widths.get((table.id, column.name))) is None:
+            width = self._widths[table.id, column.name] = self.statistics(table).width(column)
+        return rows * width
 
     def cost_per_byte(self, site: str) -> float:
         return self._schema.cost_per_byte.get(site, 1.0)

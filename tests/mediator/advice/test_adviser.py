@@ -99,7 +99,7 @@ def test_an_unordered_table_pays_again_for_its_cached_columns():
 def test_the_measured_yield_replaces_the_estimate(policy):
     low, high = Bench(policy, 10**6, ROWS), Bench(policy, 10**6, ROWS)
     low.run(select((T, "a")), 9000, estimate=1)
-    assert low.run(select((T, "a")), 1).loads
+    assert low.run(select((T, "a")), 100).loads
     for _ in range(10):
         assert not high.run(select((T, "a")), 1, estimate=900).loads
 

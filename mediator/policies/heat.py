@@ -1,0 +1,83 @@
+"""BundleBY's measure of demand: the yield for each byte of an object, fading with time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from mediator.policies.contents import Contents
+from mediator.policies.protocol import REMEMBERED, Part
+from mediator.policies.ranking import Ranking, prune
+
+HALF_LIFE = 2_000
+
+_MOST_PENDING = 10_000
+
+
+class Heat:
+    """Nothing is ever cooled: later yields count for more, so the order changes only on access."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._ranking = Ranking()
+        self._inside: dict[str, float] = {}
+        self._outside: dict[str, float] = {}
+        #: Yields that have not yet been shared among their objects, so that a hit costs O(1).
+        self._pending: dict[Part, float] = {}
+        self._epoch = 0
+
+    def add(self, parts: Iterable[tuple[Part, float]], cost: float) -> None:
+        if self._contents.time - self._epoch > 100 * HALF_LIFE:
+            self._rebase()
+        pending = self._pending
+        cost *= 2 ** ((self._contents.time - self._epoch) / HALF_LIFE)
+        for part, weight in parts:
+            pending[part] = pending.get(part, 0.0) + cost * weight
+        if len(pending) > _MOST_PENDING:
+            self._share()
+
+    def of(self, key: str) -> float:
+        self._share()
+        return self._inside.get(key) or self._outside.get(key, 0.0)
+
+    def coldest(self) -> Iterator[str]:
+        self._share()
+        return self._ranking.ascending()
+
+    def enter(self, key: str) -> None:
+        if key not in self._inside:
+            heat = self._inside[key] = self._outside.pop(key, 0.0)
+            self._ranking.changed[key] = heat, 0
+
+    def leave(self, key: str) -> None:
+        self._outside[key] = self._inside.pop(key, 0.0)
+        self._ranking.remove(key)
+
+    def state(self) -> dict[str, Any]:
+        self._share()
+        return {"epoch": self._epoch, "heat": self._outside | self._inside}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._epoch, self._outside = state["epoch"], dict(state["heat"])
+
+    def _share(self) -> None:
+        inside, outside, ranks = self._inside, self._outside, self._ranking.changed
+        for part, cost in self._pending.items():
+            more = cost / part.size
+            for key, _, _, _ in part.needs:
+                if key in inside:
+                    heat = inside[key] = max(0.0, inside[key] + more)
+                    ranks[key] = heat, 0
+                else:
+                    outside[key] = max(0.0, outside.get(key, 0.0) + more)
+        self._pending.clear()
+        prune(outside, REMEMBERED, float)
+
+    def _rebase(self) -> None:
+        """Before the numbers overflow."""
+        self._share()
+        scale = 2 ** ((self._epoch - self._contents.time) / HALF_LIFE)
+        self._epoch = self._contents.time
+        for heats in (self._inside, self._outside):
+            heats.update({key: heat * scale for key, heat in heats.items()})
+        self._ranking.changed.update((key, (heat, 0)) for key, heat in self._inside.items())
