@@ -51,6 +51,10 @@ class ServiceSettings:
     max_wait: float = 30.0
     #: Seconds that running queries are given to finish when the service stops.
     grace: float = 10.0
+    #: TAP's asynchronous jobs: how many are kept, the bytes of all their files, and for how long.
+    max_jobs: int = 2000
+    job_space: int = 10_000_000_000
+    job_lifetime: float = 2 * 86400.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from mediator.planner.bind import Binder, Bound, Ctes
 
 UPLOADS = "tap_upload"
+#: The TAP service hands over its metadata as uploads, called `tap_schema.NAME`.
+TAP_SCHEMA = "tap_schema"
 
 #: SkyServer's name for its database, as in `BestDR17..PhotoObj`.
 _RELEASE = re.compile(r"(?:best)?(dr[0-9]+)", re.IGNORECASE)
@@ -125,14 +127,16 @@ class Sources:
         if len(parts) == 1 and name in self.ctes:
             return self.ctes[name](node)
         alias = self.binder.alias()
-        if len(parts) > 1 and parts[0].lower() == UPLOADS:
-            uploads = self.binder.uploads
-            if name not in uploads:
-                message = f"no table {parts[-1]} was uploaded{did_you_mean(name, uploads)}"
+        uploads, schema = self.binder.uploads, parts[0].lower() if len(parts) > 1 else ""
+        if schema == UPLOADS or (schema == TAP_SCHEMA and f"{schema}.tables" in uploads):
+            key = name if schema == UPLOADS else f"{schema}.{name}"
+            if key not in uploads:
+                where = "was uploaded" if schema == UPLOADS else "is in TAP_SCHEMA"
+                message = f"no table {parts[-1]} {where}{did_you_mean(key, uploads)}"
                 raise QueryError(message, code="unknown_table")
-            fields = [column_field(alias, column) for column in uploads[name]]
-            source = tree.Input(f"{UPLOADS}.{name}", alias, uploads[name])
-            return source, listed(node, (UPLOADS, name), alias, fields)
+            fields = [column_field(alias, column) for column in uploads[key]]
+            source = tree.Input(f"{UPLOADS}.{key}", alias, uploads[key])
+            return source, listed(node, (schema, name), alias, fields)
         table = self._table(parts, Name.of(node.this))
         path = (table.site.lower(), *(part.lower() for part in parts))
         relation = Relation(_path(node, path), alias, table.site, table)

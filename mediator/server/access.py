@@ -49,7 +49,7 @@ class Guard:
         handler = request.match_info.route.handler
         if handler in _PUBLIC:
             return
-        token = _token_of(request)
+        token = token_of(request)
         is_admin = _among(token, self._admin)
         is_known = is_admin or _among(token, self._users)
         self._check_origin(request)
@@ -88,7 +88,7 @@ class Guard:
             raise _forbidden(f"this service is not known by the name {name[:80]}; {mend}")
 
 
-def _token_of(request: web.Request) -> bytes:
+def token_of(request: web.Request) -> bytes:
     """A bearer token, or the password of Basic, which is all that some TAP clients can send."""
     scheme, _, value = request.headers.get("Authorization", "").partition(" ")
     written = value.strip().encode(errors="surrogateescape")

@@ -15,7 +15,8 @@ from mediator.server.formats.values import NOTHING, as_json, as_text, has, quote
 
 _SLICE_BYTES = 256 * 1024
 _COMMA, _NEWLINE, _NEXT_ROW, _EMPTY = map(pa.scalar, (",", "\n", "],\n[", '""'))
-_NEEDS_QUOTES = r'^$|[",\r\n]'
+#: Astronomers' readers take a line that starts with # for a comment.
+_NEEDS_QUOTES = r'^$|^\s*#|[",\r\n]'
 #: A spreadsheet that splits at semicolons or tabs starts a cell after each.
 _FORMULA = r"(^|[;\t\r\n])([\s\"]*[=+\-@])"
 #: A spreadsheet keeps 15 digits of a number.

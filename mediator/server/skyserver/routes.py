@@ -1,0 +1,98 @@
+"""The search page `x_results.aspx`, and the web service's `SqlSearch`.
+
+The release in a path is passed over: the federation holds what it holds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import pyarrow as pa
+from aiohttp import web
+
+from federation.errors import AccessError, BypassYieldError, InputError
+from federation.votable.writer import MEDIA_TYPE, error_document
+from mediator.execution.answer import Answer
+from mediator.server.door import DOOR, Statement
+from mediator.server.endpoints import MEDIATOR, Endpoint
+from mediator.server.formats.reply import Reply
+from mediator.server.parameters import read_parameters
+from mediator.server.skyserver.formats import encode_table_csv, encode_table_json
+from mediator.server.tap.results import Result
+
+_MEDIA_TYPES = {
+    "csv": "text/plain; charset=utf-8",
+    "json": "application/json",
+    "votable": MEDIA_TYPE,
+}
+_FORMAT = web.RequestKey("format", str)
+
+# SkyServer's web server takes a path in any letter case.
+_RELEASE = r"{release:(?i:dr\d+)}"
+_PAGE = r"{page:(?i:en/tools/search/x_(?:results\.aspx|sql\.aspx?))}"
+_SERVICE = "{service:(?i:SkyServerWS)}"
+_TOOL = "{tool:(?i:SearchTools/SqlSearch/?)}"
+
+
+async def _search_page(request: web.Request) -> web.StreamResponse:
+    return await _search(request, "csv")
+
+
+async def _sql_search(request: web.Request) -> web.StreamResponse:
+    return await _search(request, "json")
+
+
+async def _search(request: web.Request, default_format: str) -> web.StreamResponse:
+    parameters, mediator = await read_parameters(request), request.app[MEDIATOR]
+    format = parameters.one("FORMAT").strip().lower() or default_format
+    if format not in _MEDIA_TYPES:
+        raise InputError(f"unknown format {format[:40]!r}; use {', '.join(_MEDIA_TYPES)}")
+    request[_FORMAT] = format
+    if (tool := parameters.one("SEARCHTOOL", "SQL")).upper() != "SQL":
+        raise InputError(f"the search tool {tool[:40]!r} is not offered; send SQL in cmd")
+    sql = parameters.required("CMD", "SELECT …")
+
+    def encode(answer: Answer) -> Iterator[bytes]:
+        if format == "votable":
+            return Result(answer, mediator.catalogue).votable(binary=False)
+        reply = Reply.of(answer)
+        return encode_table_csv(reply) if format == "csv" else encode_table_json(reply, sql)
+
+    headers = {"Content-Type": _MEDIA_TYPES[format]}
+    return await request.app[DOOR].stream(request, Statement(sql, "tsql"), encode, headers)
+
+
+def _page_error(request: web.Request, error: BypassYieldError) -> web.Response:
+    """A result with the one column `error_message`, which is the only error that astroquery shows.
+
+    It keeps such a reply for a week, so a fault that may pass has its own status instead.
+    """
+    passing = isinstance(error, AccessError) or error.status >= 429
+    format, table = request.get(_FORMAT, "csv"), pa.table({"error_message": [error.message]})
+    reply = Reply(table.schema, table.to_batches(), dict)
+    parts = encode_table_json(reply, "") if format == "json" else encode_table_csv(reply)
+    return web.Response(
+        body=error_document(error.message) if format == "votable" else b"".join(parts),
+        status=error.status if passing else 200,
+        reason=_reason(error) if passing else None,
+        headers={"Content-Type": _MEDIA_TYPES[format]},
+    )
+
+
+def _reason(error: BypassYieldError) -> str:
+    """The message as a status line can hold it, which is what `requests` shows of a failure."""
+    return "".join(letter if " " <= letter <= "~" else "?" for letter in error.message[:300])
+
+
+def _service_error(request: web.Request, error: BypassYieldError) -> web.Response:
+    body = {"ErrorCode": error.status, "ErrorType": error.code, "ErrorMessage": error.message}
+    return web.json_response(body, status=error.status)
+
+
+_page_routes, _service_routes = web.RouteTableDef(), web.RouteTableDef()
+for _method in ("GET", "POST"):
+    _page_routes.route(_method, f"/{_RELEASE}/{_PAGE}")(_search_page)
+    for _start in (_SERVICE, f"{_RELEASE}/{_SERVICE}", f"{_SERVICE}/{_RELEASE}"):
+        _service_routes.route(_method, f"/{_start}/{_TOOL}")(_sql_search)
+
+ENDPOINTS = [Endpoint(_page_routes, _page_error), Endpoint(_service_routes, _service_error)]

@@ -1,0 +1,108 @@
+"""VOSI's accounts of what the service can do, and of whether it is up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from federation.settings import ServiceSettings
+from federation.votable.markup import DECLARATION, element, leaf, optional
+from mediator.server.tap.query import LANGUAGE_VERSIONS
+from mediator.server.tap.results import OUTPUTS
+from mediator.server.tap.tableset import NAMESPACES
+
+_STANDARDS = "ivo://ivoa.net/std"
+_OF_SHAPES = "Of points and circles, and of either with a polygon or a point with a box."
+#: ADQL's optional features that work, each with its limits.
+FEATURES = {
+    "adqlgeo": {
+        "AREA": "Of a point, a circle or a polygon.",
+        "BOX": "A range of each coordinate, to test points against.",
+        "CENTROID": "Of a point, a circle or a polygon.",
+        "CIRCLE": "",
+        "CONTAINS": _OF_SHAPES,
+        "COORD1": "",
+        "COORD2": "",
+        "COORDSYS": "",
+        "DISTANCE": "",
+        "INTERSECTS": _OF_SHAPES,
+        "POINT": "",
+        "POLYGON": "Its vertices must be constants, unless it is only selected.",
+    },
+    "adql-string": {"LOWER": "", "UPPER": "", "ILIKE": ""},
+    "adql-sets": {"UNION": "", "EXCEPT": "", "INTERSECT": ""},
+    "adql-common-table": {"WITH": ""},
+    "adql-type": {"CAST": ""},
+    "adql-conditional": {"COALESCE": ""},
+    "adql-offset": {"OFFSET": ""},
+}
+
+
+def capabilities(base: str, settings: ServiceSettings) -> bytes:
+    """`base` is the URL of `/tap`."""
+    tap = element(
+        "capability",
+        _interface(base, "base", version="1.1"),
+        element("language", *_language()),
+        *_outputs(),
+        element("uploadMethod", **{"ivo-id": f"{_STANDARDS}/TAPRegExt#upload-inline"}),
+        _limit("retentionPeriod", settings.job_lifetime),
+        _limit("executionDuration", settings.timeout),
+        _limit("uploadLimit", settings.max_upload, unit="byte"),
+        standardID=f"{_STANDARDS}/TAP",
+        xsi_type="tr:TableAccess",
+    )
+    others = (
+        element(
+            "capability", _interface(f"{base}/{path}", "full"), standardID=f"{_STANDARDS}/VOSI#{id}"
+        )
+        for path, id in (
+            ("capabilities", "capabilities"),
+            ("availability", "availability"),
+            ("tables", "tables-1.1"),
+        )
+    )
+    root = element(
+        "vosi:capabilities",
+        tap,
+        *others,
+        xmlns_vosi="http://www.ivoa.net/xml/VOSICapabilities/v1.0",
+        xmlns_tr="http://www.ivoa.net/xml/TAPRegExt/v1.0",
+        **NAMESPACES,
+    )
+    return (DECLARATION + root).encode()
+
+
+def availability(down: list[str]) -> bytes:
+    """With a site down, the others and what is cached can still be queried."""
+    notes = (leaf("note", f"The site {site} does not answer.") for site in down)
+    namespace = "http://www.ivoa.net/xml/VOSIAvailability/v1.0"
+    root = element("availability", leaf("available", "true"), *notes, xmlns=namespace)
+    return (DECLARATION + root).encode()
+
+
+def _interface(url: str, use: str, version: str | None = None) -> str:
+    access = leaf("accessURL", url, use=use)
+    return element("interface", access, xsi_type="vs:ParamHTTP", role="std", version=version)
+
+
+def _language() -> Iterator[str]:
+    yield leaf("name", "ADQL")
+    for version in LANGUAGE_VERSIONS:
+        yield leaf("version", version, **{"ivo-id": f"{_STANDARDS}/ADQL#v{version}"})
+    for kind, forms in FEATURES.items():
+        features = (
+            element("feature", leaf("form", form), optional("description", limits))
+            for form, limits in forms.items()
+        )
+        yield element("languageFeatures", *features, type=f"{_STANDARDS}/TAPRegExt#features-{kind}")
+
+
+def _outputs() -> Iterator[str]:
+    for output in OUTPUTS:
+        names = leaf("mime", output.media_type), *(leaf("alias", each) for each in output.aliases)
+        yield element("outputFormat", *names, **{"ivo-id": output.ivo_id})
+
+
+def _limit(tag: str, amount: float, unit: str | None = None) -> str:
+    return element(tag, *(leaf(kind, math.ceil(amount), unit=unit) for kind in ("default", "hard")))
