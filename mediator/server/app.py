@@ -9,8 +9,9 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from mediator.core import Mediator
-from mediator.server import cache_routes, console, logs, monitoring, query_routes
+from mediator.server import cache_routes, console, logs, monitoring, query_routes, skyserver, tap
 from mediator.server.access import Guard
+from mediator.server.connections import connection_options
 from mediator.server.door import DOOR, Door
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
 from mediator.server.failures import as_reported, error_headers
@@ -20,6 +21,8 @@ ENDPOINTS: list[Endpoint] = [
     cache_routes.endpoint,
     monitoring.endpoint,
     console.endpoint,
+    *tap.ENDPOINTS,
+    *skyserver.ENDPOINTS,
 ]
 
 #: What nginx logs for a client that left before its reply.
@@ -33,12 +36,7 @@ def create_app(mediator: Mediator) -> web.Application:
     app = web.Application(
         middlewares=[_observe, _protect(Guard(settings), owners)],
         client_max_size=settings.max_upload,
-        handler_args={
-            "handler_cancellation": True,
-            "access_log": None,
-            # A GET carries its statement percent-encoded, at up to three bytes for one.
-            "max_line_size": 3 * settings.max_statement + 8190,
-        },
+        handler_args={"handler_cancellation": True, **connection_options(settings)},
     )
     app[MEDIATOR] = mediator
     app[DOOR] = door = Door(mediator)
@@ -88,6 +86,8 @@ def _protect(guard: Guard, owners: dict[web.AbstractRoute, Endpoint]) -> Middlew
             endpoint = owners.get(request.match_info.route) or _by_prefix(request.path)
             response = (endpoint.render_error if endpoint else json_error)(request, error)
             response.headers.extend(error_headers(failure, error, request))
+            if request.content.exception() is not None:
+                response.force_close()
             return response
 
     return protect

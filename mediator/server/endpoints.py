@@ -18,7 +18,7 @@ MEDIATOR = web.AppKey("mediator", Mediator)
 _KINDS = {str: "text", int: "a whole number", bool: "true or false", list: "a list of texts"}
 
 
-def json_error(request: web.Request, error: BypassYieldError) -> web.Response:
+def json_error(request: web.BaseRequest, error: BypassYieldError) -> web.Response:
     body = {"error": {"code": error.code, "message": error.message}}
     return web.json_response(body, status=error.status)
 

@@ -9,8 +9,9 @@ import signal
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
+from functools import partial
 
 from aiohttp import web
 
@@ -19,6 +20,7 @@ from federation.settings import ServiceSettings
 from federation.settings_file import ADMIN_TOKEN_VARIABLE
 from mediator.core import Mediator
 from mediator.server.app import create_app
+from mediator.server.connections import Connection, connection_options
 from mediator.server.logs import log
 
 _BACKLOG = 1024
@@ -58,10 +60,15 @@ async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.A
     runner = web.AppRunner(create_app(mediator), shutdown_timeout=0.5)
     await runner.setup()
     try:
-        await web.SockSite(
-            runner, listener.socket, ssl_context=listener.tls, backlog=_BACKLOG
-        ).start()
-        yield runner.app
+        loop, options = asyncio.get_running_loop(), connection_options(mediator.settings.service)
+        assert runner.server is not None
+        accept = partial(Connection, runner.server, loop=loop, **options)
+        with closing(
+            await loop.create_server(
+                accept, sock=listener.socket, ssl=listener.tls, backlog=_BACKLOG
+            )
+        ):
+            yield runner.app
     finally:
         await runner.cleanup()
 

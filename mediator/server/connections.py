@@ -1,0 +1,44 @@
+"""A client's connection, and the refusal of what is not even a request."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
+
+from federation.errors import InputError
+from federation.settings import ServiceSettings
+from mediator.server.endpoints import json_error
+
+_HEADER_BYTES = 8190
+
+
+def connection_options(settings: ServiceSettings) -> dict[str, Any]:
+    return {
+        "access_log": None,
+        "max_field_size": _HEADER_BYTES,
+        # A GET carries its statement percent-encoded, at up to three bytes for one.
+        "max_line_size": 3 * settings.max_statement + _HEADER_BYTES,
+    }
+
+
+class Connection(web.RequestHandler):
+    """aiohttp's own refusals are plain text that quotes the request, its token included."""
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        if not isinstance(exc, HttpProcessingError):
+            return super().handle_error(request, status, exc, message)
+        error = InputError("the request is not valid HTTP; check its URL and its headers")
+        if isinstance(exc, LineTooLong):
+            message = "the request's URL, or one of its headers, is too long (see max_statement)"
+            error = InputError(message, code="too_large", status=413)
+        response = json_error(request, error)
+        response.force_close()
+        return response

@@ -1,0 +1,169 @@
+"""The console in Chromium."""
+
+import threading
+from contextlib import contextmanager
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from playwright.sync_api import expect
+
+from federation.settings import TableSettings
+from tests.browser import chromium, find_chromium
+from tests.federations import settings_for, sqlite_site
+from tests.served import LONG_ID, MARKUP, NAP, active_at, postgres_settings, small_settings
+from tests.service import eventually, service
+
+pytestmark = pytest.mark.skipif(not find_chromium(), reason="chromium is not installed")
+
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def console(browser):
+    """Opens a service's console, and fails on any script error, alert or foreign request."""
+
+    @contextmanager
+    def opened(running):
+        faults = []
+        with browser.new_context() as context:
+            page = context.new_page()
+            page.on("pageerror", faults.append)
+            page.on("dialog", faults.append)
+            page.on("console", lambda note: "Security Policy" in note.text and faults.append(note))
+            page.on("request", lambda sent: running.url in sent.url or faults.append(sent))
+            page.goto(running.url)
+            yield page
+        assert faults == []
+
+    return opened
+
+
+def run(page, sql):
+    page.fill("#sql", sql)
+    page.keyboard.press("Control+Enter")
+
+
+def tab_to(page, selector):
+    for _ in range(40):
+        page.keyboard.press("Tab")
+        if page.locator(selector).first.evaluate("element => element === document.activeElement"):
+            return
+    pytest.fail(f"{selector} cannot be reached by keyboard")
+
+
+def test_browse_run_and_download_by_keyboard(tmp_path, console):
+    with service(small_settings(tmp_path)) as running, console(running) as page:
+        expect(page.locator("#tables summary")).to_have_text(["source", "odd", "star"])
+        tab_to(page, "#filter")
+        page.keyboard.type("twin")
+        expect(page.locator("#tables summary")).to_have_text(["star"])
+        for target in ("#tables summary", ".sample"):
+            tab_to(page, target)
+            page.keyboard.press("Enter")
+        ids = [str(LONG_ID + n) for n in range(3)]
+        expect(page.locator("#rows td:first-child")).to_have_text(ids)
+        expect(page.locator("#decisions summary")).to_contain_text("bypassskythe policy is none")
+        expect(page.locator("#figure-queries")).to_have_text("1")
+        tab_to(page, "#format")
+        page.keyboard.press("ArrowDown")
+        tab_to(page, "#download")
+        with page.expect_download() as download:
+            page.keyboard.press("Enter")
+        assert f"'{LONG_ID + 2},359.9,89.0,'=1+1," in download.value.path().read_text()
+
+
+def test_hostile_names_and_values_stay_text(tmp_path, console):
+    name = f"{MARKUP}\"'</td><script>alert(2)</script>"
+    quoted, literal = name.replace('"', '""'), name.replace("'", "''")
+    script = f"""CREATE TABLE "{quoted}" (id INTEGER PRIMARY KEY, "{quoted}" TEXT);
+        INSERT INTO "{quoted}" VALUES (1, '{literal}'), (2, '12 \\" 3')"""
+    with service(settings_for(tmp_path, {"s": sqlite_site(tmp_path / "s.db", script)})) as running:
+        running.mediator.load(f"s.{name}")
+        with console(running) as page:
+            page.click("#tables summary")
+            page.click(".sample")
+            expect(page.locator("#rows td")).to_have_text(["1", name, "2", '12 \\" 3'])
+            for place in ("#tables summary", "#tables li >> nth=1", "#rows thead", "#contents"):
+                expect(page.locator(place)).to_contain_text(name)
+            run(page, f'SELECT * FROM "x{quoted}"')
+            expect(page.locator("#error")).to_contain_text(f"unknown table x{name}")
+            assert page.locator("img, script").count() == 2
+
+
+def test_it_asks_for_a_token(tmp_path, console):
+    settings = small_settings(tmp_path)
+    with service(settings, query_tokens=("s3crét",)) as running, console(running) as page:
+        for why, token in (("needs a token", "guess"), ("not accepted", "s3crét")):
+            expect(page.locator("#token-why")).to_contain_text(why)
+            page.keyboard.type(token)
+            page.keyboard.press("Enter")
+        expect(page.locator("#tables summary")).to_have_count(3)
+        run(page, "SELECT count(*) FROM star")
+        expect(page.locator("#rows td")).to_have_text(["3"])
+
+
+def test_a_huge_result_is_paged_and_escape_cancels(tmp_path, postgres_server, console):
+    with service(postgres_settings(tmp_path, postgres_server)) as running, console(running) as page:
+        run(page, "SELECT a.id, b.pad FROM big a, big b")
+        expect(page.locator("#status")).to_contain_text("First 1,000 rows")
+        page.click("#next")
+        expect(page.locator("#page")).to_have_text("Rows 101 to 200 of 1,000")
+        expect(page.locator("#rows tbody tr")).to_have_count(100)
+        run(page, NAP)
+        eventually(lambda: active_at(postgres_server, "nap"))
+        page.keyboard.press("Escape")
+        expect(page.locator("#status")).to_have_text("Cancelled.")
+        eventually(lambda: not active_at(postgres_server, "nap"), 10)
+
+
+def test_cells_and_savings_are_drawn(tmp_path, console):
+    script = """CREATE TABLE sky (id INTEGER PRIMARY KEY, ra REAL, dec REAL);
+        WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 50000)
+        INSERT INTO sky SELECT i, i * 7 % 3600 / 10.0, i * 13 % 1201 / 10.0 - 60 FROM n"""
+    site = {"tables": {"sky": TableSettings(sky=("ra", "dec"))}}
+    urls = {"s": sqlite_site(tmp_path / "s.db", script)}
+    with service(settings_for(tmp_path, urls, site=site, policy="bundle-by")) as running:
+        box = "SELECT id, ra, dec FROM sky WHERE ra BETWEEN 33 AND 47 AND dec BETWEEN 1 AND 15"
+        for _ in range(20):
+            running.mediator.query(box).read_all()
+            running.mediator.wait_for_loads()
+        cells = {str(each["cell"]) for each in running.mediator.contents()["objects"]}
+        with console(running) as page:
+            expect(page.locator("#sky-caption")).to_contain_text(f"{len(cells)} cell")
+            expect(page.locator("#sky .cells").first).to_be_visible()
+            expect(page.locator("#figure-saved")).to_contain_text("%")
+            moved, without = (page.locator(f"#savings .{line}") for line in ("total", "sequence"))
+            assert 0 < moved.bounding_box()["height"] < without.bounding_box()["height"]
+
+
+def test_a_page_of_another_origin_cannot_change_the_cache(tmp_path, browser):
+    send = """url => fetch(url + "/cache/load",
+        {method: "POST", mode: "no-cors", body: '{"table": "star"}'}).catch(() => null)"""
+    files = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with (
+        service(small_settings(tmp_path)) as running,
+        ThreadingHTTPServer(("127.0.0.1", 0), files) as other,
+        browser.new_context() as context,
+    ):
+        threading.Thread(target=other.serve_forever, daemon=True).start()
+        page, rebound = context.new_page(), running.url.replace("127.0.0.1", "rebound.test")
+
+        def loads(origin, target):
+            page.goto(origin)
+            page.evaluate(send, target)
+            return bool(running.mediator.contents()["objects"])
+
+        try:
+            assert not loads(f"http://127.0.0.1:{other.server_port}", running.url)
+            assert not loads(f"http://other.test:{other.server_port}", running.url)
+            assert not loads(rebound, rebound)
+            assert loads(running.url, running.url)
+        finally:
+            other.shutdown()
