@@ -106,7 +106,7 @@ class Executor:
         site, whole = self.runner.members.sites[subquery.site], scheduler.estimates[subquery.name]
         best, least = None, _WORTHWHILE * whole.bytes
         for link in turn.links:
-            narrow = narrowed(subquery, link, gathering.results[source_of(link)], site)
+            narrow = narrowed(subquery, link, gathering.results[source_of(link)], site, least)
             if narrow is not None:
                 share = scheduler.share(subquery, link, narrow.keys, narrow.square_degrees)
                 sent = sum(len(site.write(query)) for query in narrow.batches)

@@ -28,6 +28,8 @@ _NO_ROW = Op("=", (number(1), number(0)))
 _KEYS_A_BOX, _MOST_BOXES = 10, 200
 _SMALLEST_BOX = 1e-3
 _FAN = 8
+#: Boxes are slow to plan and to test, so many must stand to save far more than they weigh.
+_FEW_POSITIONS, _STAKE_A_BOX = 200, 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,11 +44,13 @@ class Narrowed:
 
 
 def narrowed(
-    target: SubQuery, link: KeyLink | SkyLink, source: Spool, site: Site
+    target: SubQuery, link: KeyLink | SkyLink, source: Spool, site: Site, stake: float
 ) -> Narrowed | None:
-    """None where the source's values cannot be sent."""
+    """None where the source's values cannot be sent, or are too many for the bytes at `stake`."""
     if isinstance(link, KeyLink):
         return _by_key(target, link, source, site.key_batch)
+    if source.rows > min(MOST_POSITIONS, max(_FEW_POSITIONS, stake / _STAKE_A_BOX)):
+        return None
     return _by_position(target, link, source, min(_MOST_BOXES, site.key_batch // _KEYS_A_BOX))
 
 
@@ -97,7 +101,7 @@ def _literals(values: list[object], target: SubQuery, link: KeyLink) -> list[Lit
 
 
 def _by_position(target: SubQuery, link: SkyLink, source: Spool, batch: int) -> Narrowed | None:
-    if source.rows > MOST_POSITIONS or link.radius > 10:
+    if link.radius > 10:
         return None
     _, ra, dec = zones.normalised(*(degrees(source.column(ref.name)) for ref in link.source))
     boxes = _boxes(ra, dec, link.radius + MARGIN)
@@ -106,7 +110,7 @@ def _by_position(target: SubQuery, link: SkyLink, source: Spool, batch: int) -> 
 
     def inside(box: tuple[float, float, float, float]) -> Expr:
         west, east, south, north = box
-        turns = [_half_open(ra_column, west, east)]
+        turns = [Op("between", (ra_column, _edge(west), _edge(east)))]
         if signed and east > 180:
             turns.append(_half_open(ra_column, max(west, 180) - 360, min(east, 360) - 360))
         return Op("and", (_half_open(dec_column, south, north), _either(turns)))
@@ -128,7 +132,7 @@ def _by_position(target: SubQuery, link: SkyLink, source: Spool, batch: int) -> 
 def _boxes(
     ra: zones.Floats, dec: zones.Floats, reach: float
 ) -> list[tuple[float, float, float, float]]:
-    """Disjoint half-open boxes that cover a circle about each position."""
+    """Disjoint boxes, open to the north, that cover a circle about each position."""
     height = max(4 * reach, _SMALLEST_BOX)
     bands: dict[int, list[tuple[float, float]]] = {}
     for x, y, width in zip(ra, dec, zones.half_widths(dec, reach), strict=True):
@@ -151,8 +155,11 @@ def _boxes(
 
 
 def _half_open(column: Expr, low: float, high: float) -> Expr:
-    bounds = ((">=", low), ("<", high))
-    return Op("and", tuple(Op(op, (column, number(round(float(x), 6)))) for op, x in bounds))
+    return Op("and", (Op(">=", (column, _edge(low))), Op("<", (column, _edge(high)))))
+
+
+def _edge(value: float) -> Literal:
+    return number(round(float(value), 6))
 
 
 def _either(tests: Sequence[Expr]) -> Expr:
