@@ -58,6 +58,8 @@ class ColumnType:
     @property
     def arrow(self) -> pa.DataType:
         match self.kind:
+            case Kind.OTHER if self == ANY:
+                return _ANY_ARROW
             case Kind.INTEGER:
                 return pa.type_for_alias(f"{'u' if self.unsigned else ''}int{self.bits}")
             case Kind.FLOAT:
@@ -72,7 +74,7 @@ class ColumnType:
     def fixed_width(self) -> int | None:
         """Bytes that one value takes in the cache, or None where values differ in length."""
         arrow = self.arrow
-        if arrow in (pa.string(), pa.binary()):
+        if arrow in (pa.string(), pa.binary(), _ANY_ARROW):
             return None
         return max(1, int(arrow.bit_width) // 8)
 
@@ -81,6 +83,11 @@ class ColumnType:
         return pa.field(name, self.arrow, metadata=_DECIMAL_TEXT if loose else None)
 
 
+#: A result column of SQLite's in which each value has its own type.
+ANY = ColumnType(Kind.OTHER, "mixed")
+
+_MEMBERS = {"integer": pa.int64(), "real": pa.float64(), "text": pa.string(), "blob": pa.binary()}
+_ANY_ARROW = pa.sparse_union([pa.field(*member) for member in _MEMBERS.items()])
 _PLAIN_ARROW = {
     Kind.BOOLEAN: pa.bool_(),
     Kind.BINARY: pa.binary(),
@@ -98,6 +105,8 @@ def type_of_field(field: pa.Field) -> ColumnType:
     arrow = field.type
     if is_decimal_text(field):
         return ColumnType(Kind.DECIMAL)
+    if arrow == _ANY_ARROW:
+        return ANY
     if pa.types.is_integer(arrow):
         unsigned = pa.types.is_unsigned_integer(arrow)
         return ColumnType(Kind.INTEGER, bits=arrow.bit_width, unsigned=unsigned)

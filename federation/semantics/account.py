@@ -149,6 +149,10 @@ class Account(ABC):
         """A column of a table or of an input."""
         return Value(sql, type)
 
+    def of_any_type(self, sql: str) -> Value:
+        """An input's column in which SQLite has sent values of several types."""
+        return Value(f"CAST({sql} AS VARCHAR)", TEXT)
+
     def computed_type(self, type: ColumnType) -> ColumnType:
         """The type of a function's result that is one of its arguments, as `min`'s is."""
         return type

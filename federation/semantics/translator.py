@@ -17,7 +17,7 @@ from federation.semantics.values import NULL, Value, duck, identifier
 from federation.sql import tree
 from federation.sql.tree import Order, Query, Select, SetOp, output_names
 from federation.sql.walk import conjuncts, free_sources, is_grouped, leaves
-from federation.types import ColumnType, Kind
+from federation.types import ANY, ColumnType, Kind
 
 
 class _Sort(NamedTuple):
@@ -87,6 +87,8 @@ class Translator(Expressions):
         self.groupings.update(dict.fromkeys(self.local, grouping))
         clauses = [f"GROUP BY {', '.join(keys) or '()'}"]
         if select.having is not None:
+            if not is_grouped(Select(select.items, group_by=select.group_by)):
+                self.account.uses("HAVING without an aggregate to select")
             clauses.append(f"HAVING {self.condition(select.having)}")
         return clauses
 
@@ -262,7 +264,7 @@ class Translator(Expressions):
             sql, type = f"{alias}.{identifier(name)}", types[name]
             if type.kind is Kind.OTHER and not type.declared:
                 return Value(sql, NULL)  # Arrow's null type: the site sent nothing but NULLs
-            return self.account.column(sql, type)
+            return self.account.of_any_type(sql) if type is ANY else self.account.column(sql, type)
 
         return read
 

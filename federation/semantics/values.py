@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from federation.types import ColumnType, Kind
+from federation.types import ANY, ColumnType, Kind
 
 #: The most digits that DuckDB's DECIMAL holds.
 MAX_DIGITS = 38
@@ -32,6 +32,7 @@ NULL = ColumnType(Kind.OTHER, "null")
 INTERVAL = ColumnType(Kind.OTHER, "interval")
 
 _INTEGERS = {8: "TINYINT", 16: "SMALLINT", 32: "INTEGER", 64: "BIGINT"}
+_UNION = 'UNION("integer" BIGINT, "real" DOUBLE, "text" VARCHAR, "blob" BLOB)'
 _CHECKED = {"+": "add", "-": "subtract", "*": "multiply"}
 _PLAIN = {Kind.BOOLEAN: "BOOLEAN", Kind.BINARY: "BLOB", Kind.DATE: "DATE", Kind.TIME: "TIME"}
 
@@ -102,7 +103,7 @@ def duck(type: ColumnType) -> str:
         return f"DECIMAL({type.precision},{type.scale})"
     if kind is Kind.TIMESTAMP:
         return "TIMESTAMPTZ" if type.zoned else "TIMESTAMP"
-    return _PLAIN.get(kind, "VARCHAR")
+    return _UNION if type is ANY else _PLAIN.get(kind, "VARCHAR")
 
 
 def is_fixed(type: ColumnType) -> bool:

@@ -80,8 +80,11 @@ def difference(expected, actual, *, ordered=False, inexact=(), digits=True):
 
 
 def roughly(answer, inexact):
-    """The answer without what SQL leaves to a database's plan: which of several equal values
-    stands for them all (`g` or `G`, 1.0 or 1.00), and the rounding of a sum in `inexact` columns."""
+    """The answer without what SQL leaves to a database's plan.
+
+    That is which of several equal values stands for them all (`g` or `G`, 1.0 or 1.00), and the
+    rounding of a sum in the `inexact` columns.
+    """
 
     def rough(n, value):
         if isinstance(value, str):

@@ -1,4 +1,4 @@
-"""Generated queries, asked of a site's own driver, of a mediator that bypasses, and of its cache."""
+"""Generated queries, asked of a site's own driver, of a mediator that bypasses, and of a cache."""
 
 import re
 import tempfile
@@ -164,11 +164,11 @@ def _judge(tally, where, case, expected, actual, *, reorders=False):
         found = tally.by_evaluation_order if excused else tally.differences
         found.append(f"{where}: only {side} fails, with {failure.message}\n  {case.sql}")
     elif not _failed(expected):
-        if found := difference(expected, actual, ordered=case.ordered, inexact=case.inexact):
+        how = difference(expected, actual, ordered=case.ordered, inexact=case.inexact)
+        if how:
             excused = reorders and _alike_but_for_the_plan(case, expected, actual)
-            (tally.by_plan if excused else tally.differences).append(
-                f"{where}: {found}\n  {case.sql}"
-            )
+            found = tally.by_plan if excused else tally.differences
+            found.append(f"{where}: {how}\n  {case.sql}")
 
 
 def _alike_but_for_the_plan(case, expected, actual):

@@ -173,7 +173,8 @@ class Expressions:
         if form < 9:
             name = self.pick((_MATHS + _OWN_MATHS[self.kind]).split())
             inner = a if self.sometimes(0.8) else self.of(scope, "int", depth)
-            return f"{name}({f'abs({inner}) + 1' if name[0] == 'l' and self.sometimes(0.6) else inner})"
+            positive = name[0] == "l" and self.sometimes(0.6)
+            return f"{name}(abs({inner}) + 1)" if positive else f"{name}({inner})"
         if form == 9:
             return self.pick(
                 [f"power({a}, 2)", f"power(10, -0.4 * {a})", f"atan2({a}, 2)", f"power({a}, 0.5)"]
@@ -218,7 +219,8 @@ class Expressions:
                 else f"({a} || {b})"
             )
         if form == 5:
-            return f"substr({a}, {self.pick(['1', '2', '0', '-2', '9'])}{self.pick(['', ', 2', ', 1', ', 0'])})"
+            start = self.pick(["1", "2", "0", "-2", "9"])
+            return f"substr({a}, {start}{self.pick(['', ', 2', ', 1', ', 0'])})"
         if form == 6:
             return f"replace({a}, {self.constant('text')}, {self.constant('text')})"
         if form == 7 and not self.sqlite:

@@ -99,7 +99,8 @@ class Queries(Expressions):
         if form < 2:
             return f"{negated}EXISTS (SELECT 1 {rest})"
         if form == 2:
-            return f"{a} {self.pick(['<', '>=', '='])} (SELECT {self.pick(['min', 'max'])}({b}) {rest})"
+            op = self.pick(["<", ">=", "="])
+            return f"{a} {op} (SELECT {self.pick(['min', 'max'])}({b}) {rest})"
         if form == 3 and not self.sqlite:
             return f"{a} {self.pick(['> ALL', '<= ANY', '<> ALL', '= ANY'])} (SELECT {b} {rest})"
         return f"{a} {negated}IN (SELECT {b} {rest})"
@@ -139,10 +140,8 @@ class Queries(Expressions):
         if form < 2:
             return "count(*)", False
         if form < 4:
-            return (
-                f"count({'DISTINCT ' * (form == 3 and not window)}{self.of(scope, self.any_sort(), depth)})",
-                False,
-            )
+            value = self.of(scope, self.any_sort(), depth)
+            return f"count({'DISTINCT ' * (form == 3 and not window)}{value})", False
         if form < 7:
             sort = self.pick(["int", "float", "float", "decimal", "text", "time"])
             return f"{self.pick(['min', 'max'])}({self.of(scope, sort, depth)})", False
@@ -168,7 +167,8 @@ class Queries(Expressions):
             totals[0] = (f"{totals[0][0]} FILTER (WHERE {self.condition(scope, 1)})", totals[0][1])
         if self.sometimes(0.15):
             share = f"sum(CASE WHEN {self.condition(scope, 1)} THEN 1 ELSE 0 END)"
-            mean = f"round(avg({self.pick([s for s, _ in scope['int'] if s.endswith(('small', '.n'))])}), 2)"
+            counts = [sql for sql, _ in scope["int"] if sql.endswith(("small", ".n"))]
+            mean = f"round(avg({self.pick(counts)}), 2)"
             totals.append(
                 (self.pick([f"100.0 * {share} / count(*)", f"{share} / count(*)", mean]), False)
             )

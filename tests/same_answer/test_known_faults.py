@@ -101,7 +101,8 @@ FAULTS = {
         "SELECT a.id, b.plate FROM star a RIGHT JOIN spec b ON a.id = b.star WHERE b.plate = 10"
     ),
     "padded side": Fault(
-        "SELECT a.id FROM star a LEFT JOIN spec b ON a.id = b.star AND b.plate = 20 WHERE b.id IS NULL"
+        "SELECT a.id FROM star a LEFT JOIN spec b ON a.id = b.star AND b.plate = 20"
+        " WHERE b.id IS NULL"
     ),
     "full join": Fault(
         "SELECT a.id, b.plate FROM star a FULL JOIN spec b ON a.id = b.star AND a.x > 0"

@@ -328,13 +328,13 @@ class MySQL(Account):
         if not any(value.kind is Kind.FLOAT for value in values):
             return decimals.aligned(values)
         keys = [self.double(value) for value in values]
-        small = sum(k.const is None or abs(k.const) >= EXACT_DOUBLE for k in keys) == 1
+        if sum(key.const is None or abs(key.const) >= EXACT_DOUBLE for key in keys) == 1:
+            return keys
         for n, value in enumerate(values):
             if value.kind is Kind.INTEGER and value.type.bits == 64 and value.const is None:
-                if not small:
-                    large = f"abs({keys[n].raw}) >= {EXACT_DOUBLE}"
-                    reason = "a long integer is compared with a double"
-                    keys[n] = keys[n].checked(self.doubt(large, reason))
+                large = f"abs({keys[n].raw}) >= {EXACT_DOUBLE}"
+                reason = "a long integer is compared with a double"
+                keys[n] = keys[n].checked(self.doubt(large, reason))
         return keys
 
     def compare(self, op: str, left: Value, right: Value) -> Value:

@@ -246,7 +246,8 @@ def cast_to_text(account: Account, value: Value) -> Value:
         return as_loose(value)._replace(type=TEXT, const=None)
     if value.kind is Kind.FLOAT:
         # Among large whole numbers, PostgreSQL's digits are not always the shortest.
-        large = f"isfinite({value.raw}) AND abs({value.raw}) > {2 ** (24 if value.type.bits == 32 else 53)}"
+        exact = 2 ** (24 if value.type.bits == 32 else 53)
+        large = f"isfinite({value.raw}) AND abs({value.raw}) > {exact}"
         text = computed(f"float_text({value.raw})", TEXT, value)
         return text.checked(account.doubt(large, "a large float is written as text"))
     if value.kind is Kind.BINARY:

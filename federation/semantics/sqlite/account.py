@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from federation.semantics import aggregates, scalars, strings
-from federation.semantics.account import Account, Rule
+from federation.semantics.account import Account, Mode, Rule
 from federation.semantics.sqlite import comparison, library, numbers, storage, text
 from federation.semantics.sqlite.comparison import EXPLICIT
 from federation.semantics.sqlite.numbers import maths
@@ -33,7 +33,7 @@ from federation.semantics.values import (
 )
 from federation.sql.tree import Cast, Literal
 from federation.sql.writer import hex_value
-from federation.types import ColumnType, Kind
+from federation.types import ANY, ColumnType, Kind
 
 if TYPE_CHECKING:
     import duckdb
@@ -161,7 +161,9 @@ class SQLite(Account):
         "current_timestamp": _clock("datetime"),
         "current_date": _clock("date"),
     }
-    lacks = frozenset({"ALL", "ANY", "EXCEPT ALL", "INTERSECT ALL"})
+    lacks = frozenset(
+        {"ALL", "ANY", "EXCEPT ALL", "INTERSECT ALL", "HAVING without an aggregate to select"}
+    )
     bare_columns = True
     takes_first_row = True
     degrees = _DEGREES
@@ -192,6 +194,9 @@ class SQLite(Account):
             type = replace(type, declared=storage.UNSETTLED)  # untyped, or a view's expression
         return Value(sql, type)
 
+    def of_any_type(self, sql: str) -> Value:
+        return Value(f"sqlite_tidy({sql})", ANY)
+
     def cast(self, value: Value, cast: Cast) -> Value:
         """The result has the affinity of its type, and keeps a column's collation."""
         if cast.to in _TIMES:
@@ -202,6 +207,8 @@ class SQLite(Account):
             result, name = self.integer(value), "INTEGER"
         elif cast.to in ("real", "double"):
             result, name = self.double(value), "REAL"
+        elif value.type is ANY:
+            return library.by_sqlite("CAST(? AS NUMERIC)", ANY, value)
         else:
             if value.kind in (Kind.TEXT, Kind.BINARY):
                 self.unsure(f"text is cast to {cast.to}")
@@ -280,10 +287,10 @@ class SQLite(Account):
         if len(types) <= 1:
             type = next(iter(types), NULL)
             return [converted(value, type) for value in values]
-        if all(type.numeric for type in types):
+        if all(type.numeric for type in types) and self.mode is not Mode.WIDE:
             return [self._as_mixed(value) for value in values]
         self.unsure("a value is text in some rows and not in others")
-        return [converted(storage.as_text(self, value), TEXT) for value in values]
+        return [storage.as_any(self, value) for value in values]
 
     def _as_mixed(self, value: Value) -> Value:
         real = self.double(value)
@@ -296,7 +303,7 @@ class SQLite(Account):
     def unite(self, left: Value, right: Value) -> list[Value]:
         pair = self.unify([left, right])
         type = pair[0].type
-        if type is NULL or type is MIXED:
+        if type is NULL or type is MIXED or type is ANY:
             return pair
         if len({value.type.collation or "BINARY" for value in (left, right)}) > 1:
             self.unsure("the sides of a set operation differ in collation")
@@ -316,6 +323,8 @@ class SQLite(Account):
         return super().among(value, plain)
 
     def key(self, value: Value, *, ordered: bool) -> Value:
+        if value.type is ANY:
+            return comparison.key_of_any(value)
         if value.kind is not Kind.TEXT:
             return value
         return comparison.collated(self, value, value.type.collation)

@@ -4,7 +4,14 @@ from __future__ import annotations
 
 from federation.semantics.account import Account
 from federation.semantics.sqlite.library import by_sqlite, with_numeric_affinity
-from federation.semantics.sqlite.storage import Affinity, affinity, as_number, as_text, constant
+from federation.semantics.sqlite.storage import (
+    Affinity,
+    affinity,
+    as_any,
+    as_number,
+    as_text,
+    constant,
+)
 from federation.semantics.strings import ascii_case
 from federation.semantics.values import (
     BIGINT,
@@ -18,7 +25,7 @@ from federation.semantics.values import (
     floating,
     string,
 )
-from federation.types import DIGITS, ColumnType, Kind
+from federation.types import ANY, DIGITS, ColumnType, Kind
 
 #: Starts the collation of an expression that names it, and so overrides a column's.
 EXPLICIT = "COLLATE "
@@ -38,10 +45,17 @@ def collated(account: Account, value: Value, collation: str) -> Value:
     return value
 
 
+def key_of_any(value: Value) -> Value:
+    return Value(f"sqlite_key({value.sql})", _KEY)
+
+
 def comparable(account: Account, left: Value, right: Value, *, ordered: bool) -> list[Value]:
     if left.type is NULL or right.type is NULL:
         type = right.type if left.type is NULL else left.type
         return [converted(left, type), converted(right, type)]
+    if left.type is ANY or right.type is ANY:
+        pair = _converted(account, left, right, ordered), _converted(account, right, left, ordered)
+        return [key_of_any(as_any(account, value)) for value in pair]
     if left.kind not in _RANKS and right.kind not in _RANKS:
         return _numbers(as_number(account, left), as_number(account, right))
     names = [value.type.collation for value in (left, right) if value.type.collation]

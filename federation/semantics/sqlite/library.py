@@ -15,15 +15,28 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from federation.semantics.values import Value, duck, quoted
+from federation.semantics.values import Value, quoted
 from federation.semantics.vectors import define
 from federation.sites.sqlite.maths import register_maths
-from federation.types import ColumnType, Kind
+from federation.sites.sqlite.results import as_mixed
+from federation.types import ANY, ColumnType, Kind
 
 if TYPE_CHECKING:
     import duckdb
 
-_RESULTS = [ColumnType(kind) for kind in (Kind.INTEGER, Kind.FLOAT, Kind.TEXT)]
+_RESULTS = [ColumnType(kind) for kind in (Kind.INTEGER, Kind.FLOAT, Kind.TEXT)] + [ANY]
+#: For values of `ANY` type. Arrow keeps a NULL inside a member, and SQL wants it outside.
+_MACROS = """
+CREATE OR REPLACE MACRO sqlite_tidy(value) AS invoke(lambda v: CASE
+    WHEN v."integer" IS NOT NULL OR v."real" IS NOT NULL OR v."text" IS NOT NULL
+    OR v."blob" IS NOT NULL THEN v END, value);
+CREATE OR REPLACE MACRO sqlite_key(value) AS invoke(lambda v: CASE
+    WHEN v."integer" IS NOT NULL
+    THEN row(0, v."integer"::DOUBLE, v."integer" - v."integer"::DOUBLE::HUGEINT, '')
+    WHEN v."real" IS NOT NULL THEN row(0, v."real", 0::HUGEINT, '')
+    WHEN v."text" IS NOT NULL THEN row(1, 0e0, 0::HUGEINT, v."text")
+    WHEN v."blob" IS NOT NULL THEN row(2, 0e0, 0::HUGEINT, hex(v."blob")) END, value)
+"""
 #: Releases of SQLite have had each of these.
 _LOGARITHMS: dict[str, dict[str, Callable[[float], float]]] = {
     name: {
@@ -88,17 +101,18 @@ def logarithm(name: str) -> str | None:
 def by_sqlite(expression: str, type: ColumnType, *args: Value) -> Value:
     """An expression in SQLite's own SQL, with a `?` for each argument."""
     inside = ", ".join([quoted(expression), *(arg.sql for arg in args)])
-    return Value(f"sqlite_{duck(type).lower()}({inside})", type)
+    sql = f"sqlite_{type.kind}({inside})"
+    return Value(f"sqlite_tidy({sql})" if type is ANY else sql, type)
 
 
 def prepare(connection: duckdb.DuckDBPyConnection) -> None:
+    connection.execute(_MACROS)
     for type in _RESULTS:
-        define(connection, f"sqlite_{duck(type).lower()}", partial(_each_row, type.arrow), type)
+        define(connection, f"sqlite_{type.kind}", partial(_each_row, type.arrow), type)
 
 
 def _each_row(arrow: pa.DataType, expression: pa.Array, *columns: pa.Array) -> pa.Array:
-    if not len(expression):
-        return pa.array([], arrow)
     sql, execute = f"SELECT {expression[0].as_py()}", _connection().cursor().execute
     rows = zip(*(column.to_pylist() for column in columns), strict=True)
-    return pa.array([execute(sql, row).fetchone()[0] for row in rows], arrow)
+    values = [execute(sql, row).fetchone()[0] for row in rows]
+    return as_mixed(values) if arrow == ANY.arrow else pa.array(values, arrow)

@@ -10,12 +10,14 @@ from federation.semantics.sqlite import library
 from federation.semantics.sqlite.library import by_sqlite
 from federation.semantics.sqlite.storage import (
     MIXED,
+    as_any,
     as_integer,
     as_number,
     as_real,
     both_whole,
     by_class,
     is_mixed,
+    is_opaque,
     mixed,
     wholeness,
 )
@@ -25,20 +27,22 @@ from federation.semantics.values import (
     EXACT_DOUBLE,
     Value,
     called,
+    case,
     computed,
     converted,
     integer,
     null_if,
     whole_arithmetic,
 )
-from federation.types import Kind
+from federation.types import ANY, Kind
 
 
 def arithmetic(op: str) -> Rule:
     def rule(account: Account, left: Value, right: Value) -> Value:
         a, b = as_number(account, left), as_number(account, right)
-        integers = a.kind is Kind.INTEGER and b.kind is Kind.INTEGER
-        if integers and (account.mode is not Mode.WIDE or op == "/"):
+        if account.mode is Mode.WIDE and both_whole(a, b) != "false":
+            return _exactly(account, f"? {op} ?", left, right)
+        if a.kind is Kind.INTEGER and b.kind is Kind.INTEGER:
             return whole_arithmetic(op, a, _divisor(b) if op == "/" else b)
         x, y = as_real(account, a), as_real(account, b)
         result, whole = _real_arithmetic(op, x, _divisor(y) if op == "/" else y), both_whole(a, b)
@@ -50,6 +54,10 @@ def arithmetic(op: str) -> Rule:
         return mixed(account, result, whole)
 
     return rule
+
+
+def _exactly(account: Account, expression: str, *values: Value) -> Value:
+    return by_sqlite(expression, ANY, *(as_any(account, value) for value in values))
 
 
 def _divisor(value: Value) -> Value:
@@ -71,6 +79,8 @@ def _no_nan(value: Value) -> tuple[str, ...]:
 def remainder(account: Account, left: Value, right: Value) -> Value:
     """Of the operands as integers; a real if either was one."""
     whole = both_whole(as_number(account, left), as_number(account, right))
+    if account.mode is Mode.WIDE and whole != "true":
+        return _exactly(account, "? % ?", left, right)
     result = whole_arithmetic("%", as_integer(account, left), _divisor(as_integer(account, right)))
     if whole == "true":
         return result
@@ -109,7 +119,7 @@ def maths(name: str, formula: str | None = None, arguments: int = 1, domain: str
             account.refuse(f"{name} takes {arguments} arguments")
         marks = ", ".join(["{}"] * arguments)
         known = library.logarithm(name) if name in ("log10", "log2") else formula
-        if not library.has_maths() or any(v.kind in (Kind.TEXT, Kind.BINARY) for v in values):
+        if not library.has_maths() or any(map(is_opaque, values)):
             return _by_name(name, *values)
         if known is None and name in ("log10", "log2"):
             return _by_name(name, *values)
@@ -137,7 +147,9 @@ def to_whole(name: str) -> Rule:
 
     def rule(account: Account, value: Value) -> Value:
         number = as_number(account, value)
-        if value.kind in (Kind.TEXT, Kind.BINARY):
+        if value.type is ANY:
+            return _exactly(account, f"{name}(?)", value)
+        if is_opaque(value):
             return mixed(account, _by_name(name, value), wholeness(number))
         if number.kind is Kind.INTEGER:
             return number._replace(type=BIGINT)
@@ -148,7 +160,9 @@ def to_whole(name: str) -> Rule:
 
 
 def absolute(account: Account, value: Value) -> Value:
-    if value.kind in (Kind.TEXT, Kind.BINARY):
+    if value.type is ANY:
+        return _exactly(account, "abs(?)", value)
+    if is_opaque(value):
         return _by_name("abs", value)
     number = as_number(account, value)
     type = MIXED if is_mixed(number) else DOUBLE if number.kind is Kind.FLOAT else BIGINT
@@ -156,7 +170,7 @@ def absolute(account: Account, value: Value) -> Value:
 
 
 def sign(account: Account, value: Value) -> Value:
-    if value.kind in (Kind.TEXT, Kind.BINARY):
+    if is_opaque(value):
         return by_sqlite("sign(?)", BIGINT, value)
     number = as_number(account, value)
     return computed(f"CAST(sign({number.raw}) AS BIGINT)", BIGINT, number)
@@ -176,7 +190,7 @@ def total(name: str) -> Rule:
 
     def rule(account: Account, rows: Rows, value: Value) -> Value:
         number = as_number(account, value)
-        if value.kind in (Kind.TEXT, Kind.BINARY):
+        if is_opaque(value):
             if rows.distinct:
                 account.unsure(f"{name} of distinct text")
             number = number._replace(note=None)
@@ -190,6 +204,11 @@ def total(name: str) -> Rule:
             return Value(sql, DOUBLE)
         if name == "avg" or not is_mixed(number):
             return result
+        if value.type is ANY:
+            integers = f'({value.sql})."integer"'
+            exact = converted(_integer_total(account, rows, name, integers), ANY).sql
+            alike = f"{rows.of('count', integers)} = {rows.of('count', value.sql)}"
+            return Value(case([alike], [exact, converted(result, ANY).sql]), ANY)
         whole = wholeness(number)
         if whole is None or rows.distinct or rows.sliding:
             return mixed(account, result, None)

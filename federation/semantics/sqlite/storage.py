@@ -2,6 +2,7 @@
 
 An expression has one static type here. One that is an integer in some rows and a real in others
 (`coalesce(z, 0)`) is `MIXED`: a double, whose `note` is the condition that it is an integer.
+Where that will not do, `combine` has `ANY`, on which SQLite's own code computes row by row.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 from enum import Enum, auto
 from functools import lru_cache
 
-from federation.semantics.account import Account
+from federation.semantics.account import Account, Mode
 from federation.semantics.sqlite.library import by_sqlite, evaluate
 from federation.semantics.values import (
     BIGINT,
@@ -25,12 +26,13 @@ from federation.semantics.values import (
     null,
     string,
 )
-from federation.types import ColumnType, Kind
+from federation.types import ANY, ColumnType, Kind
 
 MIXED = ColumnType(Kind.FLOAT, "integer or real")
 #: The declared type of a set operation's column whose sides differ in affinity.
 UNSETTLED = "of several affinities"
 
+_TOO_LONG = "an integer past 2^53 shares a column with reals"
 _EITHER = "a value is an integer in some rows and a real in others"
 
 
@@ -47,7 +49,7 @@ def affinity(declared: str) -> Affinity:
     if declared in (UNSETTLED, MIXED.declared):
         return Affinity.UNKNOWN
     name = declared.upper()
-    if name in ("", "NULL"):
+    if name in ("", "NULL") or declared == ANY.declared:
         return Affinity.NONE
     if "INT" in name:
         return Affinity.NUMERIC
@@ -60,6 +62,20 @@ def _keeps_integers(declared: str) -> bool:
     """NUMERIC affinity stores a whole number as an integer, which a result sends as a real."""
     real = any(word in declared.upper() for word in ("REAL", "FLOA", "DOUB"))
     return affinity(declared) is Affinity.NUMERIC and not real
+
+
+def is_opaque(value: Value) -> bool:
+    """Whether it takes SQLite's own code to read the value as a number."""
+    return value.kind in (Kind.TEXT, Kind.BINARY) or value.type is ANY
+
+
+def as_any(account: Account, value: Value) -> Value:
+    if value.kind is Kind.BOOLEAN:
+        value = converted(value, BIGINT)
+    if value.kind is Kind.FLOAT and is_mixed(number := as_number(account, value)):
+        whole = converted(as_integer(account, number), ANY)
+        return by_class(account, number, whole, converted(number, ANY))
+    return converted(value, ANY)
 
 
 def is_mixed(value: Value) -> bool:
@@ -95,7 +111,8 @@ def as_number(account: Account, value: Value) -> Value:
 def mixed(account: Account, value: Value, whole: str | None) -> Value:
     """A double that stands for an integer where `whole` holds, which it can do only up to 2^53."""
     large = f"abs({value.raw}) >= {EXACT_DOUBLE} AND {whole or 'true'}"
-    return Value(value.raw, MIXED, None, value.checks + account.doubt(large, _EITHER), whole)
+    checks = () if account.mode is Mode.WIDE else account.fault(large, _TOO_LONG)
+    return Value(value.raw, MIXED, None, value.checks + checks, whole)
 
 
 def wholeness(value: Value) -> str | None:
@@ -136,7 +153,7 @@ def as_integer(account: Account, value: Value) -> Value:
     """As CAST does it: towards zero, and no further than the largest integer."""
     if value.const is not None:
         return constant(evaluate("CAST(? AS INTEGER)", value.const))
-    if value.kind in (Kind.TEXT, Kind.BINARY):
+    if is_opaque(value):
         return by_sqlite("CAST(? AS INTEGER)", BIGINT, value)
     number = as_number(account, value)
     if number.kind is Kind.INTEGER:
@@ -150,6 +167,8 @@ def as_integer(account: Account, value: Value) -> Value:
 def as_text(account: Account, value: Value) -> Value:
     if value.kind is Kind.TEXT:
         return value
+    if value.type is ANY:
+        return by_sqlite("CAST(? AS TEXT)", TEXT, value)
     if value.kind is Kind.BINARY:
         account.unsure("a blob is read as text")
         return computed(f"decode({value.raw})", TEXT, value)

@@ -16,7 +16,7 @@ from federation.semantics.values import (
     computed,
     string,
 )
-from federation.types import ColumnType, Kind
+from federation.types import ANY, ColumnType, Kind
 
 _CLASSES = {Kind.FLOAT: "real", Kind.TEXT: "text", Kind.BINARY: "blob"}
 _FIELDS = {
@@ -84,6 +84,8 @@ def hexadecimal(account: Account, value: Value) -> Value:
 
 
 def typeof(account: Account, value: Value) -> Value:
+    if value.type is ANY:
+        return by_sqlite("typeof(?)", TEXT, value)
     name = string(_CLASSES.get(value.kind, "integer"))
     if is_mixed(value):
         name = by_class(account, value, string("integer"), name)

@@ -33,7 +33,7 @@ class Spool:
         for values, seen in zip(zip(*rows, strict=True), self._kinds, strict=True):
             kinds = set(map(type, values)) - {NoneType}
             seen |= kinds
-            self._last.append(_mixed(values) if len(kinds) > 1 else _uniform(values, kinds))
+            self._last.append(as_mixed(values) if len(kinds) > 1 else _uniform(values, kinds))
 
     def pieces(self) -> Iterator[list[pa.Array]]:
         """At least one; each has the types of its own values."""
@@ -56,7 +56,7 @@ def conform(array: pa.Array, arrow: pa.DataType) -> pa.Array:
     if array.type == arrow:
         return array
     if arrow == MIXED:
-        return _mixed(array.to_pylist())
+        return as_mixed(array.to_pylist())
     if array.type == MIXED:
         return pa.array([x if x is None else float(x) for x in array.to_pylist()], arrow)
     return array.cast(arrow, safe=False)
@@ -66,7 +66,7 @@ def _uniform(values: Sequence[Any], kinds: set[type]) -> pa.Array:
     return pa.array(values, next((ARROW[kind] for kind in kinds), pa.null()))
 
 
-def _mixed(values: Sequence[Any]) -> pa.Array:
+def as_mixed(values: Sequence[Any]) -> pa.Array:
     codes = pa.array([_CODES[type(value)] for value in values], pa.int8())
     members = [
         pa.array([value if type(value) is kind else None for value in values], arrow)

@@ -9,6 +9,7 @@ import pytest
 from federation.catalogue import Catalogue, Column, SiteFunction, Table
 from federation.errors import QueryError
 from federation.semantics import GUARD, NotIdenticalError, semantics_of
+from federation.sites.sqlite.results import as_mixed
 from federation.sql import tree
 from federation.sql.walk import find, rewrite
 from federation.types import DIGITS, ColumnType, Kind, type_of_field
@@ -114,6 +115,17 @@ def test_combining_follows_sqlite_s_loose_ways():
     with pytest.raises(duckdb.Error, match="Overflow"):
         combined("sqlite", sql, rows)
     assert combined("sqlite", sql, rows, wider=True) == [(9 * 2.0**62,)]
+
+
+def test_a_column_of_several_types_keeps_each_value_s_own():
+    rows = pa.table({"v": as_mixed(["five", 2**62 + 1, None, 2.5, 2.0**62]), "n": range(5)})
+    sql = "SELECT v, CASE WHEN n > 1 THEN n ELSE 'few' END FROM t WHERE v > 2 ORDER BY v"
+    expected = [(2.5, 3), (2.0**62, 4), (2**62 + 1, "few"), ("five", "few")]
+    assert combined("sqlite", sql, rows) == expected
+    assert combined("sqlite", "SELECT count(v) FROM t", rows) == [(4,)]
+    sql = "SELECT v + 1 FROM t WHERE n = 1"
+    assert combined("sqlite", sql, rows, wider=True) == [(2**62 + 2,)]
+    assert combined("postgresql", "SELECT v FROM t WHERE n = 3", rows) == [("2.5",)]
 
 
 @pytest.mark.parametrize("kind", ["sqlite", "postgresql"])
