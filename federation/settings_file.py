@@ -222,7 +222,7 @@ def _escape_in_url(found: re.Match[str], value: str) -> str:
     return quote(value, safe="") if "?" in rest and rest.endswith("=") else value
 
 
-def _url(entry: Entry) -> str:
+def read_url(entry: Entry) -> str:
     url = entry.text(_escape_in_url)
     found = re.fullmatch(r"([A-Za-z][\w+.-]*)://(.*)", url, re.DOTALL)
     if found is None:
@@ -290,11 +290,14 @@ _SERVICE: Readers = {
     "max_waiting": _whole(0),
     "max_wait": _timeout,
     "grace": Entry.duration,
+    "max_jobs": _whole(1),
+    "job_space": _memory,
+    "job_lifetime": _timeout,
 }
 _TABLE: Readers = {"key": Entry.names, "sky": _sky, "rows": _whole(0)}
 _CONE: Readers = {"table": Entry.text, "unit": _choice(tuple(_DEGREES))}
 _SITE: Readers = {
-    "url": _url,
+    "url": read_url,
     "cost_per_byte": _number("a number above 0", lambda n: n > 0),
     "functions": Entry.names,
     "cones": _each(_cone),

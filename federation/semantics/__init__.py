@@ -19,6 +19,8 @@ _ACCOUNTS = {
     "sqlite": ("sqlite.account", "SQLite"),
     "postgresql": ("postgresql.account", "PostgreSQL"),
     "mysql": ("mysql.account", "MySQL"),
+    "tap": ("tap.account", "Tap"),
+    "skyserver": ("skyserver.account", "SkyServer"),
 }
 
 

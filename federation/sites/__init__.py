@@ -14,7 +14,13 @@ if TYPE_CHECKING:
 
 #: Each kind is a package of that name, whose modules `site` and `wire` hold `<prefix>Site`
 #: and `<prefix>Wire`. They are imported when used, since the drivers are slow to load.
-_PREFIXES = {"sqlite": "Sqlite", "postgresql": "Postgres", "mysql": "Mysql"}
+_PREFIXES = {
+    "sqlite": "Sqlite",
+    "postgresql": "Postgres",
+    "mysql": "Mysql",
+    "tap": "Tap",
+    "skyserver": "SkyServer",
+}
 
 
 def open_site(settings: SiteSettings) -> Site:

@@ -16,7 +16,10 @@ _KINDS = {
     "postgres": "postgresql",
     "mysql": "mysql",
     "mariadb": "mysql",
+    "tap": "tap",
+    "skyserver": "skyserver",
 }
+_STARTS = "sqlite:///, postgresql://, mysql://, tap+https:// or skyserver+https://"
 _DRIVERS = {"sqlite": "sqlite", "postgresql": "postgresql+psycopg", "mysql": "mysql+pymysql"}
 
 
@@ -24,7 +27,7 @@ def kind_of(url: str) -> str:
     scheme = re.match(r"(\w+)(\+\w+)?://", url)
     if scheme is None or scheme[1].lower() not in _KINDS:
         problem = f"unknown URL scheme {scheme[1]}" if scheme else "the URL has no scheme"
-        raise SettingsError(f"{problem}; start it with sqlite:///, postgresql:// or mysql://")
+        raise SettingsError(f"{problem}; start it with {_STARTS}")
     return _KINDS[scheme[1].lower()]
 
 
@@ -33,7 +36,9 @@ def sqlalchemy_url(url: str) -> URL:
     from sqlalchemy import make_url
     from sqlalchemy.exc import ArgumentError
 
-    driver = _DRIVERS[kind_of(url)]
+    driver = _DRIVERS.get(kind_of(url))
+    if driver is None:
+        raise SettingsError("an archive is no database; give a SQLite, PostgreSQL or MariaDB URL")
     mend = "write it as scheme://user:password@host:port/database, with any @ in a password as %40"
     try:
         parsed = make_url(url)

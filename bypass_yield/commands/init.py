@@ -1,0 +1,68 @@
+"""`bypass-yield init`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+
+@click.command("init")
+@click.argument("sites", nargs=-1, required=True, metavar="[NAME=]URL...")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path, dir_okay=False, allow_dash=True),
+    default="federation.toml",
+    show_default=True,
+    help="The file to write, or - for standard output.",
+)
+@click.option(
+    "--schema",
+    "schemas",
+    multiple=True,
+    metavar="[SITE=]SCHEMA",
+    help="Offer only this schema; repeat for several.",
+)
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+def command(sites: tuple[str, ...], output: Path, schemas: tuple[str, ...], force: bool) -> None:
+    """Write a settings file for these sites, with their keys and sky columns.
+
+    A URL starts with tap+https://, skyserver+https://, postgresql://, mysql:// or sqlite:///, or is
+    the path of a SQLite file. A password is not written: the file names a variable for it.
+
+    \b
+    Example:
+      bypass-yield init vo=tap+https://archive.example.org/tap mine.db --schema vo=gaia
+    """
+    from federation.errors import InputError
+    from federation.setup.addresses import read_addresses
+    from federation.setup.survey import survey
+    from federation.setup.template import settings_text
+
+    shown = str(output) == "-"
+    exists = InputError(f"{output} exists; choose another file with -o, or add --force")
+    if not shown and not force and output.exists():
+        raise exists
+    if not output.parent.is_dir():
+        raise InputError(f"there is no folder {output.parent}; create it first")
+    surveys = []
+    for address in read_addresses(sites, schemas, output):
+        click.echo(f"{address.settings.name}: reading its catalogue", err=True)
+        surveys.append(found := survey(address))
+        click.echo(f"{address.settings.name}: {found.summary}", err=True)
+    text = settings_text(surveys)
+    if shown:
+        click.echo(text, nl=False)
+    else:
+        try:
+            with output.open("w" if force else "x", encoding="utf-8") as file:
+                file.write(text)
+        except FileExistsError:
+            raise exists from None
+        except OSError as error:
+            raise InputError(f"cannot write {output}: {error.strerror}") from None
+        click.echo(f"wrote {output}; start with: bypass-yield serve -c {output}", err=True)
+    for each in surveys:
+        if variable := each.address.variable:
+            click.echo(f"set {variable} to the password of {each.address.settings.name}", err=True)

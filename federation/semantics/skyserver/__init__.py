@@ -1,0 +1,1 @@
+"""What SkyServer, which is SQL Server, means by a query."""

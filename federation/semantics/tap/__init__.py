@@ -1,0 +1,1 @@
+"""What a TAP service means by a query."""

@@ -1,0 +1,1 @@
+"""From the URLs of sites to a settings file."""

@@ -1,0 +1,88 @@
+"""Statistics of an archive's table, from plain aggregates that ask little of it.
+
+A table of up to `COUNT_ROWS` rows is read through for its ranges. Of a larger one only the first
+rows are seen, which tell the widths but not the ranges.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from federation.catalogue import Column, Table
+from federation.errors import QueryError
+from federation.sites.http import SilenceError
+from federation.sites.paging import COUNT, count_of, items_of
+from federation.sites.samples import COUNT_ROWS
+from federation.sql.tree import LOADED, Call, Expr, Query, Ref, Scan, Select, number
+from federation.statistics import ColumnStatistics, TableStatistics
+from federation.types import Kind
+
+Ask = Callable[[Query], pa.Table]
+
+#: Seconds for which a query is kept waiting on one probe.
+PATIENCE = 20.0
+_COLUMNS_A_PROBE = 30
+_WIDTH_ROWS = 40
+
+
+def measure(ask: Ask, table: Table, columns: Sequence[Column], size: int | None) -> TableStatistics:
+    """`size` is the row count, where the settings or the archive's catalogue give one."""
+    scan, rows = Scan(table, LOADED), size
+    found: dict[str, dict[str, Any]] = {column.name: {} for column in columns}
+    # Whatever has been learnt when the archive refuses or takes too long is better than nothing.
+    with suppress(QueryError, SilenceError):
+        varying = [c for c in columns if c.type.fixed_width is None]
+        for some in _groups(varying):
+            refs = [Ref(LOADED, column.name) for column in some]
+            sample = ask(Select(items_of(refs), scan, limit=number(_WIDTH_ROWS)))
+            for column, values in zip(some, sample.columns, strict=True):
+                if values.type in (pa.string(), pa.binary()):
+                    found[column.name]["width"] = pc.mean(pc.binary_length(values)).as_py()
+        if rows is None:
+            rows = _first_row(ask(count_of(Select((), scan, limit=number(COUNT_ROWS + 1)))))[0]
+            if rows > COUNT_ROWS:
+                rows = None
+                rows = _first_row(ask(count_of(Select((), scan))))[0]
+        if rows <= COUNT_ROWS:
+            for some in _groups([column for column in columns if _aggregates(column)]):
+                calls = [call for column in some for call in _aggregates(column).values()]
+                rows, *rest = _first_row(ask(Select(items_of([COUNT, *calls]), scan)))
+                answers = iter(rest)
+                for column in some:
+                    told = {name: next(answers) for name in _aggregates(column)}
+                    found[column.name].update(_summary(told, rows))
+    return TableStatistics(rows, {name: ColumnStatistics(**each) for name, each in found.items()})
+
+
+def _groups(columns: Sequence[Column]) -> list[Sequence[Column]]:
+    return [columns[n : n + _COLUMNS_A_PROBE] for n in range(0, len(columns), _COLUMNS_A_PROBE)]
+
+
+def _aggregates(column: Column) -> dict[str, Expr]:
+    ref, type = (Ref(LOADED, column.name),), column.type
+    calls: dict[str, Expr] = {}
+    if type.numeric and type.declared != "bit":
+        calls = {name: Call(name, ref) for name in ("min", "max", "count")}
+    if type.kind in (Kind.INTEGER, Kind.TEXT):
+        calls["distinct"] = Call("count", ref, distinct=True)
+    return calls
+
+
+def _summary(told: dict[str, Any], rows: int) -> dict[str, Any]:
+    ends = [float(told[end]) for end in ("min", "max") if told.get(end) is not None]
+    present = told.get("count", rows)
+    return {
+        "quantiles": tuple(ends) if all(map(math.isfinite, ends)) else (),
+        "distinct": told.get("distinct", present),
+        "null_fraction": 1 - present / rows if rows else 0.0,
+    }
+
+
+def _first_row(table: pa.Table) -> list[Any]:
+    return [column[0].as_py() for column in table.columns]

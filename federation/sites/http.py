@@ -1,0 +1,266 @@
+"""Blocking HTTP requests to one archive, made by aiohttp on a thread of its own.
+
+A reply is read to its end before it is returned, since an archive tells only there whether it is
+whole. So a request that fails midway can be made again, and nobody sees part of a reply.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import concurrent.futures
+import ipaddress
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Coroutine, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from typing import IO, Any, Self, TypeVar
+
+import aiohttp
+from yarl import URL
+
+from federation.errors import SettingsError, SiteError
+from federation.settings import SiteSettings
+from federation.sites.pace import Pace, pause
+from federation.trips import Trip
+
+T = TypeVar("T")
+
+ATTEMPTS = 4
+#: Seconds: before the second attempt, doubling from there; and the longest Retry-After to sit out.
+_BACK_OFF, _LONGEST_WAIT = 0.25, 120.0
+_CONNECT_SECONDS = 10.0
+#: Longer than any archive lets a synchronous query run.
+_SILENCE_SECONDS = 660.0
+_BUSY = (429, 503)
+_IN_MEMORY = 16_000_000
+_HEADERS = {"User-Agent": "bypass-yield", "Accept-Encoding": "gzip"}
+
+
+class SilenceError(SiteError):
+    """The archive took the request, and then sent nothing for too long."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    status: int
+    headers: Mapping[str, str]
+    #: Decompressed.
+    body: IO[bytes]
+
+    @property
+    def compressed(self) -> bool:
+        return "gzip" in self.headers.get("Content-Encoding", "")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.body.close()
+
+
+class _CountingSocket(socket.socket):
+    """Beneath TLS and gzip, so it sees what crosses the wire."""
+
+    link: _Link
+
+    def recv(self, *args: Any) -> bytes:
+        data = super().recv(*args)
+        self.link.count(len(data))
+        return data
+
+    def recv_into(self, *args: Any, **options: Any) -> int:
+        return self.link.count(super().recv_into(*args, **options))
+
+    def send(self, *args: Any) -> int:
+        return self.link.count(super().send(*args))
+
+    def sendmsg(self, *args: Any) -> int:
+        return self.link.count(super().sendmsg(*args))
+
+
+class _Link:
+    """A session that serves one request at a time, so that its bytes are that request's."""
+
+    def __init__(self, through_proxy: bool) -> None:
+        self.trip = Trip()
+        self.session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(socket_factory=self._socket),
+            headers=_HEADERS,
+            skip_auto_headers=("Accept",),
+            trust_env=through_proxy,
+        )
+
+    def count(self, size: int) -> int:
+        self.trip.bytes += size
+        return size
+
+    def _socket(self, address: aiohttp.AddrInfoType) -> socket.socket:
+        made = _CountingSocket(*address[:3])
+        made.link = self
+        return made
+
+
+class HttpClient:
+    def __init__(self, settings: SiteSettings, queries_per_minute: int | None = None) -> None:
+        self._name = settings.name
+        given = _address(settings.url)
+        #: Without the user and the password.
+        self.url = given.with_user(None)
+        account = given.user and aiohttp.BasicAuth(given.user, given.password or "", "utf-8")
+        self._credentials = {"Authorization": account.encode()} if account else {}
+        self.pace = Pace(self.url.authority, settings.queries_per_minute or queries_per_minute)
+        self._slots = asyncio.Semaphore(settings.max_connections)
+        self._idle: list[_Link] = []
+        self._running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
+        self._lock = threading.Lock()
+
+    def at(self, path: str) -> URL:
+        return self.url.with_path(f"{self.url.path.rstrip('/')}/{path}").with_query(self.url.query)
+
+    def request(
+        self,
+        method: str,
+        url: URL,
+        trip: Trip,
+        form: Mapping[str, str] | None = None,
+        *,
+        patience: float = _SILENCE_SECONDS,
+        repeatable: bool = True,
+        follow: bool = True,
+    ) -> Reply:
+        """Any reply but a refusal for being busy. `patience` is the seconds of silence to bear.
+
+        What is not `repeatable` is sent again only if the archive is known not to have taken it.
+        """
+        problem = ""
+        for attempt in range(ATTEMPTS):
+            self._await_turn(trip)
+            wait = _BACK_OFF * 2**attempt
+            try:
+                reply = self._run(self._exchange(method, url, trip, form, patience, follow), trip)
+            except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
+                problem = f"cannot be reached: {error}"
+                if attempt or isinstance(error, TimeoutError):
+                    break
+            except TimeoutError:
+                raise SilenceError(f"site {self._name} sent nothing for {patience:g} s") from None
+            except aiohttp.ClientError as error:
+                problem = f"broke off its reply ({type(error).__name__})"
+                if not repeatable:
+                    break
+            else:
+                if reply.status not in _BUSY and not (reply.status == 502 and repeatable):
+                    return reply
+                reply.body.close()
+                problem = f"is busy or down (HTTP {reply.status}); try again later"
+                self.pace.hold(_retry_after(reply.headers))
+            if attempt + 1 < ATTEMPTS:
+                pause(wait, trip)
+        raise SiteError(f"site {self._name} {problem}")
+
+    def close(self) -> None:
+        with self._lock:
+            running, self._running = self._running, None
+        if running is not None:
+            loop, thread = running
+            asyncio.run_coroutine_threadsafe(self._shut(), loop).result()
+            loop.call_soon_threadsafe(loop.stop)
+            thread.join()
+            loop.close()
+
+    def _await_turn(self, trip: Trip) -> None:
+        held, deadline = self.pace.held(), trip.cancellation.deadline
+        if held > _LONGEST_WAIT or (held and deadline and time.monotonic() + held > deadline):
+            raise SiteError(f"site {self._name} is busy, and asks to be left for {held:.0f} s")
+        self.pace.take_turn(trip)
+
+    def _run(self, work: Coroutine[Any, Any, T], trip: Trip) -> T:
+        with self._lock:
+            if self._running is None:
+                loop = asyncio.new_event_loop()
+                thread = threading.Thread(target=loop.run_forever, name="http", daemon=True)
+                thread.start()
+                self._running = loop, thread
+            future = asyncio.run_coroutine_threadsafe(work, self._running[0])
+        try:
+            with trip.cancellation.interrupting(future.cancel):
+                while not future.done():
+                    trip.cancellation.check()
+                    with suppress(TimeoutError):
+                        future.exception(0.1)
+                return future.result()
+        except concurrent.futures.CancelledError:
+            raise SiteError(f"site {self._name} has been closed") from None
+        finally:
+            future.cancel()
+
+    async def _exchange(
+        self,
+        method: str,
+        url: URL,
+        trip: Trip,
+        form: Mapping[str, str] | None,
+        patience: float,
+        follow: bool,
+    ) -> Reply:
+        async with self._slots:
+            link = self._idle.pop() if self._idle else _Link(not _is_loopback(self.url))
+            link.trip = trip
+            body = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+            try:
+                async with link.session.request(
+                    method,
+                    url,
+                    data=form,
+                    headers=self._credentials,
+                    allow_redirects=follow,
+                    timeout=aiohttp.ClientTimeout(connect=_CONNECT_SECONDS, sock_read=patience),
+                ) as response:
+                    async for block in response.content.iter_any():
+                        body.write(block)
+                body.seek(0)
+                return Reply(response.status, response.headers, body)
+            except BaseException:
+                body.close()
+                raise
+            finally:
+                link.trip = Trip()
+                self._idle.append(link)
+
+    async def _shut(self) -> None:
+        others = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in others:
+            task.cancel()
+        await asyncio.gather(*others, return_exceptions=True)
+        while self._idle:
+            await self._idle.pop().session.close()
+
+
+def _address(url: str) -> URL:
+    kind, _, rest = url.partition("+")
+    with suppress(ValueError):
+        address = URL(rest)
+        if address.scheme in ("http", "https") and address.host and address.port:
+            return address
+    kind = kind.partition(":")[0]
+    raise SettingsError(f"cannot read the URL; write it as {kind}+https://host/path")
+
+
+def _is_loopback(url: URL) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(url.host or "").is_loopback
+    return url.host == "localhost"
+
+
+def _retry_after(headers: Mapping[str, str]) -> float:
+    """In seconds, whether it is given so or as a date."""
+    given = headers.get("Retry-After", "").strip()
+    if given.isdecimal():
+        return float(given)
+    with suppress(ValueError):
+        return parsedate_to_datetime(given).timestamp() - time.time()
+    return 0.0

@@ -1,0 +1,1 @@
+"""SkyServer's SQL search as a site."""

@@ -1,0 +1,1 @@
+"""A Table Access Protocol service as a site."""

@@ -1,0 +1,175 @@
+"""One ADQL statement at a TAP service: synchronously, or as a job if it takes too long."""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from yarl import URL
+
+from federation.errors import BypassYieldError, QueryError, SiteError
+from federation.settings import SiteSettings
+from federation.sites.http import HttpClient, Reply, SilenceError
+from federation.sites.pace import pause
+from federation.sites.tap.capabilities import Capabilities, read_capabilities, read_xml
+from federation.trips import Cancellation, Trip
+from federation.votable import VOTable, VOTableError, read_votable
+
+#: What to ask for of a service that names no limit in rows.
+_MOST_ROWS = 10_000_000
+_TIMED_OUT = re.compile(r"time[d -]*out|took too long|execution time", re.IGNORECASE)
+_UNFINISHED = ("PENDING", "QUEUED", "EXECUTING", "SUSPENDED", "UNKNOWN")
+#: Seconds: that a poll may block, between polls at most, and to tidy a job away.
+_POLL, _LONGEST_PAUSE, _TIDYING = 30, 10.0, 5.0
+
+
+class Service:
+    def __init__(self, settings: SiteSettings, client: HttpClient) -> None:
+        self._settings = settings
+        self._client = client
+        self.known: Capabilities | None = None
+        #: Whether the last synchronous reply was compressed.
+        self.compresses = True
+
+    def capabilities(self, trip: Trip) -> Capabilities:
+        if self.known is None:
+            with self._client.request("GET", self._client.at("capabilities"), trip) as reply:
+                if reply.status not in (200, 404):
+                    raise self._fault(f"answered HTTP {reply.status} when asked its capabilities")
+                try:
+                    self.known = read_capabilities(read_xml(reply.body.read()))
+                except ValueError:
+                    # It can be used without them, since TAP has every cut reply marked.
+                    return Capabilities(features=frozenset())
+        return self.known
+
+    def row_limit(self, trip: Trip) -> int:
+        limits = (self.capabilities(trip).rows, self._settings.row_limit, _MOST_ROWS)
+        return min(limit for limit in limits if limit)
+
+    def ask(self, adql: str, trip: Trip, patience: float | None = None) -> VOTable:
+        """With a `patience` in seconds, what takes longer raises `SilenceError`."""
+        form = {"REQUEST": "doQuery", "LANG": "ADQL", "MAXREC": str(self.row_limit(trip))}
+        if self.known and self.known.binary2:
+            form["FORMAT"] = self.known.binary2
+        form["QUERY"] = adql
+        if patience is not None:
+            return self._synchronously(form, trip, patience)
+        # Jobs are the second choice, since their results are often sent uncompressed.
+        if self._settings.sync_timeout:
+            with suppress(SilenceError):
+                return self._synchronously(form, trip, self._settings.sync_timeout)
+        return self._as_job(form, trip)
+
+    def _synchronously(self, form: dict[str, str], trip: Trip, patience: float) -> VOTable:
+        url = self._client.at("sync")
+        with self._client.request("POST", url, trip, form, patience=patience) as reply:
+            if reply.status in (408, 504):
+                raise SilenceError(f"site {self._settings.name} gave up on a query")
+            try:
+                result = self._read(reply)
+            except QueryError as error:
+                if _TIMED_OUT.search(error.message):
+                    raise SilenceError(error.message) from None
+                raise
+            self.compresses = reply.compressed
+            return result
+
+    def _as_job(self, form: dict[str, str], trip: Trip) -> VOTable:
+        trip.cancellation.check()
+        # Not to be interrupted: a job whose name never arrived could not be deleted.
+        with _aside(trip, 60.0) as aside:
+            job = self._create(form, aside)
+        finished = False
+        try:
+            self._command(job, "phase", {"PHASE": "RUN"}, trip)
+            phase, message = self._outcome(job, trip)
+            finished = True
+            if phase == "ERROR":
+                raise self._rejection(message or self._error_of(job, trip))
+            if phase != "COMPLETED":
+                raise self._fault(f"left a job in the phase {phase}")
+            with self._client.request("GET", self._at(job, "results/result"), trip) as reply:
+                return self._read(reply)
+        finally:
+            orders = [("phase", {"PHASE": "ABORT"})] * (not finished) + [("", {"ACTION": "DELETE"})]
+            for path, order in orders:
+                with suppress(BypassYieldError), _aside(trip, _TIDYING) as aside:
+                    self._command(job, path, order, aside)
+
+    def _create(self, form: dict[str, str], trip: Trip) -> str:
+        """The job's name. Its address is made from ours, which may be a gateway's."""
+        url = self._client.at("async")
+        with self._client.request("POST", url, trip, form, repeatable=False, follow=False) as reply:
+            if "Location" not in reply.headers:
+                self._read(reply)
+                raise self._fault("did not say where it put a job")
+            return URL(reply.headers["Location"]).path.rstrip("/").rpartition("/")[2]
+
+    def _command(self, job: str, path: str, form: dict[str, str], trip: Trip) -> None:
+        with self._client.request("POST", self._at(job, path), trip, form, follow=False) as reply:
+            if reply.status >= 400:
+                raise self._fault(f"answered HTTP {reply.status} to an order for a job")
+
+    def _outcome(self, job: str, trip: Trip) -> tuple[str, str]:
+        """Its last phase, and its error."""
+        url, gap = self._at(job).update_query(WAIT=_POLL), 0.1
+        while True:
+            asked = time.monotonic()
+            with self._client.request("GET", url, trip) as reply:
+                try:
+                    document = read_xml(reply.body.read())
+                except ValueError:
+                    raise self._fault(f"has lost a job (HTTP {reply.status})") from None
+            phase = document.findtext("phase", "").strip()
+            if phase not in _UNFINISHED:
+                return phase or "(none)", document.findtext("errorSummary/message", "")
+            # A service older than UWS 1.1 answers at once.
+            pause(asked + gap - time.monotonic(), trip)
+            gap = min(_LONGEST_PAUSE, gap * 1.5)
+
+    def _error_of(self, job: str, trip: Trip) -> str:
+        with (
+            self._client.request("GET", self._at(job, "error"), trip) as reply,
+            suppress(VOTableError),
+        ):
+            return read_votable(reply.body).error or "no cause was given"
+        return "no cause was given"
+
+    def _at(self, job: str, path: str = "") -> URL:
+        return self._client.at(f"async/{job}/{path}".rstrip("/"))
+
+    def _read(self, reply: Reply) -> VOTable:
+        if reply.status in (401, 403):
+            raise self._fault(f"refused access (HTTP {reply.status}); check the user and password")
+        try:
+            result = read_votable(reply.body)
+        except VOTableError as error:
+            if reply.status == 400:
+                reply.body.seek(0)
+                raise self._rejection(reply.body.read(500).decode(errors="replace")) from None
+            mend = "; check that its URL is the TAP service's" * (reply.status == 404)
+            raise self._fault(f"answered HTTP {reply.status}, and {error.message}{mend}") from None
+        if result.error is not None:
+            raise self._rejection(result.error)
+        if result.table is None or reply.status != 200:
+            raise self._fault(f"answered HTTP {reply.status} with no result")
+        return result
+
+    def _rejection(self, message: str) -> QueryError:
+        return QueryError(f"site {self._settings.name}: {' '.join(message.split())[:500]}")
+
+    def _fault(self, what: str) -> SiteError:
+        return SiteError(f"site {self._settings.name} {what}")
+
+
+@contextmanager
+def _aside(trip: Trip, seconds: float) -> Iterator[Trip]:
+    """A trip that outlives the cancellation of the one that pays for it."""
+    aside = Trip(Cancellation(seconds))
+    try:
+        yield aside
+    finally:
+        trip.bytes += aside.bytes
