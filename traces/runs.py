@@ -307,11 +307,16 @@ class _BundlesBuilder:
         self._sets: dict[tuple[int, ...], int] = {}
 
     def add(self, objects: Mapping[ObjectId, Price]) -> int:
-        for id, price in objects.items():
-            if id not in self._objects:
-                self._objects[id] = len(self._prices)
-                self._prices.append(price)
-        members = tuple(sorted([self._objects[id] for id in objects]))
+        return self.set([self.number(id, price) for id, price in objects.items()])
+
+    def number(self, id: ObjectId, price: Price) -> int:
+        number = self._objects.setdefault(id, len(self._prices))
+        if number == len(self._prices):
+            self._prices.append(price)
+        return number
+
+    def set(self, numbers: Iterable[int]) -> int:
+        members = tuple(sorted(numbers))
         return self._sets.setdefault(members, len(self._sets)) if members else -1
 
     def build(self, set_of: NDArray[np.int32]) -> Bundles:
@@ -321,15 +326,30 @@ class _BundlesBuilder:
 def _regional(demands: Iterable[Demand | None], catalogue: Catalogue, facts: Facts) -> Bundles:
     adviser = PolicyAdviser(CacheSettings(granularity="region"), 0, catalogue, facts)
     builder, set_of = _BundlesBuilder(), []
+    # People return to the same places, so most footprints and covers have been met before.
+    by_footprint: dict[object, int] = {}
+    by_cover: dict[object, int] = {}
+    by_key: dict[str, int] = {}
+
+    def covered(demand: Demand) -> int:
+        if (offer := adviser.offer(demand)) is None:
+            return -1
+        cover = tuple([piece.part.keys for piece in offer.pieces])
+        if cover not in by_cover:
+            for piece in offer.pieces:
+                link = facts.cost_per_byte(piece.extents[0].table.site)
+                for need in piece.part.needs:
+                    if need.key not in by_key:
+                        price = Price(need.size, need.fetch / link)
+                        by_key[need.key] = builder.number(piece.ids[need.key], price)
+            by_cover[cover] = builder.set({by_key[key] for keys in cover for key in keys})
+        return by_cover[cover]
+
     for demand in demands:
-        objects = {}
-        if demand and (offer := adviser.offer(demand)):
-            for need, _ in offer.request.shares(0):
-                id = offer.ids[need.key]
-                objects[id] = Price(
-                    need.size, need.fetch / facts.cost_per_byte(id.extent.table.site)
-                )
-        set_of.append(builder.add(objects))
+        footprint = demand and (demand.shape, *map(tuple, demand.boxes))
+        if footprint not in by_footprint:
+            by_footprint[footprint] = covered(demand) if demand else -1
+        set_of.append(by_footprint[footprint])
     return builder.build(np.array(set_of, dtype=np.int32))
 
 

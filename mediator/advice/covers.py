@@ -32,16 +32,19 @@ _LEAST_ROWS = 100
 _OVERHEADS = 4
 #: The level whose cells' density decides the finest level beneath them.
 _NEIGHBOURHOOD = 5
-_KEPT_PIECES = 2_000
 
 #: Disjoint cells, each with the rows of the sky table that the footprint is expected to take.
 Cover = list[tuple[Piece, float]]
+#: Pieces made earlier, each with the state of the densities when it was last found right.
+Pieces = dict[tuple["Coverer", Index], tuple[Piece, int]]
 
 
 class Coverer:
     """Covers footprints on one sky table for a set of readings."""
 
-    def __init__(self, sky: TablePrices, readings: Sequence[Reading], prices: Prices) -> None:
+    def __init__(
+        self, sky: TablePrices, readings: Sequence[Reading], prices: Prices, pieces: Pieces
+    ) -> None:
         self.sky = sky
         self.readings = readings
         self.market = str(sky.table.id)
@@ -52,7 +55,8 @@ class Coverer:
         ]
         self._ordered = all(reading.prices.table.ordered for reading in readings)
         self._no_refetch = [0.0] * len(readings)
-        self._pieces: dict[Index, Piece] = {}
+        self._pieces = pieces
+        self.width = sum(reading.width for reading in readings)
         assert sky.table.sky is not None
         overhead, loaded = (sky.price(sky.table.sky[0], rows)[1] for rows in (1, 1001))
         per_row = max(loaded - overhead, 1e-9) / 1000
@@ -63,10 +67,21 @@ class Coverer:
         cells = self._cells(boxes) if boxes else {}
         if outside:
             cells[OUTSIDE] = 1.0
-        return [self._piece(cell, share) for cell, share in cells.items()]
+        epoch = sum([density.epoch for density, _ in self._followers]) if self._ordered else -1
+        cover, pieces = [], self._pieces
+        for cell, share in cells.items():
+            known = pieces.get((self, cell))
+            if known is None or known[1] != epoch or epoch < 0:
+                known = pieces[self, cell] = self._piece(cell, known and known[0]), epoch
+            # No piece weighs nothing, or a policy would never be paid for it.
+            cover.append((known[0], known[0].rows[0] * (share if share < 1 else 1) + 0.01))
+        return cover
 
     def _cells(self, boxes: list[Box]) -> dict[Index, float]:
         level = self._finest(boxes[0])
+        longest = max([max(box[1] - box[0], box[3] - box[2]) for box in boxes])
+        if longest > _MOST_CELLS * SIDES[level]:
+            level = max(0, math.floor(math.log2(_MOST_CELLS * SIDES[0] / longest)))
         while level and count(boxes, level) > _MOST_CELLS:
             level -= 1
         cells = overlaps(boxes, level)
@@ -74,10 +89,12 @@ class Coverer:
         for coarser in sorted(layer.levels):
             if coarser >= level:
                 break
-            for cell in [cell for cell in cells if cell[0] == level]:
-                if (above := ancestor(cell, coarser)) in layer.columns and self._cached(above):
-                    share = cells.pop(cell) / 4 ** (level - coarser)
-                    cells[above] = cells.get(above, 0.0) + share
+            steps = level - coarser
+            kin = {(coarser, x >> steps, y >> steps) for own, x, y in cells if own == level}
+            for above in sorted(filter(layer.columns.__contains__, kin)):
+                if self._cached(above):
+                    below = [c for c in cells if c[0] == level and ancestor(c, coarser) == above]
+                    cells[above] = sum([cells.pop(cell) for cell in below]) / 4**steps
         for cell in [cell for cell in cells if cell in layer.beneath]:
             if finer := self._split(cell, boxes, _MOST_READ - len(cells)):
                 del cells[cell]
@@ -113,16 +130,12 @@ class Coverer:
                 cells.update(finer)
         return cells if useful else None
 
-    def _piece(self, cell: Index, share: float) -> tuple[Piece, float]:
+    def _piece(self, cell: Index, known: Piece | None) -> Piece:
         prior = self.sky.prior.rows(cell)
         rows = [density.rows(cell, prior * fanout) for density, fanout in self._followers]
         refetch = self._no_refetch
         if not self._ordered:
             refetch = [r.refetch(cell, n) for r, n in zip(self.readings, rows, strict=True)]
-        piece = self._pieces.get(cell)
-        if piece is None or piece.rows != rows or piece.refetch != refetch:
-            if len(self._pieces) > _KEPT_PIECES:
-                self._pieces.clear()
-            piece = self._pieces[cell] = Piece(self.readings, cell, rows, refetch)
-        # No piece weighs nothing, or a policy would never be paid for it.
-        return piece, max(rows[0] * min(share, 1.0), 0.01)
+        if known is not None and known.rows == rows and known.refetch == refetch:
+            return known
+        return Piece(self.readings, cell, rows, refetch)

@@ -59,13 +59,12 @@ class Pattern(NamedTuple):
 class Patterns:
     """Reads sub-queries, and gives those that are alike the very same `Shape`."""
 
-    def __init__(self, *, regions: bool = True) -> None:
-        self._regions = regions
+    def __init__(self) -> None:
         self._shapes: dict[Hashable, Shape] = {}
 
     def read(self, query: Query) -> Pattern:
         scans = columns_of(query)
-        on_sky = self._regions and any(table.sky for table, _ in scans.values())
+        on_sky = any(table.sky for table, _ in scans.values())
         found = placements(query) if on_sky else []
         placed = tuple((each.table, tuple(each.members)) for each in found)
         splittable = merges = plain = False

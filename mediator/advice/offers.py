@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 from federation.catalogue import Table, TableId
-from mediator.advice.covers import Cover, Coverer
+from mediator.advice.covers import Cover, Coverer, Pieces
 from mediator.advice.demands import Demand, Shape
 from mediator.advice.inventory import Inventory
 from mediator.advice.pieces import Piece, Reading
@@ -26,6 +26,7 @@ class Offer:
     def __init__(self, pieces: Sequence[Piece], request: Request) -> None:
         self.pieces = pieces
         self.request = request
+        self.fetch = sum([piece.part.fetch for piece in pieces])
         #: Of an offer whose cells can serve apart: the cover, and the result's expected rows.
         self.cover: Cover = []
         self.rows = 0.0
@@ -61,7 +62,10 @@ class Offer:
 class Offers:
     """Makes the offers for sub-queries of one shape. Good until prices or whole columns change."""
 
-    def __init__(self, shape: Shape, by_table: bool, inventory: Inventory, prices: Prices) -> None:
+    def __init__(
+        self, shape: Shape, by_table: bool, inventory: Inventory, prices: Prices, pieces: Pieces
+    ) -> None:
+        self._pieces = pieces
         self._shape = shape
         self._by_table = by_table
         self._inventory = inventory
@@ -70,6 +74,7 @@ class Offers:
         for table, columns in shape.scans.values():
             tables[table.id].meet(columns)
         self.tables = list(tables.values())
+        self.cost_per_byte = self.tables[0].cost_per_byte if tables else 1.0
         self._whole_layers = [inventory.layer(table) for table in tables]
         self._stamp = self.stamp()
         self.unknown = next((each.table for each in self.tables if each.rows is None), None)
@@ -79,6 +84,7 @@ class Offers:
         self._splittable = False
         if shape.placed and self.unknown is None:
             self._place()
+        self._rest_width = sum(piece.readings[0].width for piece in self._rest.pieces)
 
     def stamp(self) -> list[int]:
         return [layer.changes for layer in self._whole_layers]
@@ -99,17 +105,18 @@ class Offers:
         cut_short = demand.limit is not None and rows >= _NEAR_LIMIT * demand.limit
         apart = self._splittable and not self._rest.pieces
         divisible = apart and not cut_short and not self._shape.merges
-        widths = [sum([reading.width for reading in coverer.readings]) for coverer, _ in covers]
-        rest = [piece.readings[0].width for piece in self._rest.pieces]
-        width = sum(widths) + sum(rest)
         pieces = list(self._rest.pieces)
-        parts = [(piece.part, own / width) for piece, own in zip(pieces, rest, strict=True)]
-        for (_, cover), own in zip(covers, widths, strict=True):
-            # Where only all the cells together save anything, they share as the paper's columns do.
-            weights = [taken if divisible else piece.part.fetch for piece, taken in cover]
-            scale = own / width / sum(weights)
+        width = sum([coverer.width for coverer, _ in covers]) + self._rest_width
+        parts = [(piece.part, piece.readings[0].width / width) for piece in pieces]
+        for coverer, cover in covers:
             pieces += [piece for piece, _ in cover]
-            parts += [(p.part, w * scale) for (p, _), w in zip(cover, weights, strict=True)]
+            if divisible:
+                scale = 1 / sum([taken for _, taken in cover])
+                parts += [(piece.part, taken * scale) for piece, taken in cover]
+            else:
+                # Only all the cells together save anything, so they share as columns do: by size.
+                scale = coverer.width / width / sum([piece.part.fetch for piece, _ in cover])
+                parts += [(piece.part, piece.part.fetch * scale) for piece, _ in cover]
         offer = Offer(pieces, Request(parts, covers[0][0].market, divisible))
         if self._splittable:
             offer.cover, offer.rows = covers[0][1], rows
@@ -129,7 +136,7 @@ class Offers:
         for alias, anchor in members:
             groups.setdefault((self._shape.scans[alias][0].id, anchor), []).append(alias)
         readings = [self._reading(*layer, aliases) for layer, aliases in groups.items()]
-        return Coverer(self._prices.of(sky.id), readings, self._prices)
+        return Coverer(self._prices.of(sky.id), readings, self._prices, self._pieces)
 
     def _wholly_cached(self, alias: str) -> bool:
         table, columns = self._shape.scans[alias]

@@ -20,6 +20,7 @@ class TablePrices:
     def __init__(self, table: Table, facts: Facts) -> None:
         self.table = table
         self._facts = facts
+        self.cost_per_byte = facts.cost_per_byte(table.site)
         self.statistics = TableStatistics(None)
         #: The rows that the site reported, and those that a load then found.
         self.counted: tuple[int | None, int] | None = None
@@ -75,7 +76,7 @@ class TablePrices:
         """Size and fetch cost."""
         facts, scale = self._facts, self.scales.get(name, 1.0)
         wire = sum([facts.load_bytes(self.table, c, rows) for c in self._columns(name)])
-        cost = max(1.0, wire * scale) * facts.cost_per_byte(self.table.site)
+        cost = max(1.0, wire * scale) * self.cost_per_byte
         return max(1, round(self.expected_size(name, rows) * scale)), max(cost, 1e-9)
 
     def _columns(self, name: str) -> Sequence[Column]:

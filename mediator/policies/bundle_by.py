@@ -9,7 +9,7 @@
 
 Worst case: a load costs at most its rent, the yield that it saves at once, and its shortfall.
 So the total is at most twice the cost with no cache plus the allowance, which is at most twice
-that again. On a trace that ends before the forecasts begin to count, it is plain ski rental.
+that again. That holds for each market, for true yields and sizes, and on average over the crumbs.
 """
 
 from __future__ import annotations
@@ -50,10 +50,8 @@ class BundleBY:
         elif not self._could_fit(request):
             return
         else:
-            self._heat.add(request.parts, cost)
             for parts, share in _bundles(request):
                 self._rent_or_buy(market, parts, cost * share)
-            return
         self._heat.add(request.parts, cost)
 
     def wanted(self, request: Request, cost: float) -> list[Need]:
@@ -64,7 +62,7 @@ class BundleBY:
         wanted = []
         for parts, share in _bundles(request):
             missing = self._missing(parts)
-            if missing and self._shortfall(market, missing, cost * share) is not None:
+            if missing and self._purchase(market, parts, missing, cost * share):
                 wanted += missing
         return wanted
 
@@ -114,6 +112,7 @@ class BundleBY:
         if (market := self._markets.get(request.market)) is None:
             market = self._markets[request.market] = Market()
         market.advance(self._contents.time)
+        market.prune()
         return market
 
     def _could_fit(self, request: Request) -> bool:
@@ -140,7 +139,7 @@ class BundleBY:
         if cost < _CRUMB * price and self._random.random() * _CRUMB * price >= cost:
             return
         missing = self._missing(parts)
-        purchase = self._purchase(market, missing, cost)
+        purchase = self._purchase(market, parts, missing, cost)
         if purchase is None:
             market.pay(missing, max(cost, _CRUMB * price))
             return
@@ -172,15 +171,19 @@ class BundleBY:
         unforeseen = sum([need[2] - saving for need, saving in forecasts if need[2] > saving])
         return shortfall if unforeseen <= cost else None
 
-    def _purchase(self, market: Market, missing: list[Need], cost: float) -> _Purchase | None:
+    def _purchase(
+        self, market: Market, parts: Sequence[Part], missing: list[Need], cost: float
+    ) -> _Purchase | None:
         if (shortfall := self._shortfall(market, missing, cost)) is None:
             return None
         contents, heat = self._contents, self._heat
-        victims = contents.room(sum([need.size for need in missing]), self.victims)
+        size = sum([need.size for need in missing])
+        victims = contents.room(size, self.victims)
         if victims is None:
             return None
         if victims:
-            gained = sum([heat.of(need.key) * need.size for need in missing])
+            gained = heat.weighed(cost) * size / sum([part.size for part in parts])
+            gained += sum([heat.of(need.key) * need.size for need in missing])
             lost = sum([heat.of(key) * contents.sizes[key] for key in victims])
             margin = 1 - lost / gained if gained > lost else 0.0
             rent = sum([market.paid.get(need.key, 0.0) for need in missing])

@@ -49,7 +49,10 @@ class Contents:
 
     def has(self, request: Request) -> bool:
         cached = self.sizes.keys()
-        return all(cached >= part.keys for part, _ in request.parts)
+        for part, _ in request.parts:  # noqa: SIM110 (twice as quick as `all`)
+            if not cached >= part.keys:
+                return False
+        return True
 
     def missing(self, request: Request) -> list[Need]:
         sizes = self.sizes

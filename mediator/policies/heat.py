@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -27,14 +28,18 @@ class Heat:
         self._epoch = 0
 
     def add(self, parts: Iterable[tuple[Part, float]], cost: float) -> None:
-        if self._contents.time - self._epoch > 100 * HALF_LIFE:
-            self._rebase()
         pending = self._pending
-        cost *= 2 ** ((self._contents.time - self._epoch) / HALF_LIFE)
+        cost = self.weighed(cost)
         for part, weight in parts:
             pending[part] = pending.get(part, 0.0) + cost * weight
         if len(pending) > _MOST_PENDING:
             self._share()
+
+    def weighed(self, cost: float) -> float:
+        """What a yield counts for now. Heats read before this call may be on an older scale."""
+        if self._contents.time - self._epoch > 100 * HALF_LIFE:
+            self._rebase()
+        return cost * math.exp2((self._contents.time - self._epoch) / HALF_LIFE)
 
     def of(self, key: str) -> float:
         self._share()

@@ -24,7 +24,6 @@ KINSHIP = 0.3
 STAKE, WINNINGS, MOST = 0.02, 4.0, 2.0
 #: Fewer sub-queries than this are little to go by.
 WARM_UP = 200
-LEAST = 1.0
 
 
 @dataclass(slots=True)
@@ -54,6 +53,10 @@ class Market:
             if key not in missed:
                 missed[key] = self.time, fetch
                 self.stock += fetch
+
+    def prune(self) -> None:
+        """Past the limit, forget the objects that are furthest from being paid for."""
+        missed = self.missed
         if len(missed) > REMEMBERED:
             worth = {key: self.paid.get(key, 0.0) / fetch for key, (_, fetch) in missed.items()}
             prune(worth, REMEMBERED, float)
@@ -97,7 +100,7 @@ class Market:
         common = KINSHIP * self.liveliness()
         lasting = HORIZON / (time + WARM_UP / 2) / (time + 1)
         return [
-            common * fetch + paid[key] * max(LEAST, lasting * (time + 1 - missed[key][0]))
+            common * fetch + paid[key] * max(1.0, lasting * (time + 1 - missed[key][0]))
             if key in paid and key in missed
             else common * fetch
             for key, _, fetch, _ in needs

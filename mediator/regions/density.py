@@ -50,6 +50,8 @@ class Density:
     """What loads and answers have shown of one table's cells."""
 
     def __init__(self) -> None:
+        #: Goes up whenever `rows` may answer differently.
+        self.epoch = 0
         self._counted: dict[Index, float] = {}
         self._at_least: dict[Index, float] = {}
         #: Under an ancestor: the rows that counted cells had, and the rows that were expected.
@@ -59,29 +61,28 @@ class Density:
         if (counted := self._counted.get(cell)) is not None:
             return counted
         if self._kin and cell != OUTSIDE:
-            for relative in _kin_of(cell):
-                if known := self._kin.get(relative):
-                    # A few rows on each side keep one small count from swaying it.
-                    ratio = (known[0] + 20) / (known[1] + 20)
-                    prior *= 2 ** (round(4 * math.log2(ratio)) / 4)
-                    break
-        return max(prior, self._at_least.get(cell, 0.0))
+            prior *= self._ratio(_kin_of(cell))
+        return max(round(prior), self._at_least.get(cell, 0))
 
     def counted(self, cell: Index, rows: float, prior: float) -> None:
-        if self._counted.get(cell) == rows:
+        before = self._counted.get(cell)
+        if before == rows:
             return
+        kin = [] if cell == OUTSIDE else _kin_of(cell)
+        expected = self.rows(cell, prior), [self._ratio(kin[at:]) for at in range(len(kin))]
         self._counted[cell] = rows
-        if cell != OUTSIDE:
-            for relative in _kin_of(cell):
-                had, expected = self._kin.get(relative, (0.0, 0.0))
-                self._kin[relative] = had + rows, expected + prior
-        _trim(self._counted)
-        _trim(self._kin)
+        for relative in dict.fromkeys(kin):
+            had, hoped = self._kin.get(relative, (0.0, 0.0))
+            self._kin[relative] = had + rows - (before or 0), hoped + prior * (before is None)
+        self.epoch += expected != (rows, [self._ratio(kin[at:]) for at in range(len(kin))])
+        self._trim(self._counted)
+        self._trim(self._kin)
 
     def at_least(self, cell: Index, rows: float) -> None:
-        if rows > self._at_least.get(cell, 0.0):
+        if cell not in self._counted and rows > self._at_least.get(cell, 0):
             self._at_least[cell] = rows
-            _trim(self._at_least)
+            self.epoch += 1
+            self._trim(self._at_least)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -94,16 +95,25 @@ class Density:
         self._counted = {(level, x, y): rows for level, x, y, rows in state["counted"]}
         self._at_least = {(level, x, y): rows for level, x, y, rows in state["at_least"]}
         self._kin = {(level, x, y): (a, b) for level, x, y, a, b in state["kin"]}
+        self.epoch += 1
+
+    def _ratio(self, kin: Sequence[Index]) -> float:
+        for relative in kin:
+            if known := self._kin.get(relative):
+                # A few rows on each side keep one small count from swaying it.
+                steps = round(4 * math.log2((max(0, known[0]) + 20) / (known[1] + 20)))
+                return math.exp2(steps / 4)
+        return 1.0
+
+    def _trim(self, records: dict[Index, Any]) -> None:
+        if len(records) > _REMEMBERED:
+            self.epoch += 1
+            for cell in list(records)[: _REMEMBERED // 2]:
+                del records[cell]
 
 
 def _kin_of(cell: Index) -> list[Index]:
     return [ancestor(cell, max(0, cell[0] - steps)) for steps in _KIN] + [_ROOT]
-
-
-def _trim(records: dict[Index, Any]) -> None:
-    if len(records) > _REMEMBERED:
-        for cell in list(records)[: _REMEMBERED // 2]:
-            del records[cell]
 
 
 def _mass(quantiles: Sequence[float], low: float, high: float) -> float:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Sequence
+import gc
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 
@@ -11,7 +13,7 @@ from federation.errors import InputError, did_you_mean
 from federation.settings import GRANULARITIES, POLICIES, CacheSettings
 from federation.sizes import Size, parse_size
 from mediator.advice.adviser import PolicyAdviser
-from mediator.decisions import Facts, Verdict
+from mediator.decisions import Facts
 from mediator.objects import ObjectId
 from traces.logs import Log
 from traces.runs import Run, RunBuilder, WorkloadBuilder
@@ -101,7 +103,8 @@ class Simulator:
                 return replace(run, capacity=capacity)
         adviser = PolicyAdviser(settings, capacity, self._catalogue, self._facts)
         builder = RunBuilder(policy, granularity, capacity)
-        self._play(adviser, builder, progress)
+        with _collector_paused():
+            self._play(adviser, builder, progress)
         sizes = adviser.contents.sizes
         contents = {id: sizes[key] for key, id in adviser.inventory.ids.items()}
         run = builder.build(self.workload, contents)
@@ -121,23 +124,23 @@ class Simulator:
             if demand is None:
                 builder.add("bypass", measured, 0)
                 continue
-            verdict = adviser.judge(demand, estimate, ())
-            decision, shipped = verdict.decision, round(measured * verdict.memo.shipped)
+            judgement = adviser.judge(demand, estimate, ())
+            decision, shipped = judgement.decision, round(measured * judgement.shipped)
             loads: Iterable[tuple[ObjectId, int, int]] = ()
-            if verdict.loads:
-                loads, lost = self._load(adviser, verdict)
-                if lost.intersection(verdict.objects):
+            if judgement.loads:
+                read = judgement.local.objects if judgement.local else ()
+                loads, lost = self._load(adviser, judgement.loads, {*read, *judgement.loads})
+                if lost.intersection(read):
                     decision, shipped = "bypass", measured
-            adviser.observe(verdict, measured, rows)
+            adviser.learn(judgement, measured, rows)
             builder.add(decision, shipped, measured - shipped, loads)
 
     def _load(
-        self, adviser: PolicyAdviser, verdict: Verdict
+        self, adviser: PolicyAdviser, ids: Iterable[ObjectId], locked: Container[ObjectId]
     ) -> tuple[list[tuple[ObjectId, int, int]], set[ObjectId]]:
         """The loads as they turn out, and the objects that the cache then has to go without."""
-        locked: Container[ObjectId] = {*verdict.objects, *verdict.loads}
         loads, lost = [], set()
-        for id in verdict.loads:
+        for id in ids:
             size, rows, fetch = self._measured.get(str(id)) or self._assumed(adviser, id)
             if size is None:
                 adviser.abandoned(id, rows)
@@ -155,6 +158,18 @@ class Simulator:
             rows = round(adviser.prices.prior_rows(table, anchor, cell))
         size, cost = prices.price(id.column, rows)
         return Measured(size, rows, round(cost / self._facts.cost_per_byte(table.site)))
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The cycle collector would keep going through the whole log, for a third of a run's time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _ordered(catalogue: Catalogue) -> Catalogue:
