@@ -1,4 +1,4 @@
-"""A report's sections. Each is a function of a study, which returns None if it has nothing to say."""
+"""A report's sections. Each is a function of a study, and is None if it has nothing to say."""
 
 from __future__ import annotations
 

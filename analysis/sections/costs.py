@@ -35,7 +35,7 @@ def breakdown(study: Study) -> Section:
     if verified := [r.mismatches for r in study.results if r.mismatches is not None]:
         fields.append(Field("mismatches", "", "count"))
         text.append(
-            f"Every answer was compared with the uncached one: {sum(map(len, verified))} mismatches."
+            f"Answers were compared with uncached ones: {sum(map(len, verified))} mismatches."
         )
     if len(set(workload.cost_per_byte.values())) > 1:
         text.append(

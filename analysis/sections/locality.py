@@ -67,7 +67,7 @@ def containment(study: Study) -> Section | None:
     text = (
         f"A sub-query counts as contained if one of the {WINDOW} with footprints before it read "
         "all its columns, over a box of sky that holds its own. Other filters and LIMITs are not "
-        "looked at, so a cache of results would serve no more of them than this."
+        "looked at, so a cache of that many results could serve no more than this."
     )
 
     def draw(figure: Figure) -> None:

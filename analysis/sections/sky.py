@@ -61,8 +61,8 @@ def sky_map(study: Study) -> Section | None:
     keys = ("level", "ra0", "ra1", "dec0", "dec1", "bytes")
     rows = [(cell.level, *bounds(cell), size) for cell, size in cells.items()]
     text = (
-        f"At the end, {described(run)} held columns of {len(cells):,} cells: "
-        f"{format_bytes(cells.total())}, whose areas add up to "
+        f"At the end, {described(run)} held {format_bytes(cells.total())} in {len(cells):,} "
+        "cells, whose areas add up to "
         f"{sum(area(*patch) for patch in patches):,.1f} square degrees."
     )
     chart = Chart("Cached cells in blue, and where queries looked in grey.", draw, 3.6)

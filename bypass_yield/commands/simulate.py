@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -36,13 +37,16 @@ def command(
 
     \b
     Example:
-      bypass-yield simulate log.csv --schema dr7 --policy all --cache-size 1GB,20GB --html report.html
+      bypass-yield simulate log.csv --schema dr7 --policy all --cache-size 1GB,20GB --html out.html
     """
     from analysis.study import Study, score
     from traces.replay import RecordedFacts, is_recorded
     from traces.schema_folder import read_schema
     from traces.simulation import federation_bytes, simulate
 
+    # A simulation makes millions of small objects and few cycles; at its usual pace the
+    # collector would take much of the time.
+    gc.set_threshold(200_000)
     output, default = _studies.Output(**outputs), CacheSettings()
     output.check([log, *folder.glob("*.csv")])
     schema, records = read_schema(folder), _studies.read_trace(log, limit)
