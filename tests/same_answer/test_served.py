@@ -63,7 +63,7 @@ STATEMENTS = {
         "SELECT a.id, b.id FROM obj a, spec b WHERE a.link = b.id AND a.z < b.z",
         "SELECT link, (SELECT count(*) FROM spec b WHERE b.link = a.link) FROM obj a GROUP BY link",
         "SELECT id, name FROM obj GROUP BY id",
-        "SELECT link, rank() OVER (ORDER BY count(*)), sum(count(*)) OVER () FROM obj GROUP BY link",
+        "SELECT link, rank() OVER (ORDER BY count(*)), sum(count(*)) OVER () FROM obj GROUP BY 1",
         "SELECT count(*) FROM obj WHERE n > 1000000000000 GROUP BY 'a' = 'a'",
         "SELECT count(*) FROM obj HAVING count(*) > 1",
         "SELECT n FROM obj UNION SELECT NULL UNION SELECT 5",

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import duckdb
 
 _RESULTS = [ColumnType(kind) for kind in (Kind.INTEGER, Kind.FLOAT, Kind.TEXT)] + [ANY]
-#: For values of `ANY` type. Arrow keeps a NULL inside a member, and SQL wants it outside.
+#: For values of `ANY` type. Arrow and casts leave a NULL inside a member, where SQL misses it.
 _MACROS = """
 CREATE OR REPLACE MACRO sqlite_tidy(value) AS invoke(lambda v: CASE
     WHEN v."integer" IS NOT NULL OR v."real" IS NOT NULL OR v."text" IS NOT NULL

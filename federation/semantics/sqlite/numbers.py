@@ -206,9 +206,9 @@ def total(name: str) -> Rule:
             return result
         if value.type is ANY:
             integers = f'({value.sql})."integer"'
-            exact = converted(_integer_total(account, rows, name, integers), ANY).sql
+            exact = as_any(account, _integer_total(account, rows, name, integers)).sql
             alike = f"{rows.of('count', integers)} = {rows.of('count', value.sql)}"
-            return Value(case([alike], [exact, converted(result, ANY).sql]), ANY)
+            return Value(case([alike], [exact, as_any(account, result).sql]), ANY)
         whole = wholeness(number)
         if whole is None or rows.distinct or rows.sliding:
             return mixed(account, result, None)

@@ -74,8 +74,10 @@ def as_any(account: Account, value: Value) -> Value:
         value = converted(value, BIGINT)
     if value.kind is Kind.FLOAT and is_mixed(number := as_number(account, value)):
         whole = converted(as_integer(account, number), ANY)
-        return by_class(account, number, whole, converted(number, ANY))
-    return converted(value, ANY)
+        value = by_class(account, number, whole, converted(number, ANY))
+    elif value.type is ANY:
+        return value
+    return Value(f"sqlite_tidy({converted(value, ANY).sql})", ANY)
 
 
 def is_mixed(value: Value) -> bool:

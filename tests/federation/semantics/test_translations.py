@@ -123,6 +123,8 @@ def test_a_column_of_several_types_keeps_each_value_s_own():
     expected = [(2.5, 3), (2.0**62, 4), (2**62 + 1, "few"), ("five", "few")]
     assert combined("sqlite", sql, rows) == expected
     assert combined("sqlite", "SELECT count(v) FROM t", rows) == [(4,)]
+    sql = "SELECT coalesce(nullif(n, 0), 'none') FROM t WHERE n < 2"
+    assert combined("sqlite", sql, rows) == [("none",), (1,)]
     sql = "SELECT v + 1 FROM t WHERE n = 1"
     assert combined("sqlite", sql, rows, wider=True) == [(2**62 + 2,)]
     assert combined("postgresql", "SELECT v FROM t WHERE n = 3", rows) == [("2.5",)]
