@@ -169,9 +169,18 @@ class Mediator:
             "loading": sorted(map(str, self.cache.loading)),
         }
 
-    def load(self, table: str, columns: Sequence[str] | None = None) -> dict[str, Any]:
-        """Returns when they are cached. They stay until they are evicted by hand."""
-        return self._by_hand.load(self._table(table), columns)
+    def load(
+        self,
+        table: str,
+        columns: Sequence[str] | None = None,
+        *,
+        cancellation: Cancellation | None = None,
+    ) -> dict[str, Any]:
+        """Returns when they are cached. They stay until they are evicted by hand.
+
+        `cancellation` stops the probes that come first. Only `close` stops the load itself.
+        """
+        return self._by_hand.load(self._table(table), columns, cancellation or Cancellation())
 
     def evict(self, table: str, columns: Sequence[str] | None = None) -> dict[str, Any]:
         return {"evicted": sorted(map(str, self._by_hand.evict(self._table(table), columns)))}

@@ -25,9 +25,11 @@ class ByHand:
     freshness: Freshness
     ledger: Ledger
 
-    def load(self, table: Table, names: Sequence[str] | None) -> dict[str, Any]:
+    def load(
+        self, table: Table, names: Sequence[str] | None, cancellation: Cancellation
+    ) -> dict[str, Any]:
         """Of a whole table, columns that cannot be cached are left out and named."""
-        columns, trip = _columns(table, names), Trip()
+        columns, trip = _columns(table, names), Trip(cancellation)
         try:
             self.freshness.check(table.site, trip)
             rows = self.knowledge.learn(table, columns, trip).rows or 0
