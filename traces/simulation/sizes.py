@@ -44,7 +44,7 @@ def federation_bytes(schema: Schema) -> int:
         sum(
             (statistics.rows or 0) * sum(map(statistics.width, schema.catalogue.tables[id].columns))
             for id, statistics in schema.statistics.items()
-            if id not in schema.views
+            if not schema.catalogue.tables[id].view
         )
     )
 
