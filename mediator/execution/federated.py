@@ -15,7 +15,7 @@ from federation.errors import CacheError, QueryError
 from federation.semantics import semantics_of
 from federation.sql.tree import Input, Node, Query, output_names
 from federation.sql.walk import find, rewrite
-from federation.types import type_of_field
+from federation.types import is_decimal_text, type_of_field
 from mediator.engine.protocol import Engine, EngineError, Rows
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Context, Outcome
@@ -165,6 +165,9 @@ def _typed(plan: Plan, results: Mapping[str, Spool]) -> Query:
 
     def column(subquery: SubQuery, field: pa.Field) -> Column:
         known = subquery.types.get(field.name)
+        if known is not None and known.scale is not None and is_decimal_text(field):
+            # MariaDB's sums are too wide for Arrow's decimals, but their scale is known.
+            known = replace(known, precision=None)
         fits = known is not None and known.field(field.name).equals(field, check_metadata=True)
         return Column(field.name, known if known is not None and fits else type_of_field(field))
 

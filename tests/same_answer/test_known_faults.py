@@ -127,6 +127,9 @@ FAULTS = {
         "SELECT avg(a.id) AS mean, 1.0 * sum(b.plate) / sum(a.id) AS ratio,"
         " count(DISTINCT b.plate) AS plates FROM star a JOIN spec b ON a.id = b.star"
     ),
+    "wide sums": Fault(
+        "SELECT sum(a.long_id) AS total FROM star a JOIN spec b ON a.id = b.star", POSTGRES + MYSQL
+    ),
     "casts": Fault(
         "SELECT CAST(z AS integer) AS a, CAST(2.5 AS integer) AS b FROM star WHERE id < 4"
     ),
