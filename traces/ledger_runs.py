@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 
@@ -27,7 +27,7 @@ from traces.runs import DECISIONS, Access, Load, Price, Run, Share, Workload, bo
 _PRICES = "objects that the service never loaded are priced at rows × width"
 _SUMMARIES = (
     "old entries are folded by day, with no record of which columns were read together, "
-    "so static is optimistic for those days"
+    "so static and the lower bound are only rough for those days"
 )
 _GUESSED = (
     "the granularity and the cache's size are inferred from what it holds; "
@@ -52,6 +52,10 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
     if not counted or not counted[0]:
         raise CacheError(f"the ledger in {path} holds no query yet; report once some have run")
     contents = {stored.id: stored.size for stored in whole}
+    # The service saves its statistics only now and then, so a table may be loaded and have none.
+    for id, size in [*contents.items(), *((load.id, load.size) for load in books.loads.values())]:
+        if size and id.extent.cell is None:
+            prices.setdefault(id, Price(size, size))
     notes = [_PRICES, *([_SUMMARIES] if books.folded else [])]
     granularity, capacity = books.granularity(), sum(contents.values())
     links: dict[str, float] = {}
@@ -93,12 +97,15 @@ class _Books:
         #: By statement and object, since a load is booked range by range.
         self.loads: dict[tuple[int, ObjectId], Load] = {}
         self.folded = False
+        self._loaded: set[tuple[TableId, str]] = set()
 
     def enter(self, entry: Entry) -> None:
         cost, detail = entry.cost, entry.detail
         left = [cost.sequence_bytes, cost.bypass_bytes, cost.fetch_bytes, cost.cache_bytes]
         if entry.kind == "subquery":
             shares = tuple(_share(entry, *share) for share in detail.get("shares", ()))
+            if entry.decision == "cache":
+                shares = tuple(s._replace(stand_in=not self._was_loaded(s)) for s in shares)
             self._add(entry, Access(entry.site, shares, detail.get("cacheable", False)), left)
             return
         if entry.kind == "load":
@@ -122,6 +129,10 @@ class _Books:
             return "region"
         return "table" if any(id.column == ALL_COLUMNS for id in loaded) else "column"
 
+    def _was_loaded(self, share: Share) -> bool:
+        """If not, and yet it was served, another column stood in for it, as for `count(*)`."""
+        return any((share.table, name) in self._loaded for name in (share.column, ALL_COLUMNS))
+
     def _add(self, entry: Entry, access: Access, costs: list[int]) -> None:
         number, own = self.accesses.setdefault(access, len(self.accesses)), entry.kind == "subquery"
         decision = DECISIONS.index(entry.decision) if entry.decision in DECISIONS else 0
@@ -131,6 +142,7 @@ class _Books:
         self.reals.append((estimate, *box_around(Box(*box) for box in boxes)))
 
     def _load(self, entry: Entry, id: ObjectId, size: int, share: float) -> None:
+        self._loaded.add((id.extent.table, id.column))
         fetch = round(entry.cost.fetch_bytes * share)
         earlier = self.loads.get((entry.query, id), Load(len(self.numbers), id, 0, 0))
         self.loads[entry.query, id] = earlier._replace(size=size, fetch=earlier.fetch + fetch)
@@ -140,7 +152,7 @@ def _share(entry: Entry, table: str, column: str, share: float) -> Share:
     return Share(TableId(entry.site, table), column, share, derived=column.endswith(")"))
 
 
-def _prices(db: sqlite3.Connection, accesses: Iterable[Access]) -> Mapping[ObjectId, Price]:
+def _prices(db: sqlite3.Connection, accesses: Iterable[Access]) -> dict[ObjectId, Price]:
     read = {(share.table, share.column) for access in accesses for share in access.columns}
     statistics: dict[TableId, TableStatistics] = {
         TableId(site, name): statistics_from(saved)
