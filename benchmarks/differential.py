@@ -65,8 +65,7 @@ def main(queries, kinds, seed, across, show):
             f" {len(tally.by_evaluation_order)} failed on one side by order of evaluation",
             flush=True,
         )
-        if across:
-            print(f"  {len(tally.by_plan)} differ only in what SQL leaves to the plan")
+        print(f"  {len(tally.by_plan)} differ only in what SQL leaves to the database's plan")
         for reason, count in tally.reasons.most_common(0 if across else show):
             print(f"  {count:6} {reason}")
         differs = differs or bool(tally.differences)

@@ -35,7 +35,8 @@ class Tally:
     cached: int = 0
     #: One side met a bad value in a row that the other's order of evaluation never reached.
     by_evaluation_order: list = field(default_factory=list)
-    #: Across sites: the one database's own answer depends on its plan, and ours is another.
+    #: The database's own answer depends on its plan. Never for an answer served from the cache
+    #: of one site, which must bypass such a query.
     by_plan: list = field(default_factory=list)
     differences: list = field(default_factory=list)
     reasons: Counter = field(default_factory=Counter)
@@ -86,14 +87,11 @@ def one_site(kind, new_database, count, seed=0, collation="", progress=None):
                 bypassed, _ = _ask_or_note(bypassing, case.sql, kind)
                 cached, outcomes = _ask_or_note(caching, case.sql, kind)
                 _count(tally, own, outcomes)
-                _judge(tally, f"seed {seed}, bypass", case, own, bypassed)
-                _judge(
-                    tally,
-                    f"seed {seed}, cache",
-                    case,
-                    own if _failed(bypassed) else bypassed,
-                    cached,
-                )
+                served = any(outcome.decision == "cache" for outcome in outcomes)
+                # The bypassed answer is the finer oracle: a driver's text may cut floats short.
+                exact = own if _failed(bypassed) else bypassed
+                _judge(tally, f"seed {seed}, bypass", case, own, bypassed, replans=True)
+                _judge(tally, f"seed {seed}, cache", case, exact, cached, replans=not served)
         seed += 1
         if progress:
             progress(tally)
@@ -151,7 +149,8 @@ def _count(tally, own, outcomes):
     tally.reasons.update(outcome.reason for outcome in bypassed)
 
 
-def _judge(tally, where, case, expected, actual, *, reorders=False):
+def _judge(tally, where, case, expected, actual, *, reorders=False, replans=False):
+    """`replans`: the site ran the query again. `reorders`: the mediator ran it in pieces."""
     if _failed(actual) and actual.message.startswith("crash"):
         tally.differences.append(f"{where}: {actual.message}\n  {case.sql}")
     elif _failed(expected) != _failed(actual):
@@ -166,7 +165,7 @@ def _judge(tally, where, case, expected, actual, *, reorders=False):
     elif not _failed(expected):
         how = difference(expected, actual, ordered=case.ordered, inexact=case.inexact)
         if how:
-            excused = reorders and _alike_but_for_the_plan(case, expected, actual)
+            excused = (reorders or replans) and _alike_but_for_the_plan(case, expected, actual)
             found = tally.by_plan if excused else tally.differences
             found.append(f"{where}: {how}\n  {case.sql}")
 

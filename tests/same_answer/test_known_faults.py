@@ -78,6 +78,12 @@ FAULTS = {
     "division by zero": Fault(
         "SELECT 1 / x AS q, 1 % x AS r, mag / x AS f FROM star", bypassed=POSTGRES
     ),
+    "negative zero": Fault(
+        "SELECT id FROM star WHERE -discount % 0.02 = 0", POSTGRES + MYSQL, MYSQL
+    ),
+    "NOT IN with a NULL and a long id": Fault(
+        "SELECT id FROM star WHERE long_id NOT IN (SELECT x FROM star)", bypassed=MYSQL
+    ),
     "overflow": Fault("SELECT long_id + 1 AS n FROM star WHERE id = 3", bypassed=KINDS),
     **{
         f"4-byte float {op}": Fault(f"SELECT id FROM star WHERE mag {op} 17.3")

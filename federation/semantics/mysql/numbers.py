@@ -57,7 +57,11 @@ def arithmetic(op: str) -> Rule:
             return computed(f"CAST({x} {op} {y} AS {duck(type)})", type, a, b)
         if op == "*" and (a.type.scale or 0) + (b.type.scale or 0) > decimals.MAX_SCALE:
             account.refuse("a product has too many places for the cache's decimals")
-        return decimals.arithmetic(op, a, b)
+        result = decimals.arithmetic(op, a, b)
+        if op != "%":
+            return result
+        reason = "MariaDB's remainder can be a negative zero, which is less than zero"
+        return result.checked(account.doubt(f"{a.raw} < 0 AND {result.raw} = 0", reason))
 
     return rule
 
