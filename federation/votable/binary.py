@@ -28,6 +28,9 @@ def read_rows(data: bytes, fields: Sequence[Field], *, flagged: bool) -> tuple[l
 
     With `flagged` (BINARY2), a row starts with a bit for each column that is NULL.
     """
+    if not flagged and any(field.count == 0 for field in fields):
+        # Such columns take no bytes, so a small document could stand for a huge table.
+        raise VOTableError("this VOTable has a column of arraysize 0; save it as BINARY2")
     flag_bytes = (len(fields) + 7) // 8 if flagged else 0
     position, used = _row_starts(data, fields, flag_bytes)
     if not len(position):

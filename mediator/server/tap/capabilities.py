@@ -12,8 +12,9 @@ from mediator.server.tap.results import OUTPUTS
 from mediator.server.tap.tableset import NAMESPACES
 
 _STANDARDS = "ivo://ivoa.net/std"
-_OF_SHAPES = "Of points and circles, and of either with a polygon or a point with a box."
-#: ADQL's optional features that work, each with its limits.
+_OF_SHAPES = "Of a point or a circle with a point, circle or polygon, and of a point with a box."
+#: ADQL's optional features that work, each with its limits. COALESCE works too, but validators
+#: older than ADQL 2.1 take its key for an error.
 FEATURES = {
     "adqlgeo": {
         "AREA": "Of a point, a circle or a polygon.",
@@ -33,7 +34,6 @@ FEATURES = {
     "adql-sets": {"UNION": "", "EXCEPT": "", "INTERSECT": ""},
     "adql-common-table": {"WITH": ""},
     "adql-type": {"CAST": ""},
-    "adql-conditional": {"COALESCE": ""},
     "adql-offset": {"OFFSET": ""},
 }
 
@@ -46,6 +46,8 @@ def capabilities(base: str, settings: ServiceSettings) -> bytes:
         element("language", *_language()),
         *_outputs(),
         element("uploadMethod", **{"ivo-id": f"{_STANDARDS}/TAPRegExt#upload-inline"}),
+        "<!-- Only the URLs of this service's own job results are taken. -->",
+        element("uploadMethod", **{"ivo-id": f"{_STANDARDS}/TAPRegExt#upload-http"}),
         _limit("retentionPeriod", settings.job_lifetime),
         _limit("executionDuration", settings.timeout),
         _limit("uploadLimit", settings.max_upload, unit="byte"),

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
 from datetime import UTC, datetime
 
 from aiohttp import web
 
 from federation.errors import InputError
 from federation.votable.writer import MEDIA_TYPE, error_document
-from mediator.server.access import token_of
 from mediator.server.door import DOOR
-from mediator.server.endpoints import MEDIATOR, Endpoint
+from mediator.server.endpoints import Endpoint
 from mediator.server.parameters import Parameters, read_parameters
 from mediator.server.tap import job_documents as documents
+from mediator.server.tap.intake import base_url, find_job, owner_of, read_query_parameters
 from mediator.server.tap.job_folder import Job, Phase
 from mediator.server.tap.jobs import JOBS, keep_jobs
 from mediator.server.tap.results import headers_of
-from mediator.server.tap.routes import base_url, tap_error, xml_reply
+from mediator.server.tap.routes import tap_error, xml_reply
 
 routes = web.RouteTableDef()
 endpoint = Endpoint(routes, tap_error, setup=lambda app: app.cleanup_ctx.append(keep_jobs))
@@ -30,7 +29,7 @@ _PHASES = {*Phase, "UNKNOWN", "HELD", "SUSPENDED", "ARCHIVED"}
 @routes.get("/tap/async")
 @routes.get("/tap/async/")
 async def list_jobs(request: web.Request) -> web.Response:
-    parameters, jobs = await read_parameters(request), request.app[JOBS].of(_owner(request))
+    parameters, jobs = await read_parameters(request), request.app[JOBS].of(owner_of(request))
     if phases := {phase.upper() for phase in parameters.values.get("PHASE", ())}:
         for phase in phases - _PHASES:
             raise InputError(f"unknown phase {phase[:40]!r}; a job's are {', '.join(Phase)}")
@@ -48,9 +47,9 @@ async def list_jobs(request: web.Request) -> web.Response:
 @routes.post("/tap/async")
 @routes.post("/tap/async/")
 async def create_job(request: web.Request) -> web.Response:
-    parameters, jobs = await read_parameters(request), request.app[JOBS]
+    parameters, jobs = await read_query_parameters(request), request.app[JOBS]
     run = parameters.one("PHASE").upper() == "RUN"
-    job = await jobs.create(_owner(request), request.remote or "", parameters)
+    job = await jobs.create(owner_of(request), request.remote or "", parameters)
     if run:
         await jobs.start(job)
     raise web.HTTPSeeOther(_url(request, job))
@@ -74,7 +73,7 @@ async def delete_job(request: web.Request) -> web.Response:
 @routes.post("/tap/async/{job}")
 @routes.post("/tap/async/{job}/{part:parameters|phase|executionduration|destruction}")
 async def change_job(request: web.Request) -> web.Response:
-    parameters = await read_parameters(request)
+    parameters = await read_query_parameters(request)
     jobs, job = request.app[JOBS], _job(request)
     match request.match_info.get("part"):
         case None if parameters.one("ACTION").upper() == "DELETE":
@@ -131,18 +130,8 @@ async def show_error(request: web.Request) -> web.Response:
     return web.Response(body=body, content_type=MEDIA_TYPE)
 
 
-def _owner(request: web.Request) -> str:
-    if not request.app[MEDIATOR].settings.service.query_tokens:
-        return ""
-    return hashlib.sha256(token_of(request)).hexdigest()
-
-
 def _job(request: web.Request, phase: Phase | None = None) -> Job:
-    job = request.app[JOBS].find(request.match_info["job"], _owner(request))
-    if phase not in (None, job.phase):
-        cause = f": {job.error}" if job.error else ""
-        raise InputError(f"the job is {job.phase}, not {phase}{cause}", status=404)
-    return job
+    return find_job(request, request.match_info["job"], phase)
 
 
 def _url(request: web.Request, job: Job | None = None) -> str:

@@ -62,8 +62,9 @@ def uploads_in(parameters: Parameters) -> dict[str, bytes]:
             mend = "write UPLOAD=name,param:part, with a name of letters, digits and underscores"
             raise InputError(f"cannot read UPLOAD={entry[:80]}; {mend}")
         name, part = found[1], found[2].removeprefix("param:")
-        if part == found[2]:
-            raise InputError(f"upload {name} is a URL, and none is fetched; send the table inline")
+        if part == found[2] and part not in parameters.parts:
+            mend = "send the table inline, or give the URL of a job's result at this service"
+            raise InputError(f"upload {name} is a URL, and none is fetched; {mend}")
         if part not in parts:
             raise InputError(
                 f"upload {name} is missing: the request has no part {part[:80]!r} for it"

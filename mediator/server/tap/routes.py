@@ -14,6 +14,7 @@ from mediator.server.endpoints import MEDIATOR, Endpoint
 from mediator.server.formats import FORMATS
 from mediator.server.parameters import read_parameters
 from mediator.server.tap.capabilities import availability, capabilities
+from mediator.server.tap.intake import base_url, read_query_parameters
 from mediator.server.tap.query import TapQuery, uploads_in
 from mediator.server.tap.results import Result, headers_of, with_errors_in_place
 from mediator.server.tap.tableset import tableset_of
@@ -28,12 +29,6 @@ routes = web.RouteTableDef()
 endpoint = Endpoint(routes, tap_error, prefix="/tap")
 
 
-def base_url(request: web.Request) -> str:
-    """As the client sees it, even through a proxy that speaks HTTPS to it."""
-    secure = request.secure or request.headers.get("X-Forwarded-Proto") == "https"
-    return f"http{'s' * secure}://{request.host}/tap"
-
-
 def xml_reply(body: bytes) -> web.Response:
     return web.Response(body=body, content_type="text/xml")
 
@@ -42,7 +37,7 @@ def xml_reply(body: bytes) -> web.Response:
 @routes.post("/tap/sync")
 async def sync(request: web.Request) -> web.StreamResponse:
     door, mediator = request.app[DOOR], request.app[MEDIATOR]
-    parameters = await read_parameters(request)
+    parameters = await read_query_parameters(request)
     if parameters.one("REQUEST").lower() == "getcapabilities":
         return await show_capabilities(request)
     query, uploads = TapQuery.of(parameters), uploads_in(parameters)
