@@ -261,7 +261,7 @@ class PolicyAdviser:
     def _access_either(self, judgement: Judgement, cells: Offer) -> None:
         contents, whole, shape = self.contents, judgement.offers.whole, judgement.demand.shape
         cost = judgement.estimate * judgement.offers.cost_per_byte
-        judgement.settle(contents.sizes.keys())
+        self._settle(judgement)
         if judgement.shipped and not self._in_line:
             spent = cost * judgement.shipped + self._spent.pop(shape, 0.0)
             self._policy.access(whole.request, spent)
@@ -273,12 +273,15 @@ class PolicyAdviser:
         before = len(contents.loads)
         self._policy.access(cells.request, cost)
         if contents.loads:
-            judgement.settle(contents.sizes.keys())
+            self._settle(judgement)
             if len(self._spent) > _KEPT_SHAPES:
                 self._spent.clear()
             bought = sum([need.fetch for need in contents.loads[before:]])
             self._spent[shape] = self._spent.get(shape, 0.0) + bought
         judgement.accesses.append((cells.request, 1.0, judgement.decision == "cache"))
+
+    def _settle(self, judgement: Judgement) -> None:
+        judgement.settle(self.contents.sizes.keys())
 
     def _verdict(self, judgement: Judgement) -> Verdict:
         offers, what = judgement.offers, "sky cells" if judgement.cells else "columns"
