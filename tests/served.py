@@ -29,6 +29,7 @@ POSTGRES = [
     "CREATE TABLE one AS SELECT 1 AS id",
     """CREATE FUNCTION nap(seconds integer) RETURNS integer LANGUAGE sql
         AS 'SELECT 1 FROM pg_sleep(seconds)'""",
+    "CREATE VIEW sleepy AS SELECT nap(60) AS id",
     """CREATE TABLE kinds (id int PRIMARY KEY, f4 real, f8 float8, fixed numeric(20, 10),
         loose numeric, yes boolean, day date, moment timestamp, zoned timestamptz, clock time,
         blob bytea)""",

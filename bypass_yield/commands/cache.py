@@ -47,19 +47,20 @@ def list_(source: Source, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(contents))
         return
-    groups: dict[tuple[str, str, bool], list[dict[str, Any]]] = {}
+    groups: dict[tuple[str, str, str], list[dict[str, Any]]] = {}
     for each in contents["objects"]:
-        groups.setdefault((each["table"], each["column"], bool(each["cell"])), []).append(each)
+        part = "fragment" if each.get("fragment") else "cell" if each["cell"] else ""
+        groups.setdefault((each["table"], each["column"], part), []).append(each)
     rows = [
         (
             table,
             column,
-            _count(len(objects), "cell") if in_cells else "whole",
+            _count(len(objects), part) if part else "whole",
             f"{sum(each['rows'] for each in objects):,}",
             format_bytes(sum(each["bytes"] for each in objects)),
             "hand" if objects[0]["held"] else "policy",
         )
-        for (table, column, in_cells), objects in sorted(groups.items())
+        for (table, column, part), objects in sorted(groups.items())
     ]
     names = ("table", "column", "extent", "rows", "size", "loaded by")
     numeric = [name in ("rows", "size") for name in names]

@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler, Middleware
 from mediator.core import Mediator
 from mediator.server import cache_routes, console, logs, monitoring, query_routes, skyserver, tap
 from mediator.server.access import Guard
-from mediator.server.connections import connection_options
+from mediator.server.connections import break_off, connection_options
 from mediator.server.door import DOOR, Door
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
 from mediator.server.failures import as_reported, error_headers
@@ -83,6 +83,9 @@ def _protect(guard: Guard, owners: dict[web.AbstractRoute, Endpoint]) -> Middlew
                 raise
             error = as_reported(failure, request)
             logs.note(error=error.code, message=error.message)
+            if request.writer.output_size:
+                # A second reply would be read as the rest of the first.
+                break_off(request, at_once=True)
             endpoint = owners.get(request.match_info.route) or _by_prefix(request.path)
             response = (endpoint.render_error if endpoint else json_error)(request, error)
             response.headers.extend(error_headers(failure, error, request))

@@ -28,7 +28,9 @@ async def contents(request: web.Request) -> web.Response:
 @admin
 async def load(request: web.Request) -> web.Response:
     mediator, (table, columns) = request.app[MEDIATOR], await _columns(request)
-    return await request.app[DOOR].run(lambda _: json_reply(mediator.load(table, columns)))
+    return await request.app[DOOR].run(
+        lambda stop: json_reply(mediator.load(table, columns, cancellation=stop))
+    )
 
 
 @routes.post("/cache/evict")
@@ -63,12 +65,8 @@ async def export(request: web.Request) -> web.StreamResponse:
         )
         response.content_type, response.content_length = "application/vnd.sqlite3", size
         await response.prepare(request)
-        try:
-            while piece := await door.chore(lambda: file.read(4 * PIECE_BYTES)):
-                await response.write(piece)
-        except OSError:
-            # Closing short of the declared length tells the client.
-            response.force_close()
+        while piece := await door.chore(lambda: file.read(4 * PIECE_BYTES)):
+            await response.write(piece)
     return response
 
 

@@ -1,10 +1,14 @@
-"""A client's connection, and the refusal of what is not even a request."""
+"""A client's connection: refusing what is not even a request, and breaking off a reply."""
 
 from __future__ import annotations
 
+import asyncio
+import socket
+import struct
+from contextlib import suppress
 from typing import Any
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 
 from federation.errors import InputError
@@ -12,6 +16,7 @@ from federation.settings import ServiceSettings
 from mediator.server.endpoints import json_error
 
 _HEADER_BYTES = 8190
+_LINGER_SECONDS = 10
 
 
 def connection_options(settings: ServiceSettings) -> dict[str, Any]:
@@ -42,3 +47,18 @@ class Connection(web.RequestHandler):
         response = json_error(request, error)
         response.force_close()
         return response
+
+
+def break_off(request: web.Request, *, at_once: bool) -> None:
+    """Close with no last chunk. HTTP/1.0 has no chunks, so there only a reset tells."""
+    if (transport := request.transport) is None:
+        return
+    if request.version < HttpVersion11 and (raw := transport.get_extra_info("socket")):
+        with suppress(OSError):
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    if at_once:
+        transport.abort()
+    else:
+        transport.close()
+        # Closing waits for the client to take the last words, and it may never.
+        asyncio.get_running_loop().call_later(_LINGER_SECONDS, transport.abort)

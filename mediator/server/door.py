@@ -11,8 +11,6 @@ from __future__ import annotations
 import asyncio
 import concurrent.futures
 import contextvars
-import socket
-import struct
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
@@ -22,7 +20,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import pyarrow as pa
-from aiohttp import HttpVersion11, web
+from aiohttp import web
 
 from federation.errors import BusyError, CancelledError, InputError
 from federation.sizes import format_bytes
@@ -30,6 +28,7 @@ from federation.trips import Cancellation
 from mediator.core import Mediator
 from mediator.execution.answer import Answer
 from mediator.server import logs
+from mediator.server.connections import break_off
 from mediator.server.failures import as_reported
 
 T = TypeVar("T")
@@ -144,7 +143,7 @@ class Door:
                 raise failure
             error = as_reported(failure, request)
             logs.note(error=error.code, message=error.message)
-            _break_off(request, at_once=failure is not reply.failure)
+            break_off(request, at_once=failure is not reply.failure)
             return response
 
     async def close(self) -> None:
@@ -276,18 +275,3 @@ class _Reply:
 def _note_cost(answer: Answer) -> None:
     decisions = [f"{each.site}:{each.decision}" for each in answer.subqueries]
     logs.note(rows=answer.rows, decisions=decisions, **answer.cost.as_dict())
-
-
-def _break_off(request: web.Request, *, at_once: bool) -> None:
-    """Close with no last chunk. HTTP/1.0 has no chunks, so there only a reset tells."""
-    if (transport := request.transport) is None:
-        return
-    if request.version < HttpVersion11 and (raw := transport.get_extra_info("socket")):
-        with suppress(OSError):
-            raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    if at_once:
-        transport.abort()
-    else:
-        transport.close()
-        # Closing waits for the client to take the last words, and it may never.
-        asyncio.get_running_loop().call_later(10 * _LAST_WORDS, transport.abort)

@@ -23,7 +23,8 @@ def as_reported(failure: Exception, request: web.Request) -> BypassYieldError:
         return _refusal(failure, request)
     if isinstance(failure, web.RequestPayloadError | HttpProcessingError):
         return InputError("the request's body is broken; check its length and Content-Encoding")
-    if isinstance(failure, ConnectionError) and request.transport is None:
+    gone = request.transport is None or request.transport.is_closing()
+    if isinstance(failure, ConnectionError) and gone:
         return InputError("the client left", code="cancelled")
     log.error("a request failed", exc_info=failure)
     # An unforeseen error's text may hold anything, so only the log has it.

@@ -5,6 +5,7 @@ import json
 import signal
 import socket
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from http.client import HTTPResponse
 from urllib.parse import urlsplit
@@ -139,6 +140,15 @@ def test_a_large_result_arrives_whole(settings):
     ids = list(range(1, BIG_ROWS + 1))
     assert sorted(pa.ipc.open_stream(stream).read_all()["id"].to_pylist()) == ids
     assert sorted(id for (id,) in rows) == ids
+
+
+def test_stopping_interrupts_a_load_by_hand(settings, postgres_server):
+    with ThreadPoolExecutor() as pool:
+        with service(settings) as running:
+            reply = pool.submit(http.post, f"{running.url}/cache/load", json={"table": "sleepy"})
+            eventually(lambda: active_at(postgres_server, "sleepy"))
+        eventually(lambda: not active_at(postgres_server, "sleepy"), 10)
+        assert reply.result().json()["error"]["code"] == "stopping"
 
 
 def test_sigterm_lets_short_queries_finish_and_cancels_long_ones(tmp_path, postgres_server):

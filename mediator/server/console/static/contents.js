@@ -22,7 +22,12 @@ export function showContents({ objects, loading, used_bytes, capacity_bytes }) {
 function line({ table, own, size }) {
   const columns = [...new Set(own.map((each) => (each.column === "*" ? "all columns" : each.column)))];
   const cells = new Set(own.filter((each) => each.cell).map((each) => String(each.cell)));
-  const extents = [own.some((each) => !each.cell) && "whole", cells.size && counted(cells.size, "cell")];
+  const fragments = own.filter((each) => each.fragment).length;
+  const extents = [
+    own.some((each) => !each.cell && !each.fragment) && "whole",
+    cells.size && counted(cells.size, "cell"),
+    fragments && counted(fragments, "fragment"),
+  ];
   const held = own.some((each) => each.held) ? hint("by hand") : "";
   return html(
     "tr",
