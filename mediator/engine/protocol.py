@@ -23,7 +23,7 @@ class Rows(Protocol):
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """About the bytes of memory that it would take to hold all its batches at once."""
 
     def batches(self) -> Iterator[pa.RecordBatch]: ...
 

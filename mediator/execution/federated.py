@@ -11,7 +11,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from federation.catalogue import Column
-from federation.errors import CacheError, QueryError
+from federation.errors import CacheError, CancelledError, QueryError
 from federation.semantics import semantics_of
 from federation.sql.tree import Input, Node, Query, output_names
 from federation.sql.walk import find, rewrite
@@ -41,18 +41,41 @@ class Executor:
         remote = [subquery for subquery in plan.subqueries if subquery.site != LOCAL]
         outcomes = {subquery.name: Outcome(subquery.site, subquery.name) for subquery in remote}
         context.outcomes += outcomes.values()
-        if plan.combine is None:
-            yield from self.runner.run(remote[0], context.outcomes[0], context)
-            return
+        results: dict[str, Spool] = {}
+        try:
+            if plan.combine is None:
+                yield from self.runner.run(remote[0], context.outcomes[0], context)
+            else:
+                yield from self._across_sites(plan, context, outcomes, results)
+        except CancelledError as error:
+            late = {
+                o.site: None
+                for o in context.outcomes
+                if o.name not in results and o.decision != "cache"
+            }
+            if error.code != "timeout" or not late:
+                raise
+            message = f"{error.message}, waiting for site {' and '.join(late)}"
+            raise CancelledError(message, code=error.code) from None
+        finally:
+            for result in results.values():
+                result.close()
+
+    def _across_sites(
+        self,
+        plan: Plan,
+        context: Context,
+        outcomes: Mapping[str, Outcome],
+        results: dict[str, Spool],
+    ) -> Batches:
         estimates = {}
-        for subquery in remote:
+        for subquery in (each for each in plan.subqueries if each.name in outcomes):
             with self.runner.probing(outcomes[subquery.name], context) as trip:
                 estimates[subquery.name] = self.runner.estimate(subquery, trip)
         scheduler = Scheduler(plan, estimates, self.runner.knowledge.statistics)
         turns = scheduler.turns()
         order = [turn.subquery.name for turn in turns]
         context.outcomes.sort(key=lambda outcome: order.index(outcome.name))
-        results: dict[str, Spool] = {}
         try:
             self._gather(turns, _Gathering(scheduler, context, outcomes, results))
             for match in plan.matches:
@@ -60,9 +83,6 @@ class Executor:
             yield from self._local(_typed(plan, results), plan.kind, results, context)
         except OSError as error:
             raise CacheError(f"no room on disk for the sites' results: {error}") from error
-        finally:
-            for result in results.values():
-                result.close()
 
     def _gather(self, turns: list[Turn], gathering: _Gathering) -> None:
         if self.runner.sequential or len(turns) < 2:

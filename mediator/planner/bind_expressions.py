@@ -156,7 +156,7 @@ class Expressions:
         for ordered in order.expressions if order else ():
             name = ordered.this.name if isinstance(ordered.this, exp.Column) else ""
             if name.startswith(MARK) and keys:
-                keys[-1] = replace(keys[-1], nulls_first=name == MARK + "first")
+                keys[-1] = replace(keys[-1], nulls_first=name == MARK + "nulls first")
             else:
                 keys.append(Order((key or self.bind)(ordered.this), bool(ordered.args.get("desc"))))
         return tuple(keys)

@@ -38,6 +38,8 @@ _NO_QUERY = re.compile(
     r"|rollback|savepoint|set|show|start|truncate|update|use|vacuum)\b",
     re.IGNORECASE,
 )
+_ADDED = re.compile(f"{MARK}([0-9]+|nulls first|nulls last)")
+_OUT_OF_PLACE = "something is missing or out of place"
 _WRITES = (exp.Insert, exp.Update, exp.Delete, exp.Merge, exp.Into, exp.Lock)
 
 
@@ -83,7 +85,20 @@ def parse(sql: str, dialect: str) -> Syntax:
         raise _located(error, tokens, sql) from None
     if tree is None or tree.find(*_WRITES):
         raise _not_a_query("this one writes, locks or has an INTO")
+    for name in tree.find_all(exp.Identifier):
+        if _is_misplaced(name):
+            raise syntax_error(sql, name.meta.get("start", len(sql)), _OUT_OF_PLACE)
     return Syntax(tree, selects)
+
+
+def _is_misplaced(name: exp.Identifier) -> bool:
+    """Whether one of the items that `tokens` adds was read as something else."""
+    if not _ADDED.fullmatch(name.name):
+        return False
+    holder = name.parent.parent if isinstance(name.parent, exp.Column) else None
+    if name.name[1:].isdigit():
+        return not isinstance(holder, exp.Select) or holder.expressions[-1:] != [name.parent]
+    return not isinstance(holder, exp.Ordered)
 
 
 def _one_statement(sql: str) -> list[Token]:
@@ -112,11 +127,24 @@ def _one_statement(sql: str) -> list[Token]:
         raise syntax_error(sql, tokens[starts[1]].start, "send one statement at a time")
     if tokens[starts[0]].token_type not in _QUERY_STARTS:
         raise syntax_error(sql, tokens[starts[0]].start, "a query starts with SELECT or WITH")
-    depths = accumulate(_DEPTH_STEPS.get(token.token_type, 0) for token in tokens)
-    if max(depths) > MAX_NESTING:
+    _check_nesting(tokens, sql)
+    return [token for token in tokens if token.token_type is not TokenType.SEMICOLON]
+
+
+def _check_nesting(tokens: list[Token], sql: str) -> None:
+    opened: list[Token] = []
+    for token in tokens:
+        if token.token_type is TokenType.L_PAREN:
+            opened.append(token)
+        elif token.token_type is TokenType.R_PAREN and not opened:
+            raise syntax_error(sql, token.start, "this parenthesis was never opened")
+        elif token.token_type is TokenType.R_PAREN:
+            opened.pop()
+    if opened:
+        raise syntax_error(sql, opened[-1].start, "this parenthesis is not closed")
+    if max(accumulate(_DEPTH_STEPS.get(token.token_type, 0) for token in tokens)) > MAX_NESTING:
         message = f"the query is nested more than {MAX_NESTING} levels deep"
         raise QueryError(message, code="too_large")
-    return [token for token in tokens if token.token_type is not TokenType.SEMICOLON]
 
 
 def _refuse_other_statements(tokens: list[Token]) -> None:
@@ -135,7 +163,7 @@ def _located(error: ParseError, tokens: list[Token], sql: str) -> QueryError:
     start = next((t.start for t in tokens if (t.line, t.col) == place), len(sql))
     cause = str(detail.get("description", ""))
     if "<" in cause or "keyword" in cause or not cause.startswith("Expect"):
-        cause = "something is missing or out of place"
+        cause = _OUT_OF_PLACE
     return syntax_error(sql, start, cause[0].lower() + cause[1:])
 
 

@@ -12,9 +12,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
+from federation.errors import QueryError
 from federation.sql.tree import Literal, Node, Query
 from federation.sql.walk import find
 
+_LONGEST_NUMBER = 1000
 _LEXEME = re.compile(
     r"""(?=[-/"\[`'.\dxX])
     (?: --[^\n]* | /\*.*?\*/ | "[^"]*" | \[[^\]]*\] | `[^`]*`
@@ -65,6 +67,9 @@ def shape_of(sql: str) -> Shape:
             key += sql[position : found.start()], found.lastgroup
             position = found.end()
             constants.append(found)
+            if len(found[0]) > _LONGEST_NUMBER and found.lastgroup not in ("text", "bits"):
+                message = f"a number has more than {_LONGEST_NUMBER} digits"
+                raise QueryError(message, code="too_large")
     key.append(sql[position:])
     return Shape(sql, tuple(key), tuple(constants))
 

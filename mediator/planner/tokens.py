@@ -76,7 +76,7 @@ def adjust(tokens: list[Token], sql: str, dialect: str) -> tuple[list[Token], li
     adjusted: list[Token] = []
     for index, token in enumerate(tokens):
         if _word(tokens, index - 1) == "NULLS" and _word(tokens, index) in ("FIRST", "LAST"):
-            adjusted[-1:] = _extra_item(token, token.text.lower())
+            adjusted[-1:] = _extra_item(token, f"nulls {token.text.lower()}")
         else:
             adjusted.append(token)
         if index in list_ends:

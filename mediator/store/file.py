@@ -133,7 +133,11 @@ class CacheFile:
 
 def recall(db: sqlite3.Connection, name: str) -> Any:
     row = db.execute("SELECT value FROM state WHERE name = ?", (name,)).fetchone()
-    return None if row is None else json.loads(row[0])
+    try:
+        return None if row is None else json.loads(row[0])
+    except (ValueError, TypeError):
+        log.error("the saved state of %s in the cache file is damaged; it is learnt afresh", name)
+        return None
 
 
 def open_read_only(path: Path) -> sqlite3.Connection:
@@ -186,12 +190,24 @@ def _prepared(path: Path) -> sqlite3.Connection:
         connection.execute("PRAGMA journal_mode = WAL")
         if version < FORMAT_VERSION:
             migrate(connection, version)
+        _check(connection)
     connection = _connect(path)
     # A power cut may lose the last commits, but cannot damage the file.
     connection.execute("PRAGMA synchronous = NORMAL")
     connection.execute("PRAGMA secure_delete = OFF")
     connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
     return connection
+
+
+def _check(connection: sqlite3.Connection) -> None:
+    """All but the chunks' data, which is large, and has checksums of its own."""
+    tables = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name <> 'buffers'"
+    for (table,) in connection.execute(tables).fetchall():
+        (verdict,) = connection.execute("SELECT * FROM pragma_quick_check(?)", (table,)).fetchone()
+        if verdict != "ok":
+            error = sqlite3.DatabaseError(f"its table {table} is malformed")
+            error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+            raise error
 
 
 def _connect(path: Path) -> sqlite3.Connection:

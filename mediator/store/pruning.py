@@ -24,6 +24,10 @@ class Range:
     low: Number = -math.inf
     high: Number = math.inf
 
+    def widened(self) -> Range:
+        """As floats may be compared with it."""
+        return Range(_widened(self.low, -1), _widened(self.high, 1))
+
     def meets(self, bounds: tuple[Number, Number] | None) -> bool:
         if bounds is None:
             return True

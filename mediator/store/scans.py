@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -12,7 +14,10 @@ from mediator.objects import Extent, ObjectId
 from mediator.store.chunks import DamagedChunkError
 from mediator.store.manifest import Chunk, Stored
 from mediator.store.pruning import Range
+from mediator.store.sieve import Values, sieve
 from mediator.store.store import Store
+
+_HOT_SHARE = 0.75
 
 
 class DamagedObjectError(Exception):
@@ -21,34 +26,54 @@ class DamagedObjectError(Exception):
         self.id = id
 
 
+class _Piece(NamedTuple):
+    """The same rows of each column."""
+
+    #: Each column's chunk, with the object that it belongs to.
+    chunks: list[tuple[ObjectId, Chunk]]
+    tests: list[tuple[Chunk, Range]]
+
+
 @dataclass(slots=True)
 class CachedScan:
     """Some columns of some extents of one table. The engine may read it any number of times."""
 
     store: Store
     schema: pa.Schema
-    #: For each batch, the chunk of each column with the object that it belongs to.
-    pieces: list[list[tuple[ObjectId, Chunk]]]
+    pieces: list[_Piece]
     #: The engine passes on only the text of an error that a scan raises.
     failure: DamagedObjectError | None = None
 
     @property
     def size(self) -> int:
-        return sum(chunk.size for piece in self.pieces for _, chunk in piece)
+        """Of what must be read from the file or be made for it."""
+        hot = self.store.hot
+        return sum(c.size for piece in self.pieces for _, c in piece.chunks if c.id not in hot)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         # A scan larger than the hot set would only flush it.
-        keep = self.size <= self.store.hot.capacity // 2
+        whole = sum(chunk.size for piece in self.pieces for _, chunk in piece.chunks)
+        keep = whole <= self.store.hot.capacity * _HOT_SHARE
         for piece in self.pieces:
-            arrays = [self._read(id, chunk, keep) for id, chunk in piece]
-            yield pa.RecordBatch.from_arrays(arrays, schema=self.schema)
+            read = partial(self._read, piece, keep)
+            rows = sieve(piece.tests, read, self.store.hot) if keep and piece.tests else None
+            if rows is None or len(rows):
+                arrays = [read(chunk) for _, chunk in piece.chunks]
+                batch = pa.RecordBatch.from_arrays(arrays, schema=self.schema)
+                yield batch if rows is None else _taken(batch, rows)
 
-    def _read(self, id: ObjectId, chunk: Chunk, keep: bool) -> pa.Array:
+    def _read(self, piece: _Piece, keep: bool, chunk: Chunk) -> pa.Array:
         try:
             return self.store.read(chunk, keep=keep)
         except DamagedChunkError as error:
-            self.failure = DamagedObjectError(id, error)
+            owner = next(id for id, each in piece.chunks if each is chunk)
+            self.failure = DamagedObjectError(owner, error)
             raise self.failure from error.__cause__
+
+
+def _taken(batch: pa.RecordBatch, rows: Values) -> pa.RecordBatch:
+    is_run = rows[-1] - rows[0] + 1 == len(rows)
+    return batch.slice(rows[0], len(rows)) if is_run else batch.take(rows)
 
 
 def scan_of(
@@ -70,11 +95,10 @@ def scan_of(
         columns = [
             (owners[field.name].id, owners[field.name].columns[field.name]) for field in fields
         ]
-        tests = [(owners[name].columns[name], ranges[name]) for name in ranges if name in owners]
+        tested = [(owners[name].columns[name], ranges[name]) for name in names if name in ranges]
         for position, first in enumerate(columns[0][1]):
-            if first.rows and all(
-                wanted.meets(chunks[position].bounds) for chunks, wanted in tests
-            ):
-                pieces.append([(id, chunks[position]) for id, chunks in columns])
+            tests = [(chunks[position], wanted) for chunks, wanted in tested]
+            if first.rows and all(wanted.meets(chunk.bounds) for chunk, wanted in tests):
+                pieces.append(_Piece([(id, chunks[position]) for id, chunks in columns], tests))
     fields = fields or [table.columns[0].type.field(table.columns[0].name)]
     return CachedScan(store, pa.schema(fields), pieces)

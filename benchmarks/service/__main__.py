@@ -1,0 +1,48 @@
+"""Every figure of docs/performance.md, each beside its peer in the same run.
+
+    python -m benchmarks.service                 # all parts, about an hour
+    python -m benchmarks.service speed crashes   # some
+
+All data is generated, and all servers are private ones on loopback. Linux only.
+"""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+from benchmarks.service import crashes, cross_match, link, scale, soak, speed
+
+PARTS = {
+    "speed": speed,
+    "cross-match": cross_match,
+    "link": link,
+    "scale": scale,
+    "crashes": crashes,
+    "soak": soak,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--rows", type=int, default=2_000_000, help="of the large table")
+    parser.add_argument(
+        "--sky-rows", type=int, default=2_000_000, help="of the sky behind the link"
+    )
+    parser.add_argument("--queries", type=int, default=5000, help="of the trace over the slow link")
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--clients", type=int, default=200)
+    parser.add_argument("--seconds", type=float, default=300, help="of the soak")
+    options = parser.parse_args()
+    for name in set(options.parts) - PARTS.keys():
+        parser.error(f"there is no part {name}")
+    for name in options.parts or PARTS:
+        print(f"\n## {name} ({os.cpu_count()} cores, load {os.getloadavg()[0]:.1f})\n", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            PARTS[name].main(Path(folder), options)
+
+
+main()

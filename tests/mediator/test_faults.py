@@ -1,0 +1,153 @@
+"""Faults of the disk, the file and the sites. None may change an answer."""
+
+from contextlib import suppress
+
+import pytest
+
+from benchmarks.proxy import Proxy
+from benchmarks.service import crashes, soak
+from federation.errors import CacheError, CancelledError, SiteError
+from federation.trips import Cancellation
+from mediator.core import Mediator
+from tests.federations import ask, decisions, settings_for
+from tests.servers import execute
+
+ALL = "SELECT ra, name FROM Star"
+
+
+@pytest.fixture
+def settings(tmp_path, urls):
+    return settings_for(tmp_path, urls, policy="gds", granularity="column")
+
+
+def loaded(settings):
+    with Mediator(settings) as mediator:
+        mediator.load("Star")
+
+
+def test_a_full_disk_turns_into_bypass(settings, oracle, caplog):
+    with Mediator(settings) as mediator:
+        mediator.load("Photoz")
+        with mediator.file.writing() as transaction:
+            # SQLite then fails as it does on a full disk, with SQLITE_FULL.
+            transaction.db.execute("PRAGMA max_page_count = 1")
+        for _ in range(100):
+            rows, answer = ask(mediator, ALL)
+            assert (rows, decisions(answer)) == (oracle.execute(ALL).fetchall(), ["bypass"])
+        assert decisions(ask(mediator, "SELECT z FROM Photoz")[1]) == ["cache"]
+        with pytest.raises(CacheError, match="disk is full"):
+            mediator.load("Star")
+        assert mediator.stats()["queries"] == 101
+    assert "disk is full); loads are paused" in caplog.text
+    with Mediator(settings) as mediator:
+        assert decisions(ask(mediator, ALL)[1]) == ["cache"]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "UPDATE buffers SET data = zeroblob(length(data))",
+        "UPDATE buffers SET form = replace(form, 'double', 'int64'), data = substr(data, 9)",
+        "DELETE FROM buffers",
+        "UPDATE chunks SET rows = rows - 1",
+        "UPDATE chunks SET bounds = '[500, 600]'",
+        "DELETE FROM chunks",
+        "UPDATE objects SET name = 'dec' WHERE name = 'ra'",
+        "UPDATE layouts SET extent = 'nonsense'",
+        "UPDATE state SET value = '{'",
+    ],
+)
+def test_damaged_contents_give_no_wrong_answer(settings, oracle, caplog, damage):
+    loaded(settings)
+    execute(f"sqlite:///{settings.cache.path}", damage)
+    sql = "SELECT ra, dec, name FROM Star WHERE ra < 11"
+    with Mediator(settings) as mediator:
+        for _ in range(5):
+            rows, answer = ask(mediator, sql)
+            assert rows == oracle.execute(sql).fetchall()
+    assert decisions(answer) == ["cache"]
+    assert "damaged" in caplog.text
+
+
+@pytest.mark.parametrize("page", range(0, 24, 2))
+def test_a_page_of_noise_gives_no_wrong_answer(settings, oracle, page):
+    loaded(settings)
+    with settings.cache.path.open("r+b") as file:
+        file.seek(8192 * page)
+        file.write(b"\xa5" * 8192 * 2)
+    with Mediator(settings) as mediator:
+        for _ in range(2):
+            assert ask(mediator, "SELECT * FROM Star")[0] == list(
+                oracle.execute("SELECT * FROM Star")
+            )
+
+
+def test_a_damaged_file_is_set_aside(settings, caplog):
+    settings.cache.path.write_bytes(b"no database" * 100)
+    with Mediator(settings) as mediator:
+        assert decisions(ask(mediator, ALL)[1]) == ["cache"]
+    (aside,) = settings.cache.path.parent.glob("cache.db.damaged-*")
+    assert aside.read_bytes() == b"no database" * 100
+    assert aside.name in caplog.text
+
+
+@pytest.fixture
+def remote(postgres_server):
+    table = "CREATE TABLE far AS SELECT n AS id, sqrt(n) AS x FROM generate_series(1, 200000) n"
+    url = postgres_server.create_database(
+        statements=[table, "ALTER TABLE far ADD PRIMARY KEY (id)"]
+    )
+    with Proxy.before(url) as proxy:
+        yield proxy
+
+
+def test_a_site_that_is_down_fails_only_what_needs_it(tmp_path, urls, remote):
+    settings = settings_for(tmp_path, {**urls, "overseas": remote.url})
+
+    def check(mediator):
+        assert ask(mediator, "SELECT max(id) FROM far")[0] == [(200_000,)]
+        assert ask(mediator, "SELECT count(*) FROM far JOIN Star ON id = objID")[0] == [(999,)]
+        for sql in ("SELECT x FROM far", "SELECT x FROM far JOIN Star ON id = objID"):
+            with pytest.raises(SiteError, match="overseas"):
+                ask(mediator, sql)
+
+    with Mediator(settings) as mediator:
+        mediator.load("far", ["id"])
+        remote.close()
+        check(mediator)
+    with Mediator(settings) as mediator:
+        check(mediator)
+
+
+def test_a_reply_that_is_cut_off_is_never_taken_for_whole(tmp_path, remote):
+    with Mediator(settings_for(tmp_path, {"overseas": remote.url})) as mediator:
+        remote.cut(after=8_000_000)
+        with pytest.raises(SiteError, match="overseas"):
+            ask(mediator, "SELECT id, x, x + 1, x + 2, x + 3 FROM far")
+        # A range that had not begun to arrive is asked for again, once.
+        remote.cut(after=1_500_000)
+        with suppress(SiteError):
+            mediator.load("far")
+        assert remote.connections <= 4
+        assert ask(mediator, "SELECT count(x), max(id) FROM far")[0] == [(200_000, 200_000)]
+
+
+def test_a_stalled_site_holds_up_no_other_and_is_named(tmp_path, urls, remote):
+    with Mediator(settings_for(tmp_path, {**urls, "overseas": remote.url})) as mediator:
+        remote.stall()
+        with pytest.raises(CancelledError, match=r"deadline.*overseas"):
+            ask(mediator, "SELECT x FROM far", cancellation=Cancellation(0.3))
+        assert ask(mediator, "SELECT count(*) FROM Star")[0] == [(1000,)]
+        remote.resume()
+
+
+def test_it_restarts_whole_after_being_killed(tmp_path):
+    seen = crashes.run(tmp_path, f"sqlite:///{tmp_path}/site.db", kills=3)
+    assert seen["answers"] > 0
+    assert seen["wrong answers"] == seen["half-loaded objects shown"] == seen["damaged files"] == 0
+
+
+def test_many_clients_on_a_churning_cache_get_right_answers(tmp_path):
+    outcomes = soak.run(tmp_path, f"sqlite:///{tmp_path}/site.db", clients=50, seconds=5).outcomes
+    assert any(outcome.startswith("right") for outcome in outcomes)
+    assert not [outcome for outcome in outcomes if outcome.startswith("WRONG")]
