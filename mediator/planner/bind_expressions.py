@@ -201,7 +201,7 @@ class Expressions:
         if isinstance(right, exp.All):
             return Nested("all", self._one_column(right.this), self.bind(left), op)
         if isinstance(left, exp.Tuple) and op in ("=", "<>"):
-            if len(left.expressions) != len(right.expressions):
+            if len(left.expressions) != len(right.expressions) or not left.expressions:
                 raise QueryError("the two rows that are compared differ in length")
             pairs = zip(left.expressions, right.expressions, strict=True)
             return Op("and" if op == "=" else "or", tuple(self._comparison(op, *p) for p in pairs))
