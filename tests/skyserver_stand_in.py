@@ -94,9 +94,13 @@ def _rows():
 def _describe(db, view, tables):
     rows = [
         {
-            "TABLE_SCHEMA": "dbo", "TABLE_NAME": table, "ORDINAL_POSITION": n,
+            "TABLE_SCHEMA": "dbo",
+            "TABLE_NAME": table,
+            "ORDINAL_POSITION": n,
             **dict(zip(("COLUMN_NAME", "DATA_TYPE"), column.split(), strict=True)),
-            "CHARACTER_MAXIMUM_LENGTH": 32, "NUMERIC_PRECISION": 20, "NUMERIC_SCALE": 0,
+            "CHARACTER_MAXIMUM_LENGTH": 32,
+            "NUMERIC_PRECISION": 20,
+            "NUMERIC_SCALE": 0,
             "IS_NULLABLE": "YES",
         }
         for table, columns in tables.items()
@@ -137,6 +141,8 @@ def _for_duckdb(sql):
         elif isinstance(node, exp.Add) and _is_text(node):
             node.replace(exp.DPipe(this=node.this, expression=node.expression))
         elif isinstance(node, exp.Join) and isinstance(node.this, exp.Lateral):
+            node.set("side", None if node.this.args["cross_apply"] else "LEFT")
+            node.this.set("cross_apply", None)
             node.set("on", exp.true())
         elif isinstance(node, exp.Avg):
             node.replace(exp.func("tsql_avg", node.this))

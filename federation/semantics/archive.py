@@ -9,9 +9,10 @@ archive might have for it. A comparison is served while all readings agree on it
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from federation.semantics import strings
 from federation.semantics.account import Account, Mode, Rule
@@ -27,7 +28,6 @@ from federation.semantics.values import (
     TEXT,
     Value,
     computed,
-    floating,
     listed,
     string,
 )
@@ -38,7 +38,14 @@ from federation.types import Kind
 _GEOMETRY = "1e-7"
 #: The fewest decimal places to which an engine carries a quotient of decimals.
 _QUOTIENT = Decimal("1e-6")
-_ARITHMETIC = ("+", "-", "*", "/", "neg", "abs")
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "neg": operator.neg,
+    "abs": abs,
+}
 _UNFIXED = "the archive's last digits are not known, and decide this"
 _NOT_ASCII = "how the archive compares text beyond ASCII is not known"
 
@@ -82,7 +89,7 @@ class Archive(PostgreSQL):
             return rule
         if name not in self.vouched:
             self.refuse(f"{name} is not known to be evaluated as {self.site} does")
-        if name in _ARITHMETIC:
+        if name in _OPERATIONS:
             return lambda _, *values: self._arithmetic(name, rule, values)
 
         def settled(_: Account, *args: Value | Rows) -> Value:
@@ -117,22 +124,29 @@ class Archive(PostgreSQL):
 
     def _of_decimals(self, name: str, values: Sequence[Value]) -> Value:
         """Engines differ in the digits that they keep, so only constants are worked out."""
-        if any(value.const is None or value.raw in self._bounded for value in values):
+        bounded = [value for value in values if value.raw in self._bounded]
+        if any(value.const is None for value in values) or len(bounded) > 1:
             self.refuse(f"{self.site} has its own precision for decimals")
-        a, b = Decimal(values[0].const), Decimal(values[-1].const)
-        if name == "/" and not b:
-            self.refuse("division by zero")
-        results = {"+": a + b, "-": a - b, "*": a * b, "/": a / (b or 1), "neg": -a, "abs": abs(a)}
-        exact = results[name]
-        if name != "/" or (abs(exact) < 10**20 and exact == exact.quantize(_QUOTIENT)):
-            return exact_constant(exact)
+        if name == "/" and (not values[1].const or values[1] in bounded):
+            self.refuse("a divisor is zero, or not known exactly")
+        work = _OPERATIONS[name]
+        lows, highs = zip(*(self._readings.get(v.raw, (v, v)) for v in values), strict=True)
+        exact, low, high = (work(*(Decimal(v.const) for v in vs)) for vs in (values, lows, highs))
+        rounded = name == "/" and not (abs(exact) < 10**20 and exact == exact.quantize(_QUOTIENT))
+        if rounded:
+            low, high = min(low, high) - _QUOTIENT, max(low, high) + _QUOTIENT
+        elif not bounded:
+            # An engine may take the constants for doubles.
+            high = Decimal(work(*(float(value.const) for value in highs)))
+            if float(high) == float(exact):
+                return exact_constant(exact)
+        own, below, above = (exact_constant(Decimal(f"{x:.20g}")) for x in (exact, low, high))
         # In parentheses, so that the same number written as a constant keeps no readings.
-        near = exact_constant(Decimal(f"{exact:.17g}"))
-        near = near._replace(raw=f"({near.raw})")
-        low, high = (exact_constant(near.const + step) for step in (-_QUOTIENT, _QUOTIENT))
-        self._readings[near.raw] = low, high
-        self._bounded.add(near.raw)
-        return near
+        own = own._replace(raw=f"({own.raw})")
+        self._readings[own.raw] = below, above
+        if rounded or bounded:
+            self._bounded.add(own.raw)
+        return own
 
     def _within(self, value: Value, slack: str) -> Value:
         low, high = (computed(f"({value.raw} {sign} {slack})", DOUBLE) for sign in "-+")
@@ -248,8 +262,6 @@ class Archive(PostgreSQL):
             self.unsure(f"{self.site} has no TRUE or FALSE")
         if literal.kind == "bits":
             literal = Literal("hex", literal.text or "0")
-        if literal.kind == "float" and abs(float(literal.text)) < 1e300:
-            return floating(float(literal.text))
         return super().literal(literal)
 
 

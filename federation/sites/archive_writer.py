@@ -45,13 +45,7 @@ class ArchiveWriter(Writer):
         if isinstance(query, tree.Recursive):
             self.refuse("recursive sub-query")
         if isinstance(query, tree.SetOp) and (query.order_by or query.limit or query.offset):
-            bare = replace(query, order_by=(), limit=None, offset=None)
-            order = [
-                replace(key, expr=place_of(key.expr.index))
-                for key in query.order_by
-                if isinstance(key.expr, tree.Output)
-            ]
-            query = replace(over(bare), order_by=(*order,), limit=query.limit, offset=query.offset)
+            query = sorted_outside(query)
         return super().query(query)
 
     def select(self, select: Select, *, named: bool = True) -> str:
@@ -175,6 +169,26 @@ def over(query: Query) -> Select:
     """The same rows, from the query as a derived table."""
     items = (Item(name, place_of(n)) for n, name in enumerate(tree.output_names(query)))
     return Select(tuple(items), tree.Derived(query, _WRAPPED))
+
+
+def sorted_outside(query: Query) -> Select:
+    """The same result from a derived table that also gives the sort keys, as plain columns."""
+    if isinstance(query, tree.Recursive):
+        return over(query)
+    inner = replace(query, order_by=(), limit=None, offset=None)
+    if isinstance(inner, Select):
+        exprs: list[Expr] = [item.expr for item in inner.items]
+        hidden = [key.expr for key in query.order_by if key.expr not in exprs]
+        inner = replace(
+            inner, items=(*inner.items, *(Item(f"#{n}", e) for n, e in enumerate(hidden)))
+        )
+        exprs += hidden
+    else:
+        exprs = [tree.Output(n) for n in range(len(tree.output_names(query)))]
+    order = tuple(replace(key, expr=place_of(exprs.index(key.expr))) for key in query.order_by)
+    outer = over(inner)
+    items = outer.items[: len(tree.output_names(query))]
+    return replace(outer, items=items, order_by=order, limit=query.limit, offset=query.offset)
 
 
 def _is_test(expr: Expr) -> bool:

@@ -7,6 +7,7 @@ whole. So a request that fails midway can be made again, and nobody sees part of
 from __future__ import annotations
 
 import asyncio
+import base64
 import concurrent.futures
 import ipaddress
 import socket
@@ -110,8 +111,8 @@ class HttpClient:
         given = _address(settings.url)
         #: Without the user and the password.
         self.url = given.with_user(None)
-        account = given.user and aiohttp.BasicAuth(given.user, given.password or "", "utf-8")
-        self._credentials = {"Authorization": account.encode()} if account else {}
+        account = base64.b64encode(f"{given.user}:{given.password or ''}".encode()).decode()
+        self._credentials = {"Authorization": f"Basic {account}"} if given.user else {}
         self.pace = Pace(self.url.authority, settings.queries_per_minute or queries_per_minute)
         self._slots = asyncio.Semaphore(settings.max_connections)
         self._idle: list[_Link] = []

@@ -16,6 +16,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from federation.catalogue import Column
+from federation.errors import QueryError
 from federation.semantics import GUARD, NotIdenticalError, Translation, semantics_of
 from federation.sites.protocol import Site
 from federation.sql.tree import Input, Query, output_names
@@ -61,7 +62,7 @@ class Reader:
         scans: dict[str, CachedScan] = {}
         try:
             scans = self._scans(query, verdict, list(objects.values()))
-            return self._evaluate(translation, kind, scans, cancellation)
+            return self.evaluate(translation, kind, scans, cancellation)
         except (NotServedError, DamagedObjectError) as error:
             damage = next((scan.failure for scan in scans.values() if scan.failure), None)
             if damage is None:
@@ -91,9 +92,15 @@ class Reader:
             cached = self.whole(ours.part, first, site.kind, verdict, trip.cancellation)
             stack.callback(cached.close)
             shipped = stack.enter_context(closing(site.run(remainder, trip)))
-            parts = Spool(_as(schema, chain(cached.batches(), shipped)), self.spill)
+            try:
+                parts = Spool(_as(schema, chain(cached.batches(), shipped)), self.spill)
+            except QueryError as error:
+                # An archive may take the query itself, and not with its remainder's filter.
+                if error.code != "too_large":
+                    raise
+                raise NotServedError(error.message) from None
             stack.callback(parts.close)
-            return self._evaluate(merge, site.kind, {PARTS: parts}, trip.cancellation)
+            return self.evaluate(merge, site.kind, {PARTS: parts}, trip.cancellation)
 
     def _scans(
         self, query: Query, verdict: Verdict, objects: list[Stored]
@@ -111,7 +118,7 @@ class Reader:
             scans[alias] = scan_of(self.cache.store, table, names, groups, ranges.get(alias, {}))
         return scans
 
-    def _evaluate(
+    def evaluate(
         self,
         translation: Translation,
         kind: str,

@@ -32,16 +32,19 @@ class Label:
         """Its name in the result, at a site of this kind."""
         if self.alias:
             folds = kind == "postgresql" and dialect in ("default", "postgresql")
+            folds = folds or kind == "tap"
             return _fold(self.alias) if folds and not self.quoted else self.alias
         if self.origin is not None:
             if self.written and (
-                kind == "mysql" or dialect == "tsql" or (kind == "sqlite" and inner)
+                kind in ("mysql", "skyserver") or dialect == "tsql" or (kind == "sqlite" and inner)
             ):
                 return self.written
             return self.origin.shown(kind, dialect, shape, inner=True)
         if dialect in ("adql", "tsql"):
             # These mean one thing at any site. SQL Server gives an expression no name.
             return (self.derived or "expr") if dialect == "adql" else ""
+        if kind in ("tap", "skyserver"):
+            return self.derived or "expr"
         if kind not in ("sqlite", "mysql") or self.span is None:
             return self.derived or "?column?"
         start, end = map(shape.offset, self.span)

@@ -25,10 +25,11 @@ from federation.semantics.values import (
     called,
     computed,
     converted,
+    floating,
     is_fixed,
     listed,
 )
-from federation.sql.tree import Cast
+from federation.sql.tree import Cast, Literal
 from federation.types import ColumnType, Kind
 
 _INEXACT = "acos asin atan atan2 cos degrees exp ln log log10 power radians sin tan"
@@ -168,6 +169,11 @@ class SkyServer(Archive):
         """+ - * / % neg & | xor like ilike abs ceil floor pi sqrt coalesce sky_distance
         count min max sum avg""".split()  # noqa: SIM905
     )
+
+    def literal(self, literal: Literal) -> Value:
+        if literal.kind == "float" and abs(float(literal.text)) < 1e300:
+            return floating(float(literal.text))
+        return super().literal(literal)
 
     def as_compared(self, pair: Sequence[Value]) -> list[Value]:
         return super().as_compared(narrowed(self, pair))

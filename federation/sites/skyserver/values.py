@@ -16,11 +16,11 @@ from typing import Any
 import pyarrow as pa
 
 from federation.semantics import semantics_of
-from federation.sites.archive_writer import ONE, ZERO, over, place_of
+from federation.sites.archive_writer import ONE, ZERO, over, sorted_outside
 from federation.sites.origins import Origins
 from federation.sites.skyserver.writer import TsqlWriter
 from federation.sql import tree
-from federation.sql.tree import Item, Op, Query, Select
+from federation.sql.tree import Op, Query, Select
 from federation.types import ColumnType, Kind
 
 _TIMES = (Kind.DATE, Kind.TIME, Kind.TIMESTAMP)
@@ -69,20 +69,13 @@ def _outermost(query: Query) -> Select:
     """A SELECT that takes a TOP, and whose items can be changed without changing its rows."""
     if isinstance(query, Select) and not (query.distinct or query.offset):
         return query
-    if isinstance(query, tree.Recursive):
-        return over(query)
-    inner, width, order = query, len(tree.output_names(query)), []
-    for key in query.order_by:
-        if isinstance(inner, Select):
-            exprs = [item.expr for item in inner.items]
-            if key.expr not in exprs:
-                inner = replace(inner, items=(*inner.items, Item(f"#{len(exprs)}", key.expr)))
-            place = [*exprs, key.expr].index(key.expr)
-        else:
-            place = key.expr.index if isinstance(key.expr, tree.Output) else 0
-        order.append(replace(key, expr=place_of(place)))
-    outer = over(inner)
-    return replace(outer, items=outer.items[:width], order_by=tuple(order), limit=query.limit)
+    outer = sorted_outside(query)
+    if outer.offset is None:
+        return outer
+    # TOP and OFFSET cannot share a SELECT.
+    assert isinstance(outer.source, tree.Derived)
+    skipped = replace(outer, items=over(outer.source.query).items)
+    return replace(outer, source=over(skipped).source, offset=None)
 
 
 def _encoded(sql: str, type: ColumnType | None, *, plain: bool) -> str:

@@ -21,7 +21,7 @@ from federation.sql.writer import Writer, hex_value
 _SAME_NAME = """abs acos ascii asin atan avg coalesce concat concat_ws cos cot count cume_dist day
     degrees dense_rank exp first_value floor lag last_value lead left log log10 lower ltrim max min
     month ntile nullif percent_rank pi power radians rank replace reverse right round row_number
-    rtrim sign sin sqrt string_agg sum tan trim upper year"""
+    rtrim sign sin sqrt str string_agg sum tan trim upper year"""
 _FUNCTIONS = {
     **{name: name.upper() for name in _SAME_NAME.split()},
     "atan2": "ATN2",

@@ -141,8 +141,8 @@ def _bare(written: str) -> str:
 
 
 def _column(row: Row) -> Column:
-    told = {name: (row.get(name) or "").strip() for name in ("unit", "ucd", "description")}
-    return Column(_bare(row["column_name"]), _type(row), True, **told)
+    unit, ucd, about = ((row.get(name) or "").strip() for name in ("unit", "ucd", "description"))
+    return Column(_bare(row["column_name"]), _type(row), unit=unit, ucd=ucd, description=about)
 
 
 def _type(row: Row) -> ColumnType:

@@ -79,7 +79,7 @@ class TapSite(ArchiveSite):
     def _may_mistake_nulls(self, array: pa.ChunkedArray) -> bool:
         if array.type == pa.string():
             return bool(array.null_count or pc.any(pc.equal(array, "")).as_py())
-        return pa.types.is_floating(array.type) and array.null_count > 0
+        return bool(pa.types.is_floating(array.type) and array.null_count)
 
 
 def _standard(array: pa.ChunkedArray, type: ColumnType | None) -> pa.ChunkedArray:

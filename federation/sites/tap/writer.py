@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from federation.catalogue import SiteFunction, Table, TableId
-from federation.sites.archive_writer import ONE, ZERO, ArchiveWriter, flag, over
+from federation.sites.archive_writer import ONE, ZERO, ArchiveWriter, flag, over, sorted_outside
 from federation.sql import tree
 from federation.sql.tree import Call, Cast, Expr, Literal, Op, Query, Ref, Select
 from federation.sql.walk import find
+from federation.sql.writer import position_of
 from federation.types import Kind
 
 _SAME_NAME = """abs acos asin atan atan2 cos cot degrees exp floor log10 mod pi power radians round
@@ -72,6 +73,10 @@ class AdqlWriter(ArchiveWriter):
     def select(self, select: Select, *, named: bool = True) -> str:
         if select.source is None:
             select = replace(select, source=tree.Input("", ""))
+        computed = (key.expr for key in select.order_by if not isinstance(key.expr, Ref))
+        if any(position_of(expr, select) is None for expr in computed):
+            # ADQL 2.0 sorts by columns alone, and DaCHS does not translate geometry there.
+            select = sorted_outside(select)
         return super().select(select)
 
     def source(self, source: tree.Source) -> str:

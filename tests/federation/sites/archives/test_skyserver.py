@@ -41,6 +41,8 @@ SERVED = [
     "SELECT CAST(g AS int) g, FLOOR(ra) x FROM PhotoObjAll WHERE LOG10(g) > 1.38",
     "SELECT type FROM PhotoObjAll UNION SELECT type FROM PhotoPrimary",
     "SELECT objID FROM PhotoObjAll ORDER BY ra OFFSET 4 ROWS FETCH NEXT 3 ROWS ONLY",
+    "SELECT s.specObjID, n.r FROM SpecObjAll s OUTER APPLY (SELECT TOP 1 p.r FROM PhotoPrimary p"
+    " WHERE p.objID = s.bestObjID ORDER BY p.r) n WHERE s.z < 0.1",
     "SELECT TOP 0 ra, objID FROM PhotoObjAll",
 ]
 BYPASSED = [
@@ -49,8 +51,6 @@ BYPASSED = [
     "SELECT SIN(ra) s FROM PhotoObjAll WHERE ra < 180.01",
     "SELECT s.specObjID, n.objID FROM SpecObjAll s"
     " CROSS APPLY dbo.fGetNearbyObjEq(181 + s.z, 0, 2) n WHERE s.z < 0.1",
-    "SELECT s.specObjID, n.r FROM SpecObjAll s OUTER APPLY (SELECT TOP 1 p.r FROM PhotoPrimary p"
-    " WHERE p.objID = s.bestObjID ORDER BY p.r) n WHERE s.z < 0.1",
 ]
 
 
@@ -156,10 +156,27 @@ def test_a_semi_join_and_a_join_of_two_skyservers(skyserver, tmp_path):
     assert same_rows(rows, skyserver.rows(sql.format("", "")))
 
 
+def test_a_workload_is_served_from_cells_and_parts(skyserver, tmp_path):
+    box = "FROM PhotoObjAll WHERE ra BETWEEN {0} AND {0} + 0.3 AND dec BETWEEN -0.2 AND 0.2"
+    forms = ("SELECT objID, r", "SELECT COUNT(*) n, SUM(type) s, AVG(g) g, MAX(r) r")
+    settings = settings_for(tmp_path, {"sdss": skyserver.url}, site=SITE, policy="bundle-by")
+    made, schemas = set(), set()
+    with Mediator(settings, sequential=True) as mediator:
+        for n in range(40):
+            sql = f"{forms[n % 3 == 2]} {box.format(181 + n // 8 / 8)}"
+            answer = mediator.query(sql, "tsql")
+            table = answer.read_all()
+            assert same_rows(rows_of(table), skyserver.rows(sql))
+            made.update(decisions(answer))
+            schemas.add(str(table.schema))
+    assert made >= {"bypass", "cache"}
+    assert len(schemas) == len(forms)
+
+
 def test_an_exception_is_the_querys_fault_and_a_wrong_url_the_sites(plain, skyserver):
     with pytest.raises(QueryError, match=r"site sdss: .*Conversion"):
         ask(plain, "SELECT CAST(class AS bigint) FROM SpecObjAll")
-    site = open_site(SiteSettings("sdss", skyserver.url + "/en"))
+    site = open_site(SiteSettings("sdss", skyserver.url + "/en", **SITE))
     with pytest.raises(SiteError, match="should end in the release"):
         site.reflect(Trip())
     site.close()
@@ -170,7 +187,7 @@ ONE = Select((Item("one", number(1)),))
 
 def test_a_refusal_for_asking_too_often_is_waited_out(skyserver):
     skyserver.per_minute, skyserver.minute = 2, 0.4
-    site = open_site(SiteSettings("sdss", skyserver.url, queries_per_minute=6000 // 2))
+    site = open_site(SiteSettings("sdss", skyserver.url, queries_per_minute=3000))
     assert [next(site.run(ONE, Trip())).num_rows for _ in range(4)] == [1] * 4
     assert skyserver.refusals
     site.close()
