@@ -59,7 +59,9 @@ class DuckEngine:
                         empty = False
                         yield _conformed(batch, schema)
                 if empty:
-                    yield pa.RecordBatch.from_pylist([], schema)
+                    yield pa.record_batch(
+                        [pa.nulls(0, field.type) for field in schema], schema=schema
+                    )
             for name in tables:
                 connection.unregister(name)
             reusable = not cancellation.cancelled

@@ -76,6 +76,19 @@ def test_a_sqlite_column_of_mixed_types_stays_at_its_site(tmp_path):
     assert outcome.decision == "bypass"
 
 
+def test_sqlite_s_mixed_values_cross_sites(tmp_path):
+    urls = {name: f"sqlite:///{tmp_path}/{name}.db" for name in "ab"}
+    rows = "INSERT INTO t VALUES (1, 9007199254740993), (2, 'five'), (3, 2.5), (4, NULL)"
+    execute(urls["a"], "CREATE TABLE t (id INTEGER PRIMARY KEY, v NUMERIC)", rows)
+    execute(urls["b"], "CREATE TABLE u (id INTEGER)", "INSERT INTO u VALUES (1), (2), (3), (4)")
+    joined = "FROM t JOIN u ON t.id = u.id"
+    with mediator_over(urls) as mediator:
+        answer, _ = ask(mediator, f"SELECT v, v + u.id {joined} ORDER BY v")
+        assert answer.rows == [[None, None], [2.5, 5.5], [2**53 + 1, 2**53 + 2], ["five", 2]]
+        answer, _ = ask(mediator, f"SELECT v {joined} WHERE t.id + u.id < 0")
+        assert answer.rows == []
+
+
 @pytest.mark.parametrize("cached", [False, True])
 def test_twenty_digits_join_across_kinds(tmp_path, postgres_server, mariadb_server, cached):
     ids = [TWENTY_DIGITS, TWENTY_DIGITS - 1, 1237648720693755918]

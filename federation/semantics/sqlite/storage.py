@@ -141,7 +141,7 @@ def by_class(account: Account, value: Value, if_integer: Value, if_real: Value) 
 
 
 def integral(value: Value) -> str:
-    return f"{value.sql} = trunc({value.sql})"
+    return f"({value.sql} = trunc({value.sql}) AND abs({value.sql}) < {2**63}e0)"
 
 
 def as_real(account: Account, value: Value) -> Value:
