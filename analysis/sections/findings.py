@@ -14,8 +14,9 @@ PAPER = ("rate-profile", "online-by", "space-eff-by")
 _SHARE = 0.3
 
 _Results = Mapping[tuple[str, str], Result]
-#: Whether it holds, and the figures; None if the runs cannot tell.
-_Finding = tuple[bool, str] | None
+#: Whether it holds, and the figures; None if the runs that it needs are missing.
+_Finding = tuple[bool | None, str] | None
+_VERDICTS = {True: "holds", False: "does not hold", None: "not shown"}
 
 
 def findings(study: Study) -> Section | None:
@@ -37,9 +38,7 @@ def findings(study: Study) -> Section | None:
         "Few queries are contained in earlier ones (under 10%)": _little_containment(study),
     }
     rows = [
-        (claim, ("holds" if found[0] else "does not hold"), found[1])
-        if found
-        else (claim, "not tested", "")
+        (claim, _VERDICTS[found[0]], found[1]) if found else (claim, "not tested", "")
         for claim, found in tested.items()
     ]
     share = f" ({100 * size / whole:.3g}% of the federation)" if whole else ""
@@ -96,4 +95,6 @@ def _little_containment(study: Study) -> _Finding:
     placed, inside = contained(study.workload)
     if not len(placed):
         return None
-    return bool(inside.mean() < 0.1), f"at most {inside.mean():.1%} of those with a footprint"
+    # An upper bound can confirm the finding, but not refute it.
+    share = float(inside.mean())
+    return share < 0.1 or None, f"at most {share:.1%} of those with a footprint"
