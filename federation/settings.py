@@ -11,6 +11,8 @@ from federation.sizes import Size, parse_size
 
 POLICIES = ("none", "rate-profile", "online-by", "space-eff-by", "gds", "bundle-by")
 GRANULARITIES = ("table", "column", "region")
+CUBE_POLICIES = ("spf", "lbf", "lnc-ra", "volume", "luf-past", "luf-future", "luf")
+REWRITINGS = ("far", "fa")
 
 _DEFAULT_SIZE = parse_size("2GB")
 
@@ -92,7 +94,29 @@ class SiteSettings:
 
 
 @dataclass(frozen=True, slots=True)
+class CubeSettings:
+    name: str
+    table: str
+    #: Each dimension's levels, coarse to fine: columns, or expressions in SQL.
+    dimensions: Mapping[str, tuple[str, ...]]
+    measures: tuple[str, ...] = ()
+    #: Each is `TABLE [ALIAS] ON CONDITION`.
+    joins: tuple[str, ...] = ()
+    #: A column that is greater in appended rows than in all before them.
+    version: str | None = None
+    rewriting: str = "far"
+    policy: str = "luf"
+    #: The most that it may take of the cache. None is half of it, shared among the cubes.
+    size: Size | None = None
+    #: The bytes that a second of waiting is worth.
+    bytes_per_second: int = 1_000_000
+    #: Whether to fetch the finest view once the misses have cost as much as it would.
+    prefetch: bool = True
+
+
+@dataclass(frozen=True, slots=True)
 class Settings:
     sites: Mapping[str, SiteSettings]
     cache: CacheSettings = field(default_factory=CacheSettings)
     service: ServiceSettings = field(default_factory=ServiceSettings)
+    cubes: Mapping[str, CubeSettings] = field(default_factory=dict)

@@ -21,9 +21,12 @@ from federation.catalogue import Cone
 from federation.errors import InputError, SettingsError, did_you_mean
 from federation.files.text import TextFile
 from federation.settings import (
+    CUBE_POLICIES,
     GRANULARITIES,
     POLICIES,
+    REWRITINGS,
     CacheSettings,
+    CubeSettings,
     ServiceSettings,
     Settings,
     SiteSettings,
@@ -266,6 +269,36 @@ def _site(entry: Entry) -> SiteSettings:
     return replace(site, functions=(*site.functions, *implied))
 
 
+def _flag(entry: Entry) -> bool:
+    if not isinstance(entry.value, bool):
+        raise entry.error("must be true or false, without quotes")
+    return entry.value
+
+
+def _clauses(entry: Entry) -> tuple[str, ...]:
+    """Pieces of SQL, whose commas are their own."""
+    return entry.names() if isinstance(entry.value, list) else (entry.text(),)
+
+
+def _levels(entry: Entry) -> tuple[str, ...]:
+    levels = _clauses(entry) if "(" in str(entry.value) else entry.names()
+    if not levels:
+        raise entry.error('must name its levels, coarse to fine, such as ["year", "month"]')
+    return levels
+
+
+def _cube(entry: Entry) -> CubeSettings:
+    name = entry.keys[-1]
+    if not isinstance(entry.value, dict):
+        raise entry.error("belongs to no cube; write [cubes.NAME] above it")
+    if not re.fullmatch(r"[\w-]+", name):
+        raise entry.error("is no name for a cube; use letters, digits and underscores")
+    found = entry.fields(_CUBE, required=("table",))
+    if not found.get("dimensions"):
+        raise entry.error('has no dimensions; add dimensions = { time = ["year", "month"] }')
+    return CubeSettings(name=name, **found)
+
+
 _CACHE: Readers = {
     "path": Entry.path,
     "size": Entry.size,
@@ -311,4 +344,21 @@ _SITE: Readers = {
     "queries_per_minute": _whole(1),
     "sync_timeout": Entry.duration,
 }
-_SECTIONS: Readers = {"cache": _cache, "service": _service, "sites": _each(_site)}
+_CUBE: Readers = {
+    "table": Entry.text,
+    "dimensions": _each(_levels),
+    "measures": Entry.names,
+    "joins": _clauses,
+    "version": Entry.text,
+    "rewriting": _choice(REWRITINGS),
+    "policy": _choice(CUBE_POLICIES),
+    "size": Entry.size,
+    "bytes_per_second": _memory,
+    "prefetch": _flag,
+}
+_SECTIONS: Readers = {
+    "cache": _cache,
+    "service": _service,
+    "sites": _each(_site),
+    "cubes": _each(_cube),
+}

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pyarrow as pa
 
@@ -44,6 +44,9 @@ from mediator.query_log import QueryLog
 from mediator.store.file import CacheFile
 from mediator.store.store import Store
 from mediator.yields.estimator import Estimator
+
+if TYPE_CHECKING:
+    from mediator.cubes.source import CubeSource
 
 T = TypeVar("T")
 
@@ -86,7 +89,9 @@ class Mediator:
         loader = Loader(self.cache, self.members, self.ledger, self._freshness.confirm)
         reader = Reader(self.cache, engine, self.spill)
         learning = (self.members, self.knowledge, self._freshness, self._estimator)
-        self._runner = Runner(*learning, self.cache, loader, reader, self.ledger, sequential)
+        self._cubes = self._open_cubes(reader)
+        caching = (self.cache, loader, reader, self.ledger)
+        self._runner = Runner(*learning, *caching, sequential, sources=self._cubes)
         self._executor = Executor(self._runner, engine, self.spill)
         self._by_hand = ByHand(self.cache, loader, self.knowledge, self._freshness, self.ledger)
         on_close(self._save_at_last)
@@ -96,6 +101,19 @@ class Mediator:
         self._housekeeper.every(0.25, self._flush)
         self._housekeeper.every(5, self._save)
         self._housekeeper.every(1, self._freshness.revisit)
+
+    def _open_cubes(self, reader: Reader) -> list[CubeSource]:
+        self.cache.drop_results(
+            stored
+            for stored in self.cache.results()
+            if stored.layout.recipe
+            and stored.layout.recipe.terms.get("cube") not in self.settings.cubes
+        )
+        if not self.settings.cubes:
+            return []
+        from mediator.cubes.source import open_cubes
+
+        return open_cubes(self.settings, self.members, self.knowledge, reader)
 
     @property
     def catalogue(self) -> Catalogue:
@@ -156,6 +174,7 @@ class Mediator:
             "policy": self.settings.cache.policy,
             "granularity": self.settings.cache.granularity,
             "sites": {name: figures(*sites.get(name, (0, Cost())), used[name]) for name in used},
+            "cubes": {cube.settings.name: cube.stats() for cube in self._cubes},
         }
 
     def contents(self) -> dict[str, Any]:
@@ -299,6 +318,8 @@ class Mediator:
         with self._writing():
             self.cache.save()
             self.knowledge.save()
+            for cube in self._cubes:
+                cube.save()
             self.ledger.compact()
 
     def _save_at_last(self) -> None:

@@ -1,8 +1,8 @@
-"""The things that the cache holds: a column, or all columns, of some rows of a table."""
+"""The things that the cache holds: columns of some rows of a table, and computed results."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from federation.catalogue import TableId
 
@@ -46,3 +46,18 @@ class ObjectId(NamedTuple):
 
     def __str__(self) -> str:
         return str(self.extent) if self.column == ALL_COLUMNS else f"{self.extent}.{self.column}"
+
+
+class Recipe(NamedTuple):
+    """How a result that is kept was computed. It is stale once any of its tables is."""
+
+    tables: tuple[TableId, ...]
+    #: For people.
+    title: str
+    #: Its owner's own account of it, as JSON.
+    terms: dict[str, Any]
+
+
+def result_id(site: str, name: str) -> ObjectId:
+    """A result is kept as the whole of a table that no catalogue has."""
+    return ObjectId(Extent(TableId(site, name)), ALL_COLUMNS)

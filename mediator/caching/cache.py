@@ -3,6 +3,9 @@
 The adviser counts an object as cached from the order to load it; the store shows it once it is
 whole. In between it is `loading`, and is neither ordered again nor evicted. Nor is an object that
 a running sub-query has pinned. Take this lock before the file's and the store's, never after.
+
+Results have policies of their own. The adviser knows only the room that they take, as one held
+object for each table.
 """
 
 from __future__ import annotations
@@ -16,15 +19,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from federation.catalogue import Table, TableId
+from federation.errors import CacheError
 from federation.settings import CacheSettings
+from federation.sites.protocol import KeyRange
 from federation.sql.tree import Query
 from mediator.advice import new_adviser
 from mediator.caching.loads import Load
 from mediator.decisions import Adviser, Facts, Verdict
 from mediator.members.members import Members
-from mediator.objects import Extent, ObjectId
+from mediator.members.snapshots import digest
+from mediator.objects import Extent, ObjectId, Recipe
 from mediator.store.file import is_damage
-from mediator.store.manifest import Layout, Stored
+from mediator.store.manifest import Layout, Status, Stored
 from mediator.store.store import DroppedError, Store
 from mediator.yields.shares import Scanned
 
@@ -32,6 +38,8 @@ log = logging.getLogger(__name__)
 
 #: Seconds without new loads after the file could not be written.
 _PAUSE = 30.0
+#: In place of a column's name: the results that were computed from a table.
+_RESULTS = ""
 
 
 @dataclass(slots=True)
@@ -62,6 +70,11 @@ class Cache:
         self._paused_until = 0.0
         self._oldest: dict[str, float] = {}
         self._unsaved = False
+        #: Counts invalidations, so that a result which was on its way during one is not kept.
+        self.epoch = 0
+        #: The room set aside for each result, and the adviser's objects that stand for it all.
+        self._results: dict[Stored, int] = {}
+        self._reserved: Counter[ObjectId] = Counter()
         self._resume(store.file.recall("adviser"))
 
     def __contains__(self, id: object) -> bool:
@@ -135,12 +148,66 @@ class Cache:
             self.store.hold(present.values())
             return ordered, list({self._loading[id]: None for id in sizes if id in self._loading})
 
-    def drop(self, affected: Callable[[ObjectId], bool]) -> list[ObjectId]:
-        """Drop objects, whole, half-loaded or in flight. The whole ones are returned."""
+    def results(self) -> list[Stored]:
         with self._lock:
-            whole = [stored.id for stored in self.store.objects() if affected(stored.id)]
+            return [stored for stored in self._results if stored.status is Status.COMPLETE]
+
+    def release(self, extent: Extent, recipe: Recipe | None) -> str | None:
+        """What an object's rows depend on, as one word; None if a table is gone."""
+        if recipe is None:
+            return self._members.release(extent)
+        releases = [self._members.release(Extent(table)) for table in recipe.tables]
+        return None if None in releases else digest(releases)
+
+    def begin_result(self, id: ObjectId, recipe: Recipe, size: int, epoch: int) -> Stored | None:
+        """Make room for a result, at the columns' expense if need be."""
+        with self._lock:
+            release = self.release(id.extent, recipe)
+            paused = time.monotonic() < self._paused_until
+            if epoch != self.epoch or release is None or paused or self.store.layout(id.extent):
+                return None
+            stored = self.store.begin(
+                id, self.store.new_layout(id.extent, [KeyRange()], release, recipe)
+            )
+            self._results[stored] = size
+            try:
+                self._reserve()
+            except CacheError:
+                self.store.release([stored])
+                self.drop_results([stored])
+                return None
+            return stored
+
+    def drop_results(self, results: Iterable[Stored]) -> None:
+        with self._lock:
+            self.store.drop([stored.id for stored in results if stored in self._results])
+            self._reserve()
+
+    def drop(self, affected: Callable[[ObjectId], bool], *, results: bool = True) -> list[ObjectId]:
+        """Drop objects, whole, half-loaded or in flight. The whole ones are returned.
+
+        A result goes with any table that it was computed from, unless `results` is false.
+        """
+
+        def is_meant(stored: Stored) -> bool:
+            if (recipe := stored.layout.recipe) is None:
+                return affected(stored.id)
+            return results and any(affected(ObjectId(Extent(t), _RESULTS)) for t in recipe.tables)
+
+        return self._drop(affected, is_meant, invalidating=results)
+
+    def _drop(
+        self,
+        affected: Callable[[ObjectId], bool],
+        is_meant: Callable[[Stored], bool],
+        *,
+        invalidating: bool = False,
+    ) -> list[ObjectId]:
+        with self._lock:
+            self.epoch += invalidating
+            whole = [stored.id for stored in self.store.objects() if is_meant(stored)]
             loads = {load for id, load in self._loading.items() if affected(id)}
-            ids = [stored.id for stored in self.store.objects(partial=True) if affected(stored.id)]
+            ids = [stored.id for stored in self.store.objects(partial=True) if is_meant(stored)]
             for load in loads:
                 load.void = True
                 ids += self._stop_loading(load)
@@ -157,7 +224,7 @@ class Cache:
         layouts = {stored.layout for stored in self.store.objects(partial=True)}
         own = [layout for layout in layouts if layout.extent.table.site == site]
         old = {layout.extent for layout in own if layout.made < oldest}
-        self.drop(lambda id: id.extent in old)
+        self._drop(lambda id: id.extent in old, lambda stored: stored.id.extent in old)
         self._oldest[site] = min(
             (each.made for each in own if each.extent not in old), default=oldest
         )
@@ -254,16 +321,37 @@ class Cache:
         members, store = self._members, self.store
         everything = store.objects(partial=True)
         layouts = {stored.layout for stored in everything}
-        stale = {each for each in layouts if each.release != members.release(each.extent)}
+        stale = {each for each in layouts if each.release != self.release(each.extent, each.recipe)}
         store.drop(stored.id for stored in everything if stored.layout in stale)
-        sizes = {stored.id: stored.size for stored in store.objects()}
+        store.drop(s.id for s in everything if s.layout.recipe and s.status is Status.PARTIAL)
+        self._results = {stored: stored.size for stored in store.objects() if stored.layout.recipe}
+        sizes = {s.id: s.size for s in store.objects() if s not in self._results}
         held = {stored.id for stored in store.objects() if stored.held}
         self._adviser = new_adviser(self._settings, store.capacity, members.catalogue, self._facts)
         store.drop(self._adviser.restore(state, sizes, held))
+        self._reserved.clear()
+        try:
+            self._reserve()
+        except CacheError:
+            self.drop_results(list(self._results))
         try:
             store.make_room(0)
         except sqlite3.Error as error:
             self.file_failed(error)
+
+    def _reserve(self) -> None:
+        """Have the adviser hold just the room that the results take."""
+        self._results = {s: n for s, n in self._results.items() if s.status is not Status.DROPPED}
+        sizes: Counter[TableId] = Counter()
+        for stored, size in self._results.items():
+            assert stored.layout.recipe is not None
+            sizes[stored.layout.recipe.tables[0]] += size
+        wanted = Counter({ObjectId(Extent(table), _RESULTS): n for table, n in sizes.items()})
+        if wanted != self._reserved:
+            for id in self._reserved.keys() - wanted.keys():
+                self._adviser.dropped(id)
+            self.store.drop(self._adviser.hold(wanted, self))
+            self._reserved = wanted
 
     def _order(self, sizes: Mapping[ObjectId, int], tables: list[Table], number: int) -> list[Load]:
         loads: dict[Extent, Load] = {}
@@ -281,9 +369,12 @@ class Cache:
         return ids
 
     def _forget(self, ids: list[ObjectId]) -> None:
+        results = {stored.id for stored in self._results}
         self.store.drop(ids)
         for id in ids:
-            self._adviser.dropped(id)
+            if id not in results:
+                self._adviser.dropped(id)
+        self._reserve()
         self._unsaved = True
 
 

@@ -22,13 +22,14 @@ _Group = tuple[TableId, bool, Anchor | None, frozenset[str]]
 
 
 def describe(stored: Stored) -> dict[str, Any]:
-    extent = stored.id.extent
+    extent, recipe = stored.id.extent, stored.layout.recipe
     loaded = datetime.datetime.fromtimestamp(stored.layout.made, datetime.UTC)
     return {
         "object": str(stored.id),
         "site": extent.table.site,
-        "table": str(extent.table),
-        "column": stored.id.column,
+        "table": str(recipe.tables[0] if recipe else extent.table),
+        "column": recipe.title if recipe else stored.id.column,
+        "fragment": recipe is not None,
         "cell": extent.cell and list(extent.cell),
         "bounds": extent.cell and list(bounds(extent.cell)),
         "via": extent.anchor and extent.anchor.table,
@@ -47,7 +48,8 @@ def export(store: Store, catalogue: Catalogue, path: Path, only: str | None) -> 
     from federation.files.writer import write_table
 
     wanted = None if only is None else catalogue.find_table(only).id
-    ids = [s.id for s in store.objects() if wanted in (None, s.id.extent.table)]
+    ids = [s.id for s in store.objects() if not s.layout.recipe]
+    ids = [id for id in ids if wanted in (None, id.extent.table)]
     objects = [stored for id in ids for stored in (store.use([id]) or {}).values()]
     try:
         if not objects:

@@ -9,7 +9,8 @@ from federation.trips import Cancellation
 from mediator.decisions import Verdict
 from mediator.execution.answer import abridged
 from mediator.execution.schedule import Scheduler, source_of
-from mediator.execution.subqueries import Appraisal, Runner
+from mediator.execution.sources import Appraisal, Offer, offers_for
+from mediator.execution.subqueries import Runner
 from mediator.planner import Plan
 from mediator.planner.plan import KeyLink
 from mediator.planner.sites import LOCAL
@@ -19,16 +20,18 @@ from mediator.yields.shares import shares_by_width
 def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str, Any]:
     """Statistics that are not yet known are fetched, and booked with the site's next entry."""
     appraisals: dict[str, Appraisal] = {}
+    offers: dict[str, list[Offer]] = {}
     for subquery in plan.subqueries:
         if subquery.site != LOCAL:
             with runner.members.errand(subquery.site, cancellation) as trip:
-                appraisals[subquery.name] = runner.appraise(subquery, trip)
+                appraisal = appraisals[subquery.name] = runner.appraise(subquery, trip)
+                offers[subquery.name] = offers_for(runner.sources, subquery, appraisal, trip)
     estimates = {name: appraisal.estimate for name, appraisal in appraisals.items()}
     subqueries = [
         {
             "name": turn.subquery.name,
             "site": turn.subquery.site,
-            **_expected(appraisals[turn.subquery.name], runner),
+            **_expected(appraisals[turn.subquery.name], offers[turn.subquery.name], runner),
             "narrowed_by": [
                 {
                     "subquery": source_of(link),
@@ -48,15 +51,17 @@ def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str,
     }
 
 
-def _expected(appraisal: Appraisal, runner: Runner) -> dict[str, Any]:
+def _expected(appraisal: Appraisal, offers: list[Offer], runner: Runner) -> dict[str, Any]:
     estimate, verdict = appraisal.estimate, Verdict("bypass", appraisal.obstacle)
-    if appraisal.translation is not None:
+    if appraisal.translation is not None and all(offer.bytes for offer in offers):
         verdict = runner.cache.preview(appraisal.local, estimate.bytes)
+    offer = next(iter(offers), None) if verdict.decision == "bypass" else None
     shares = shares_by_width(appraisal.scans, runner.knowledge.width)
     return {
         "sql": abridged(appraisal.sql),
-        "decision": verdict.decision,
-        "reason": verdict.reason,
+        "decision": (offer or verdict).decision,
+        "reason": (offer or verdict).reason,
+        "reads": list(offer.reads) if offer else [],
         "estimated_rows": round(estimate.rows),
         "estimated_bytes": round(estimate.bytes),
         "basis": estimate.basis,

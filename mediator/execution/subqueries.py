@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import time
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from federation.errors import SiteError
-from federation.semantics import NotIdenticalError, Translation, semantics_of
+from federation.semantics import NotIdenticalError, semantics_of
 from federation.sites.protocol import Site
 from federation.sql.tree import Query, output_names
 from federation.trips import Trip
@@ -19,13 +20,14 @@ from mediator.caching.loader import Loader
 from mediator.caching.reader import NotServedError, Reader
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Context, Outcome
+from mediator.execution.sources import Appraisal, Offer, Source, Trips, offers_for
 from mediator.ledger import Cost, Entry, Ledger, shipped
 from mediator.members.freshness import Freshness
 from mediator.members.knowledge import Knowledge
 from mediator.members.members import Members
 from mediator.planner import SubQuery, localise
 from mediator.yields.estimator import Estimate, Estimator
-from mediator.yields.shares import Scanned, columns_of, shares_by_width
+from mediator.yields.shares import columns_of, shares_by_width
 
 log = logging.getLogger(__name__)
 
@@ -37,23 +39,12 @@ _BRIEF_LOAD, _WAITING_RATIO = 16_000_000, 4
 
 
 @dataclass(slots=True)
-class Appraisal:
-    """All that is known of a sub-query before the policy is asked."""
-
-    sql: str
-    estimate: Estimate
-    local: Query
-    scans: list[Scanned]
-    translation: Translation | None
-    #: Why the cache cannot evaluate it, if it cannot.
-    obstacle: str = ""
-
-
-@dataclass(slots=True)
 class _Tally:
     rows: int = 0
     row_bytes: int = 0
     whole: bool = False
+    #: When the first rows came.
+    answered: float = 0.0
 
 
 @dataclass(slots=True)
@@ -68,6 +59,7 @@ class Runner:
     ledger: Ledger
     #: Finish every load before going on, as a replay must to be repeatable.
     sequential: bool
+    sources: Sequence[Source] = ()
 
     def estimate(self, subquery: SubQuery, trip: Trip, sql: str = "") -> Estimate:
         query, wire = subquery.query, self.members.sites[subquery.site].wire
@@ -105,13 +97,23 @@ class Runner:
             appraisal = self.appraise(subquery, trip)
         outcome.sql, outcome.query = appraisal.sql, appraisal.local
         outcome.estimate, outcome.reason = appraisal.estimate.bytes, appraisal.obstacle
+        offers: list[Offer] = []
+        if self.sources and not batches:
+            with self.probing(outcome, context, for_cache=True) as trip:
+                offers = offers_for(self.sources, subquery, appraisal, trip)
         trip, ticket, spool = Trip(context.cancellation), None, None
+        trips, taken, started = Trips(context.cancellation), False, time.perf_counter()
         try:
-            if appraisal.translation is not None:
+            spool = _take([offer for offer in offers if not offer.bytes], outcome, trips)
+            taken = spool is not None
+            if spool is None and appraisal.translation is not None:
                 ticket = self.cache.decide(
                     appraisal.local, appraisal.scans, outcome.estimate, context.number
                 )
                 spool = self._serve(subquery, appraisal, ticket, outcome, trip)
+            if spool is None:
+                spool = _take([offer for offer in offers if offer.bytes], outcome, trips)
+                taken = spool is not None
             if spool is None:
                 outcome.decision = "bypass"
                 result = _shipped(site, batches or [subquery.query], trip)
@@ -119,6 +121,7 @@ class Runner:
                 result = _spooled(spool)
             with closing(result):
                 for batch in result:
+                    tally.answered = tally.answered or time.perf_counter()
                     tally.rows += batch.num_rows
                     tally.row_bytes += site.wire.batch_bytes(batch)
                     yield batch
@@ -130,11 +133,17 @@ class Runner:
             columns = len(output_names(subquery.query))
             exchanges = sum(site.wire.exchange_bytes(sql, columns) for sql in statements)
             outcome.rows, outcome.measured = tally.rows, exchanges + tally.row_bytes
-            self._book(outcome, appraisal, context, trip.bytes)
+            cost = trips.cost(outcome.measured if taken else 0, outcome.decision)
+            cost += Cost(fetch_bytes=trip.bytes) if taken else _cost(outcome, trip.bytes)
+            self._book(outcome, appraisal, context, cost)
             if tally.whole:
                 self.estimator.observe(appraisal.estimate, tally.rows, tally.row_bytes)
+                for offer in offers:
+                    offer.observe(outcome, tally.answered - started)
             if ticket is not None:
-                self.cache.observe(ticket, outcome.measured, tally.rows)
+                # Columns could have saved no more than another source left to be shipped.
+                shipping = cost.bypass_bytes if taken else outcome.measured
+                self.cache.observe(ticket, shipping, tally.rows)
 
     @contextmanager
     def probing(
@@ -200,11 +209,7 @@ class Runner:
             if load.error is not None:
                 raise NotServedError(str(load.error))
 
-    def _book(self, outcome: Outcome, appraisal: Appraisal, context: Context, moved: int) -> None:
-        cost = shipped(moved)
-        if outcome.decision != "bypass":
-            served = max(0, outcome.measured - moved)
-            cost = Cost(outcome.measured, bypass_bytes=moved, cache_bytes=served)
+    def _book(self, outcome: Outcome, appraisal: Appraisal, context: Context, cost: Cost) -> None:
         outcome.cost += cost
         shares = shares_by_width(appraisal.scans, self.knowledge.width)
         detail = {
@@ -217,6 +222,25 @@ class Runner:
         self.book_errands(outcome.site)
         figures = (outcome.decision, outcome.reason, outcome.estimate, outcome.rows)
         self.ledger.book(Entry(context.number, outcome.site, "subquery", cost, *figures, detail))
+
+
+def _take(offers: Iterable[Offer], outcome: Outcome, trips: Trips) -> Spool | None:
+    """The result of the first offer that works out."""
+    for offer in offers:
+        try:
+            spool = offer.take(trips)
+        except NotServedError as error:
+            outcome.reason = str(error)
+        else:
+            outcome.decision, outcome.reason = offer.decision, offer.reason
+            return spool
+    return None
+
+
+def _cost(outcome: Outcome, moved: int) -> Cost:
+    if outcome.decision == "bypass":
+        return shipped(moved)
+    return Cost(outcome.measured, bypass_bytes=moved, cache_bytes=max(0, outcome.measured - moved))
 
 
 def _shipped(site: Site, queries: Iterable[Query], trip: Trip) -> Batches:

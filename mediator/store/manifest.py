@@ -10,7 +10,7 @@ from typing import Any
 
 from federation.catalogue import TableId
 from federation.sites.protocol import KeyRange
-from mediator.objects import Anchor, Cell, Extent, ObjectId
+from mediator.objects import Anchor, Cell, Extent, ObjectId, Recipe
 from mediator.store.chunks import Number
 
 
@@ -42,6 +42,8 @@ class Layout:
     release: str
     #: When its first load began, in seconds since 1970.
     made: float
+    #: Of a result; None for a table's own rows.
+    recipe: Recipe | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -70,8 +72,10 @@ class Stored:
 
 def read_manifest(db: sqlite3.Connection) -> list[Stored]:
     layouts = {
-        id: Layout(id, extent_from(json.loads(extent)), _ranges(ranges), release, made)
-        for id, extent, ranges, release, made in db.execute("SELECT * FROM layouts")
+        id: Layout(
+            id, extent_from(json.loads(extent)), _ranges(ranges), release, made, _recipe(how)
+        )
+        for id, extent, ranges, release, made, how in db.execute("SELECT * FROM layouts")
     }
     objects = {}
     for row, layout, name, status, held in db.execute("SELECT * FROM objects"):
@@ -92,6 +96,13 @@ def extent_from(written: list[Any]) -> Extent:
 
 def ranges_text(ranges: tuple[KeyRange, ...]) -> str:
     return json.dumps([[keys.low, keys.high, keys.rows] for keys in ranges])
+
+
+def _recipe(text: str) -> Recipe | None:
+    if (written := json.loads(text)) is None:
+        return None
+    tables, title, terms = written
+    return Recipe(tuple(TableId(*table) for table in tables), title, terms)
 
 
 def _ranges(text: str) -> tuple[KeyRange, ...]:

@@ -19,7 +19,7 @@ from itertools import count
 import pyarrow as pa
 
 from federation.sites.protocol import KeyRange
-from mediator.objects import Extent, ObjectId
+from mediator.objects import Extent, ObjectId, Recipe
 from mediator.store.chunks import DamagedChunkError, Packed, unpack
 from mediator.store.file import CacheFile
 from mediator.store.hot import HotChunks
@@ -94,8 +94,10 @@ class Store:
     def layout(self, extent: Extent) -> Layout | None:
         return next((stored.layout for stored in self.objects(extent, partial=True)), None)
 
-    def new_layout(self, extent: Extent, ranges: Sequence[KeyRange], release: str) -> Layout:
-        return Layout(next(self._ids), extent, tuple(ranges), release, time.time())
+    def new_layout(
+        self, extent: Extent, ranges: Sequence[KeyRange], release: str, recipe: Recipe | None = None
+    ) -> Layout:
+        return Layout(next(self._ids), extent, tuple(ranges), release, time.time(), recipe)
 
     def begin(self, id: ObjectId, layout: Layout) -> Stored:
         """An object to `append` to and then release: a new one, or what a load has left."""
@@ -118,8 +120,8 @@ class Store:
             db, layout = transaction.db, stored.layout
             if position == 0:
                 cut = (layout.id, json.dumps(layout.extent), ranges_text(layout.ranges))
-                values = (*cut, layout.release, layout.made)
-                db.execute("INSERT OR IGNORE INTO layouts VALUES (?, ?, ?, ?, ?)", values)
+                values = (*cut, layout.release, layout.made, json.dumps(layout.recipe))
+                db.execute("INSERT OR IGNORE INTO layouts VALUES (?, ?, ?, ?, ?, ?)", values)
                 entry = (stored.row, layout.id, stored.id.column, Status.PARTIAL, False)
                 db.execute("INSERT INTO objects VALUES (?, ?, ?, ?, ?)", entry)
             for name, packed in columns.items():

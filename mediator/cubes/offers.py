@@ -1,0 +1,228 @@
+"""What a cube offers for a sub-query that it recognises, and the doing of it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from operator import gt
+
+import pyarrow as pa
+
+from federation.sql.tree import Query, Ref, Select
+from federation.sql.walk import find, free_sources
+from federation.trips import Cancellation, Trip
+from mediator.caching.reader import NotServedError
+from mediator.cubes.curator import Choice
+from mediator.cubes.recognise import Reading
+from mediator.cubes.rewriting import Piece
+from mediator.cubes.rollups import Share, all_of, filter_of
+from mediator.cubes.shelf import Shelf
+from mediator.cubes.versions import between
+from mediator.cubes.views import Fragment, View
+from mediator.engine.spool import Spool
+from mediator.execution.answer import Outcome
+from mediator.execution.sources import Appraisal, Offer, Trips
+from mediator.members.snapshots import digest
+
+#: Is told a sub-query's outcome, its seconds, and the seconds that its site would have taken.
+Witness = Callable[[Outcome, float, float], None]
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    shelf: Shelf
+    query: Query
+    reading: Reading
+    appraisal: Appraisal
+    witness: Witness
+
+    def offer(self, stop: Cancellation) -> Offer | None:
+        shelf, curator = self.shelf, self.shelf.curator
+        whole = curator.prices.space.whole
+        exact = View(self.reading.level, (), whole, {}, statement=digest(self.appraisal.sql))
+        view = self._view(stop)
+        most = min(curator.capacity, shelf.rollups.tables.most)
+        with shelf.lock:
+            shelf.prune()
+            same = curator.choose(exact, shelf.mark)
+            if view is not None and same.cover.left:
+                choice = curator.widen(curator.choose(view, shelf.mark), most)
+                if not choice.cover.left or self._is_worth_computing(view, choice, most):
+                    return self._rolled_up(view, choice)
+        if same.cover.left and self.appraisal.estimate.bytes > most:
+            return None
+        return self._verbatim(same)
+
+    def _view(self, stop: Cancellation) -> View | None:
+        """None unless a roll-up is known to give the site's own values and types."""
+        reading, rollups, own = self.reading, self.shelf.rollups, self.appraisal.translation
+        cube, census = rollups.cube, rollups.census
+        if reading.finish is None or own is None:
+            return None
+        if any(map(gt, reading.level, (dimension.depth for dimension in census.dimensions))):
+            return None
+        joins = census.lossy & reading.aliases
+        needed = (
+            alias for level in cube.stored(reading.level) for alias in free_sources(level.expr)
+        )
+        if census.lossy & cube.reach(needed) - joins:
+            return None
+        view = View(reading.level, reading.conditions, (), reading.parts, joins)
+        try:
+            types = rollups.tables.translate(reading.finish, rollups.types(view)).types
+            for ours, theirs in zip(types, own.types, strict=True):
+                if not ours.field("").equals(theirs.field(""), check_metadata=True):
+                    return None
+            return census.place(view, stop)
+        except NotServedError:
+            return None
+
+    def _is_worth_computing(self, view: View, choice: Choice, most: float) -> bool:
+        """A few top rows of a huge grouping are better shipped as they are."""
+        prices, finish = self.shelf.curator.prices, self.reading.finish
+        assert finish is not None
+        if choice.view is not view:
+            return True
+        if prices.space.size(view) > (
+            self.shelf.rollups.tables.most if choice.cover.pieces else most
+        ):
+            return False
+        if not (finish.limit or finish.having or finish.distinct):
+            return True
+        own = prices.cost(self._seconds(view), self.appraisal.estimate.bytes)
+        return prices.cost(0, choice.cover.left * prices.bytes(view)) <= own
+
+    def _rolled_up(self, view: View, choice: Choice) -> Offer:
+        prices, cover = self.shelf.curator.prices, choice.cover
+        count = len(cover.pieces)
+        cube = f"cube {self.shelf.rollups.cube.settings.name}"
+        source = f"{count} fragments of {cube}" if count > 1 else f"a fragment of {cube}"
+        if choice.view is not view:
+            decision, reason = "cache", f"fetching the finest fragment of {cube} now pays"
+        elif not cover.left:
+            empty = f"no member of {cube} is in its region, so it needs no fragment"
+            decision, reason = "cache", f"rolled up from {source}" if count else empty
+        elif count:
+            decision, reason = "partial", f"about {1 - cover.left:.0%} is rolled up from {source}"
+        else:
+            decision, reason = "bypass", f"no fragment of {cube} covers it, so it may become one"
+        expected = cover.left and max(1.0, cover.left * prices.bytes(choice.view))
+        for fragment, by_delta in choice.refreshes.items():
+            assert self.shelf.mark is not None
+            expected += (
+                prices.delta(fragment, self.shelf.mark) if by_delta else prices.again(fragment)
+            )
+        if choice.refreshes:
+            deltas = all(choice.refreshes.values())
+            reason += ", brought up to date by a delta" if deltas else ", fetched again"
+        return self._offer(
+            decision,
+            reason,
+            expected,
+            view,
+            choice,
+            lambda trips: self._roll_up(view, choice, trips),
+        )
+
+    def _verbatim(self, choice: Choice) -> Offer:
+        name, view = self.shelf.rollups.cube.settings.name, choice.view
+        decision, reason = "cache", f"a fragment of cube {name} holds this very result"
+        if choice.cover.left:
+            decision, reason = (
+                "bypass",
+                f"it may become a fragment of cube {name}, for repeats alone",
+            )
+        expected = choice.cover.left and max(1.0, self.appraisal.estimate.bytes)
+        return self._offer(
+            decision, reason, expected, view, choice, lambda trips: self._repeat(choice, trips)
+        )
+
+    def _offer(
+        self,
+        decision: str,
+        reason: str,
+        expected: float,
+        view: View,
+        choice: Choice,
+        compute: Callable[[Trips], Spool],
+    ) -> Offer:
+        def take(trips: Trips) -> Spool:
+            with self.shelf.lock:
+                self.shelf.curator.asked(view, choice)
+            return compute(trips)
+
+        def observe(outcome: Outcome, seconds: float) -> None:
+            uncached = self._seconds(view)
+            if view.statement and choice.cover.pieces:
+                uncached = choice.cover.fragments[0].seconds
+            self.witness(outcome, seconds, seconds if outcome.decision == "bypass" else uncached)
+
+        reads = tuple(fragment.name for fragment in choice.cover.fragments)
+        return Offer(decision, reason, expected, take, observe, reads)
+
+    def _repeat(self, choice: Choice, trips: Trips) -> Spool:
+        shelf, tables = self.shelf, self.shelf.rollups.tables
+        if choice.cover.pieces:
+            table = shelf.read(choice.cover.fragments[0])
+            batches = table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)]
+            return Spool(batches, tables.reader.spill)
+        started = time.perf_counter()
+        with closing(tables.site.run(self.query, trips.bypass)) as result:
+            spool = Spool(result, tables.reader.spill)
+        if spool.size <= min(shelf.curator.capacity, tables.most):
+            # Columns count by position, and a site may give two of them one name.
+            schema = pa.schema(field.with_name(f"c{n}") for n, field in enumerate(spool.schema))
+            table = pa.table(pa.Table.from_batches(spool.batches()).columns, schema=schema)
+            shelf.admit(choice.view, table, time.perf_counter() - started)
+        return spool
+
+    def _roll_up(self, view: View, choice: Choice, trips: Trips) -> Spool:
+        shelf, rollups, finish = self.shelf, self.shelf.rollups, self.reading.finish
+        assert finish is not None
+        cover, stop = choice.cover, trips.cancellation
+        shares = [self._share(piece, finish, choice, trips) for piece in cover.pieces]
+        if cover.left:
+            wider = choice.view is not view
+            less = [fragment.view for fragment in cover.fragments]
+            table = self._fetch(
+                choice.view, less, cover.left, trips.fetch if wider else trips.bypass
+            )
+            if shares:
+                table = rollups.merge(view, [*shares, (table, None)], stop)
+            shelf.admit(choice.view, table, self._seconds(choice.view))
+            shares = [(table, all_of(view.conditions) if wider else None)]
+        return rollups.finish(finish, view, shares, stop)
+
+    def _share(self, piece: Piece, finish: Select, choice: Choice, trips: Trips) -> Share:
+        shelf, fragment, test = self.shelf, piece.fragment, filter_of(piece)
+        if fragment in choice.refreshes:
+            return self._refresh(fragment, choice.refreshes[fragment], trips), test
+        names = {ref.name for node in filter(None, (finish, test)) for ref in find(node, Ref)}
+        if choice.cover.left:
+            names.update(level.column for level in shelf.rollups.cube.stored(choice.view.level))
+        return shelf.read(fragment, sorted(names | choice.view.parts.keys())), test
+
+    def _refresh(self, stale: Fragment, by_delta: bool, trips: Trips) -> pa.Table:
+        shelf, rollups = self.shelf, self.shelf.rollups
+        if by_delta:
+            old, added = shelf.read(stale), between(rollups.cube, stale.mark, shelf.mark)
+            delta = rollups.fetch(stale.view, (), added, trips.fetch)
+            table = rollups.merge(stale.view, [(old, None), (delta, None)], trips.cancellation)
+        else:
+            table = self._fetch(stale.view, [], 1, trips.fetch)
+        shelf.admit(stale.view, table, stale.seconds, heir_of=stale)
+        return table
+
+    def _fetch(self, view: View, less: list[View], share: float, trip: Trip) -> pa.Table:
+        rollups, prices = self.shelf.rollups, self.shelf.curator.prices
+        started, before = time.perf_counter(), trip.bytes
+        table = rollups.fetch(view, less, between(rollups.cube, None, self.shelf.mark), trip)
+        seconds, share = time.perf_counter() - started, share * prices.space.share(view.box)
+        prices.learn(view, share, seconds, table.num_rows, trip.bytes - before)
+        return table
+
+    def _seconds(self, view: View) -> float:
+        prices = self.shelf.curator.prices
+        return prices.seconds(prices.space.share(view.box))

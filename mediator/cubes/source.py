@@ -1,0 +1,268 @@
+"""A cube as a source of answers: bound, kept fresh, and asked about each sub-query."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import astuple
+from typing import Any
+
+from federation.errors import QueryError, SettingsError, SiteError
+from federation.settings import CubeSettings, Settings
+from federation.sql.tree import Item, Select
+from federation.trips import Cancellation, Trip
+from mediator.caching.reader import NotServedError, Reader
+from mediator.caching.results import Results
+from mediator.cubes import recipes
+from mediator.cubes.cube import Cube, bind_cube, settings_error
+from mediator.cubes.dimensions import take_census
+from mediator.cubes.offers import Question
+from mediator.cubes.recognise import recognise
+from mediator.cubes.rollups import Rollups
+from mediator.cubes.savings import Savings
+from mediator.cubes.shelf import Shelf, keep_census, recall_census, stored_of, terms_of
+from mediator.cubes.tables import Tables
+from mediator.cubes.versions import between, probe
+from mediator.cubes.views import Mark
+from mediator.execution.answer import Outcome
+from mediator.execution.sources import Appraisal, Offer
+from mediator.members.knowledge import Knowledge
+from mediator.members.members import Members
+from mediator.objects import ObjectId
+from mediator.planner import SubQuery
+from mediator.yields.shares import columns_of
+
+log = logging.getLogger(__name__)
+
+STATE_VERSION = 1
+
+#: Seconds for which a cube rests after it could not be used, and a site after it did not answer.
+_REST, _PATIENCE = 60.0, 5.0
+#: Of the cache, for all the cubes that name no size. Columns may use what the cubes do not.
+_DEFAULT_SHARE = 0.5
+#: Of `[service] memory`, for one fragment as it is computed.
+_MEMORY_SHARE = 0.1
+
+
+class CubeSource:
+    def __init__(
+        self,
+        settings: CubeSettings,
+        members: Members,
+        knowledge: Knowledge,
+        reader: Reader,
+        capacity: int,
+        memory: int,
+    ) -> None:
+        """`memory` is the most bytes to hold for one fragment as it is computed."""
+        self.settings = settings
+        self._members = members
+        self._knowledge = knowledge
+        self._reader = reader
+        self._results = Results(reader.cache)
+        self._capacity = capacity
+        self._memory = memory
+        self._lock = threading.Lock()
+        self._shelf: Shelf | None = None
+        self._next_probe = self._rests_until = 0.0
+        saved = reader.cache.store.file.recall(state_name(settings.name)) or {}
+        saved = saved if saved.get("version") == STATE_VERSION else {}
+        self._savings = Savings(*saved.get("savings", ()))
+        self._learnt: dict[str, Any] | None = saved.get("curator")
+        self._mark = recipes.mark_from(saved.get("mark"))
+        self._unsaved = False
+        self._catalogue = members.catalogue
+        cube = self._cube = self._bind()
+        if cube and cube.version and self._mark is None:
+            # Before anything is loaded, since what is older than the first mark has to go.
+            with members.errand(cube.fact.table.site) as trip, suppress(NotServedError, QueryError):
+                self._watch(cube, trip)
+
+    def offer(self, subquery: SubQuery, appraisal: Appraisal, trip: Trip) -> Offer | None:
+        cube = self._current()
+        if cube is None or subquery.site != cube.fact.table.site:
+            return None
+        reading = recognise(subquery.query, cube)
+        reads_facts = any(t.id == cube.fact.table.id or t.view for t, _ in appraisal.scans)
+        if reading is None and not (cube.version and reads_facts):
+            return None
+        before, started = trip.bytes, time.perf_counter()
+        try:
+            with self._locked(trip.cancellation):
+                if time.monotonic() < self._rests_until:
+                    return None
+                if cube.version is not None:
+                    self._watch(cube, trip)
+                    if self._mark is None or self._mark.version is None:
+                        return None
+                if reading is None:
+                    return None
+                shelf = self._open(cube, trip)
+        except SiteError:
+            return None
+        except (NotServedError, QueryError) as error:
+            self._rests_until = time.monotonic() + _REST
+            log.warning("cube %s is not used for now: %s", self.settings.name, error)
+            return None
+        offer = Question(shelf, subquery.query, reading, appraisal, self._witness).offer(
+            trip.cancellation
+        )
+        if trip.bytes > before:
+            self._savings.cost += self._cost(time.perf_counter() - started, 0)
+        return offer
+
+    def stats(self) -> dict[str, Any]:
+        stored = stored_of(self._cube, self._results) if self._cube else []
+        return {
+            **self._savings.as_dict(),
+            "fragments": sum("view" in terms_of(each) for each in stored),
+            "used_bytes": sum(each.size for each in stored),
+            "capacity_bytes": self._capacity,
+            "policy": self.settings.policy,
+        }
+
+    def save(self) -> None:
+        if self._unsaved:
+            self._unsaved = False
+            state = {
+                "version": STATE_VERSION,
+                "savings": astuple(self._savings),
+                "mark": recipes.mark_json(self._mark),
+                "curator": self._curator_state(),
+            }
+            self._results.cache.store.file.remember(state_name(self.settings.name), state)
+
+    def _bind(self) -> Cube | None:
+        """None while its site has never answered."""
+        members, results = self._members, self._results
+        try:
+            cube = bind_cube(self.settings, members.catalogue)
+        except QueryError as error:
+            if error.code.startswith("unknown") and not all(map(members.is_known, members.sites)):
+                return None
+            raise settings_error(self.settings, error) from None
+        own = [(stored, stored.layout.recipe) for stored in stored_of(cube, results)]
+        results.cache.drop_results(
+            s for s, recipe in own if recipe and not recipes.is_of(cube, recipe)
+        )
+        return cube
+
+    def _current(self) -> Cube | None:
+        if self._catalogue is not self._members.catalogue:
+            with self._lock:
+                self._catalogue, self._learnt = self._members.catalogue, self._curator_state()
+                self._cube, self._shelf, self._rests_until, self._next_probe = None, None, 0, 0
+                try:
+                    self._cube = self._bind()
+                except SettingsError as error:
+                    log.error("%s; the cube is not used", error.message)
+        return self._cube
+
+    def _watch(self, cube: Cube, trip: Trip) -> None:
+        """Notice appended rows, which leave fragments stale, and any other change in the count."""
+        site, known = self._members.sites[cube.fact.table.site], self._mark
+        if time.monotonic() < self._next_probe:
+            return
+        try:
+            now, only_appended = probe(cube, site, known, trip)
+        except SiteError as error:
+            self._next_probe = time.monotonic() + _PATIENCE
+            log.warning("%s; cube %s is served as it is", error.message, self.settings.name)
+            return
+        self._next_probe = time.monotonic() + site.settings.version_interval
+        if now != known:
+            tables = self._members.catalogue.tables
+
+            def is_affected(id: ObjectId) -> bool:
+                table = tables.get(id.extent.table)
+                anchored = id.extent.anchor and id.extent.anchor.table == cube.fact.table.id.name
+                own = id.extent.table == cube.fact.table.id or anchored or (table and table.view)
+                return id.extent.table.site == cube.fact.table.site and bool(own)
+
+            self._results.cache.drop(is_affected, results=not only_appended)
+            self._mark, self._unsaved = now, True
+
+    def _open(self, cube: Cube, trip: Trip) -> Shelf:
+        """The shelf for the table as it is now."""
+        mark, results, old = self._mark if cube.version else None, self._results, self._shelf
+        if old and old.is_valid and old.mark == mark:
+            return old
+        self._learnt, self._shelf = self._curator_state(), None
+        tables = Tables(self._members.sites[cube.fact.table.site], self._reader, self._memory)
+        epoch, started = results.cache.epoch, time.perf_counter()
+        found = recall_census(cube, tables, results)
+        if found and old and old.is_valid:
+            found = old.rollups.census, old.mark, found[2]
+        if found and (found[1] == mark or _precedes(found[1], mark)):
+            census, since, members = found
+            if since != mark:
+                earlier = census
+                census = take_census(cube, tables, between(cube, since, mark), trip, earlier)
+                same_joins = census.lossy == earlier.lossy
+                results.cache.drop_results(members if same_joins else stored_of(cube, results))
+                members = keep_census(cube, census, mark, results, self._capacity, epoch)
+        else:
+            results.cache.drop_results(stored_of(cube, results))
+            census = take_census(cube, tables, between(cube, None, mark), trip)
+            members = keep_census(cube, census, mark, results, self._capacity, epoch)
+        # Each dimension took the site one scan, which is the first measure of its speed.
+        seconds = (time.perf_counter() - started) / len(cube.dimensions)
+        shelf = Shelf(
+            Rollups(cube, census, tables), results, self._capacity, mark, members, seconds
+        )
+        shelf.restore(self._learnt, trip.cancellation)
+        # Or the first roll-up to name a column would go to the site for its statistics.
+        everything = Select(tuple(Item("", ref) for ref in cube.measures), cube.star)
+        for table, columns in columns_of(everything).values():
+            self._knowledge.learn(table, columns, trip)
+        self._shelf = shelf
+        return shelf
+
+    def _curator_state(self) -> dict[str, Any] | None:
+        if (shelf := self._shelf) is None:
+            return self._learnt
+        with shelf.lock:
+            return shelf.curator.state()
+
+    def _witness(self, outcome: Outcome, seconds: float, uncached_seconds: float) -> None:
+        per_byte = self._members.sites[outcome.site].settings.cost_per_byte
+        cost = self._cost(seconds, per_byte * outcome.cost.total_bytes)
+        uncached = self._cost(uncached_seconds, per_byte * outcome.cost.sequence_bytes)
+        self._savings.add(outcome.decision, cost, uncached)
+        self._unsaved = True
+
+    def _cost(self, seconds: float, bytes: float) -> float:
+        return seconds * self.settings.bytes_per_second + bytes
+
+    @contextmanager
+    def _locked(self, cancellation: Cancellation) -> Iterator[None]:
+        while not self._lock.acquire(timeout=0.05):
+            cancellation.check()
+        try:
+            yield
+        finally:
+            self._lock.release()
+
+
+def open_cubes(
+    settings: Settings, members: Members, knowledge: Knowledge, reader: Reader
+) -> list[CubeSource]:
+    capacity, memory = reader.cache.store.capacity, int(settings.service.memory * _MEMORY_SHARE)
+    sources = []
+    for cube in settings.cubes.values():
+        size = int(capacity * _DEFAULT_SHARE / len(settings.cubes))
+        if cube.size is not None:
+            size = min(capacity, cube.size.resolve(lambda: capacity))
+        sources.append(CubeSource(cube, members, knowledge, reader, size, memory))
+    return sources
+
+
+def state_name(cube: str) -> str:
+    return f"cube {cube}"
+
+
+def _precedes(old: Mark | None, new: Mark | None) -> bool:
+    return old is not None and new is not None and old.rows < new.rows

@@ -1,0 +1,143 @@
+"""Tables of levels and parts: fetched from the cube's site, and computed on by its rules."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from federation.catalogue import Column
+from federation.errors import QueryError
+from federation.semantics import NotIdenticalError, Translation, semantics_of
+from federation.sites.protocol import Site
+from federation.sql.tree import Input, Query, Select
+from federation.trips import Cancellation, Trip
+from federation.types import ColumnType, Kind, type_of_field
+from mediator.caching.reader import NotServedError, Reader
+from mediator.cubes.cube import ROWS
+from mediator.engine.spool import Spool
+
+Types = Mapping[str, ColumnType]
+
+
+@dataclass(frozen=True, slots=True)
+class _Held:
+    table: pa.Table
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.table.schema
+
+    @property
+    def size(self) -> int:
+        return int(self.table.get_total_buffer_size())
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        yield from self.table.to_batches()
+
+
+@dataclass(frozen=True, slots=True)
+class Tables:
+    """Whatever cannot be done exactly raises `NotServedError`."""
+
+    site: Site
+    reader: Reader
+    #: The most bytes to hold in memory for one table.
+    most: int
+
+    def fetch(self, query: Query, types: Types, trip: Trip) -> pa.Table:
+        """`types` names the query's columns, in order."""
+        batches, size = [], 0
+        try:
+            with closing(self.site.run(query, trip)) as result:
+                for batch in result:
+                    batches.append(batch)
+                    size += batch.nbytes
+                    if size > 2 * self.most:
+                        raise NotServedError("its fragment is far larger than was expected")
+        except QueryError as error:
+            raise NotServedError(error.message) from None
+        pairs = zip(types.items(), pa.Table.from_batches(batches).columns, strict=True)
+        return pa.table({name: _as(type, column) for (name, type), column in pairs})
+
+    def translate(self, select: Select, types: Types) -> Translation:
+        columns = tuple(Column(name, type) for name, type in types.items())
+        try:
+            query = replace(select, source=Input(ROWS, ROWS, columns))
+            return semantics_of(self.site.kind).translate(query)
+        except NotIdenticalError as error:
+            raise NotServedError(str(error)) from None
+
+    def spool(self, select: Select, table: pa.Table, types: Types, stop: Cancellation) -> Spool:
+        """Evaluate a SELECT over a table. A column that `tighten` changed has its new type."""
+        real = {
+            field.name: types[field.name]
+            if types[field.name].arrow == field.type
+            else type_of_field(field)
+            for field in table.schema
+        }
+        translation = self.translate(select, real)
+        return self.reader.evaluate(translation, self.site.kind, {ROWS: _Held(table)}, stop)
+
+    def compute(
+        self, select: Select, table: pa.Table, types: Types, stop: Cancellation
+    ) -> pa.Table:
+        with closing(self.spool(select, table, types, stop)) as spool:
+            result = pa.Table.from_batches(spool.batches())
+        return pa.table(result.columns, names=[item.name for item in select.items])
+
+
+def tighten(column: pa.ChunkedArray, type: ColumnType) -> pa.ChunkedArray:
+    """Decimals that came as text, as numbers if they have one scale: those sum far faster."""
+    if type.kind is not Kind.DECIMAL or column.type != pa.string() or _is_blank(column):
+        return column
+    scale = len(column.drop_null()[0].as_py().partition(".")[2])
+    form = r"^-?\d{1,22}" + (rf"{re.escape('.')}\d{{{scale}}}$" if scale else "$")
+    if scale > 10 or not pc.all(pc.match_substring_regex(column, form)).as_py():
+        return column
+    return column.cast(pa.decimal128(38, scale))
+
+
+def stack(tables: Sequence[pa.Table], types: Types) -> pa.Table:
+    """The tables' rows in the columns of `types`; NULL where a table lacks one."""
+    columns = {}
+    for name, type in types.items():
+        own = [table[name] if name in table.schema.names else None for table in tables]
+        kinds = {column.type for column in own if column is not None and not _is_blank(column)}
+        if len(kinds) > 1:
+            raise NotServedError("its fragments hold decimals of different scales")
+        arrow = next(iter(kinds), type.arrow)
+        chunks: list[pa.Array] = []
+        for column, table in zip(own, tables, strict=True):
+            blank = column is None or _is_blank(column)
+            chunks += (
+                [pa.nulls(table.num_rows, arrow)] if column is None or blank else column.chunks
+            )
+        columns[name] = pa.chunked_array(chunks, arrow)
+    return pa.table(columns)
+
+
+def _is_blank(column: pa.ChunkedArray) -> bool:
+    return bool(column.null_count == len(column))
+
+
+def _as(type: ColumnType, column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if column.type == type.arrow:
+        return column
+    # SQLite types a result by its values, and MariaDB sizes a number by its operands.
+    if not pa.types.is_union(column.type):
+        if _is_blank(column):
+            return pa.chunked_array([pa.nulls(len(column), type.arrow)])
+        sent = type_of_field(pa.field("", column.type))
+        if sent.kind is type.kind is Kind.INTEGER or (
+            sent.kind is type.kind is Kind.DECIMAL and sent.scale == type.scale
+        ):
+            try:
+                return column.cast(type.arrow)
+            except pa.ArrowInvalid:
+                pass
+    raise NotServedError(f"the site sent {column.type} values where {type.arrow} was expected")
