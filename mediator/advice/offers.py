@@ -163,6 +163,6 @@ class Offers:
         layer, prices = self._inventory.layer(table, anchor), self._prices.of(table)
         names = {column.name for alias in aliases for column in self._shape.scans[alias][1]}
         if not names:
-            cached = layer.cached(None)
+            cached = layer.cached(None) & {ALL_COLUMNS, *(c.name for c in prices.table.columns)}
             names = {min(cached) if cached else narrowest(prices.table).name}
         return Reading(layer, prices, sorted(names), aliases)
