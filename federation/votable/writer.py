@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from federation.votable.fields import ELEMENTS, Field
+from federation.votable.fields import ELEMENTS, Field, VOTableError
 from federation.votable.markup import DECLARATION, REFERENCES, element, leaf, opening, optional
 from federation.votable.reader import Status
 from federation.votable.tabledata import array_text
@@ -116,6 +116,8 @@ def _packed(field: Field, column: pa.Array) -> pa.Array:
         lists = pc.if_else(pc.equal(pc.list_element(lists, 0), ""), None, lists)
         data = _numbers(lists.flatten().cast(pa.float64())).astype(element).tobytes()
         counts = _numbers(pc.list_value_length(lists).fill_null(0))
+        if field.count is not None and (counts != field.count).any():
+            raise VOTableError(f"column {field.name} has a value that is not {field.count} numbers")
     values = _variable(data, counts * element.itemsize)
     if field.count is not None:
         return values

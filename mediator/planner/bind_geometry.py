@@ -45,7 +45,7 @@ def bind_geometry(node: exp.Expr, bind: Bind) -> Expr:
     if name in SHAPES or name == "distance":
         return Call("sky_distance" if name == "distance" else name, _coordinates(node, bind))
     if name == "region":
-        raise unsupported("REGION, as against CIRCLE and POLYGON,")
+        raise QueryError("REGION is not supported; use CIRCLE or POLYGON", code="unsupported")
     (shape,) = _shapes(node, 1, bind)
     if name == "coordsys":
         frame = _frame(node.expressions[0].unnest())

@@ -7,14 +7,14 @@ Comparison, collation and the operators stay the site's own.
 
 from __future__ import annotations
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from functools import reduce
 from itertools import islice
 
 from federation.errors import QueryError
 from federation.sql import tree
 from federation.sql.tree import Call, Case, Cast, Expr, Literal, Node, Op, Query, When, number
-from federation.sql.walk import map_children, walk
+from federation.sql.walk import find, free_sources, map_children, walk
 from federation.types import Kind
 from mediator.planner.parse import unsupported
 from mediator.planner.sites import is_volatile
@@ -29,13 +29,20 @@ _NUDGE = 1 + 2**-52
 _LARGEST_REPEATED = 1000
 
 
-def spell_functions(query: Query, dialect: str, kinds: Set[str]) -> Query:
-    """`kinds` are those whose rules some part of the query may meet."""
-    if dialect not in NATIVE or kinds == {NATIVE[dialect]}:
+def spell_functions(query: Query, dialect: str, kinds: Mapping[str, str]) -> Query:
+    """`kinds` has the kind of each site of the query, and that whose rules the mediator follows."""
+    if dialect not in NATIVE or set(kinds.values()) == {NATIVE[dialect]}:
         return query
-    speller = _Speller(query, dialect, kinds)
+    speller = _Speller(query, dialect, set(kinds.values()))
+    scans = find(query, tree.Scan) if dialect == "adql" else ()
+    at_archives = {scan.alias for scan in scans if kinds[scan.table.site] == NATIVE[dialect]}
 
     def visit(node: Node) -> Node:
+        if at_archives and isinstance(node, Call | Cast) and not is_volatile(node):
+            # It may be sent to a TAP archive, which has ADQL's functions and perhaps no CASE.
+            sources = free_sources(node)
+            if sources and sources <= at_archives:
+                return node
         node = map_children(node, visit)
         if isinstance(node, Cast):
             return speller.cast(node)

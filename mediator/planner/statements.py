@@ -17,7 +17,7 @@ from mediator.planner.bound_cones import bound_cones
 from mediator.planner.labels import Label
 from mediator.planner.parse import dialect_named
 from mediator.planner.prune_columns import prune_columns
-from mediator.planner.sites import common_kind, sites_of
+from mediator.planner.sites import LOCAL, common_kind, sites_of
 from mediator.planner.spell_functions import spell_functions
 from mediator.planner.split_shapes import ShapeOutput, split_shapes
 from mediator.planner.templates import Shape, fixed_slots, refiller, shape_of
@@ -90,7 +90,7 @@ class Statements:
         query = prune_columns(query)
         sites = sites_of(query)
         kind = common_kind(sites, self._catalogue)
-        kinds = {kind, *(self._catalogue.kinds.get(site, kind) for site in sites)}
+        kinds = {site: self._catalogue.kinds.get(site, kind) for site in {*sites, LOCAL}}
         query = spell_functions(query, dialect, kinds)
         labels = tuple(each.label for each in bound.fields)
         lasting = not any(map(_is_named_by_text, labels))

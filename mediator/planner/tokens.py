@@ -28,7 +28,7 @@ _THEIRS = {*_PARSER.FUNCTIONS, *_PARSER.FUNCTION_PARSERS, "IF"}
 _TYPE_NAMES = _PARSER.TYPE_TOKENS - {T.INTERVAL, T.NULL, T.RANGE, T.UNION, T.UNKNOWN}
 _QUOTED = {T.STRING, T.IDENTIFIER, T.NATIONAL_STRING, T.HEX_STRING, T.BYTE_STRING}
 #: T-SQL lets these be written with a space inside.
-_SPACED = {"!=": T.NEQ, "<>": T.NEQ, "<=": T.LTE, ">=": T.GTE}
+_SPACED = {"!=": T.NEQ, "<>": T.NEQ, "<=": T.LTE, ">=": T.GTE, "!<": T.GTE, "!>": T.LTE}
 _ENDS_LIST = {
     *(T.FROM, T.INTO, T.WHERE, T.GROUP_BY, T.HAVING, T.ORDER_BY, T.LIMIT, T.OFFSET, T.FETCH),
     *(T.UNION, T.INTERSECT, T.EXCEPT, T.WINDOW, T.R_PAREN),
@@ -58,6 +58,8 @@ def syntax_error(sql: str, offset: int, cause: str) -> QueryError:
 def adjust(tokens: list[Token], sql: str, dialect: str) -> tuple[list[Token], list[SelectText]]:
     """The tokens to parse, and each SELECT's text, by the number in its marked item."""
     tokens = _whole_tokens(tokens, sql)
+    if dialect == "tsql":
+        tokens = _without_bare_hints(tokens)
     for index, token in enumerate(tokens):
         token.comments = []
         if _word(tokens, index) == "CONVERT" and _type(tokens, index + 1) is T.L_PAREN:
@@ -106,9 +108,23 @@ def _whole_tokens(tokens: list[Token], sql: str) -> list[Token]:
     return whole
 
 
+def _without_bare_hints(tokens: list[Token]) -> list[Token]:
+    """Older T-SQL writes `Star (NOLOCK)` with no WITH, which would read as a call."""
+    hints = {
+        index + step
+        for index in range(len(tokens))
+        if [_word(tokens, index + step) for step in range(3)] == ["(", "NOLOCK", ")"]
+        and _word(tokens, index - 1) != "WITH"
+        for step in range(3)
+    }
+    return [token for index, token in enumerate(tokens) if index not in hints]
+
+
 def _convert_to_cast(tokens: list[Token], index: int) -> None:
     """T-SQL's `CONVERT(type, x)` is `CAST(x AS type)`."""
     stops = [n for n in _same_depth(tokens, index + 2) if _type(tokens, n) in (T.COMMA, T.R_PAREN)]
+    if len(stops) == 3:
+        raise QueryError("CONVERT with a style is not supported; leave it out", code="unsupported")
     if len(stops) == 2:
         comma, close = stops
         tokens[index].text = "CAST"
@@ -123,7 +139,7 @@ def _retag(tokens: list[Token], index: int, dialect: str) -> None:
     if word == "TOP" and before in (T.SELECT, T.DISTINCT, T.ALL):
         if after in (T.NUMBER, T.L_PAREN):
             token.token_type = T.TOP
-    elif token.token_type is T.CARET and dialect == "tsql":
+    elif token.token_type is T.CARET and dialect in ("adql", "tsql"):
         token.token_type = T.HASH
     elif word == "FLOAT" and before is T.ALIAS and after is T.R_PAREN and dialect == "mysql":
         token.token_type = T.FLOAT  # four bytes there, and eight in PostgreSQL's grammar

@@ -6,6 +6,7 @@ holds goes as its digits. A computed decimal, such as an average, goes as a `dou
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import pyarrow as pa
@@ -46,6 +47,16 @@ def field_of_type(name: str, type: ColumnType) -> Field:
 
 def field_of_shape(name: str, xtype: str) -> Field:
     return Field(name, "double", _SHAPES[xtype], xtype=xtype, unit="deg")
+
+
+def field_of_archive(field: Field, declared: str) -> Field:
+    """A TAP archive's time, geometry or array, which the mediator has passed on as text."""
+    array = re.fullmatch(r"(short|int|float|double)\[[0-9]*\*?\]", declared)
+    if declared == "timestamp":
+        return replace(field, datatype="char", xtype=declared)
+    if declared in _SHAPES:
+        return field_of_shape(field.name, declared)
+    return Field(field.name, array[1], "*") if array else field
 
 
 def described(field: Field, column: Column) -> Field:

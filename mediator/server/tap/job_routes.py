@@ -72,7 +72,7 @@ async def delete_job(request: web.Request) -> web.Response:
 
 @routes.post("/tap/async/{job}")
 @routes.post("/tap/async/{job}/{part:parameters|phase|executionduration|destruction}")
-async def change_job(request: web.Request) -> web.Response:
+async def change_job(request: web.Request) -> web.StreamResponse:
     parameters = await read_query_parameters(request)
     jobs, job = request.app[JOBS], _job(request)
     match request.match_info.get("part"):

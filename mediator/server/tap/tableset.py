@@ -48,6 +48,8 @@ class Tableset:
 
     def describe(self, field: Field, column: Column) -> Field:
         """With what the site says of the column. Clients know a position by its UCD."""
+        if id(column) in self._passed_on:
+            field = columns.field_of_archive(field, column.type.declared)
         field = columns.described(field, column)
         ucd = self._positions.get(id(column))
         if ucd is None:
@@ -106,6 +108,12 @@ class Tableset:
             for table in self.catalogue.tables.values()
             for name, ucd in zip(table.sky or (), _POSITION, strict=False)
         }
+
+    @cached_property
+    def _passed_on(self) -> set[int]:
+        kinds = self.catalogue.kinds
+        tables = (table for table in self.catalogue.tables.values() if kinds[table.site] == "tap")
+        return {id(each) for t in tables for each in t.columns if each.type.kind is Kind.OTHER}
 
     @cached_property
     def _schemas(self) -> dict[str, list[Table]]:
