@@ -28,7 +28,7 @@ from federation.semantics.values import (
     described,
     quoted,
 )
-from federation.sql.tree import Cast, Literal
+from federation.sql.tree import Cast, Literal, Select
 from federation.types import ColumnType, Kind
 
 if TYPE_CHECKING:
@@ -176,6 +176,9 @@ class Account(ABC):
     def sought(self, operand: Value, column: Value, found: Value) -> Value:
         """`found` is `operand IN (SELECT column …)`, or the like with ANY or ALL."""
         return found
+
+    def group_by(self, value: Value, select: Select) -> None:  # noqa: B027
+        """Object to grouping by a computed value, where the site is known to go wrong."""
 
     def full_join(self, equalities: Sequence[tuple[Value, Value]]) -> None:  # noqa: B027
         """Object to a FULL JOIN that the site rejects. `equalities` link its two sides."""

@@ -76,6 +76,8 @@ class Translator(Expressions):
         for expr in select.group_by:
             value = self.value(expr)
             key = self.account.key(value, ordered=False)
+            if not isinstance(expr, tree.Ref):
+                self.account.group_by(value, select)
             keys.append(
                 "NULL::INTEGER" if value.const is not None or value.type is NULL else key.sql
             )

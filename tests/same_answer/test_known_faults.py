@@ -84,6 +84,11 @@ FAULTS = {
     "NOT IN with a NULL and a long id": Fault(
         "SELECT id FROM star WHERE long_id NOT IN (SELECT x FROM star)", bypassed=MYSQL
     ),
+    "NULL group after a decimal": Fault(
+        "SELECT CASE WHEN id < 3 THEN discount END AS d, count(DISTINCT id) AS n FROM star"
+        " GROUP BY 1 ORDER BY 1 DESC",
+        bypassed=MYSQL,
+    ),
     "overflow": Fault("SELECT long_id + 1 AS n FROM star WHERE id = 3", bypassed=KINDS),
     **{
         f"4-byte float {op}": Fault(f"SELECT id FROM star WHERE mag {op} 17.3")

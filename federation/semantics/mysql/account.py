@@ -41,7 +41,8 @@ from federation.semantics.values import (
     string,
     text_type,
 )
-from federation.sql.tree import Cast, Literal
+from federation.sql.tree import Call, Cast, Literal, Select
+from federation.sql.walk import find
 from federation.sql.writer import hex_value
 from federation.types import ColumnType, Kind
 
@@ -356,6 +357,11 @@ class MySQL(Account):
                         reason = "MariaDB compares more digits of a quotient than it shows"
                         checks += self.doubt(f"{close} AND {value.note.inexact}", reason)
         return super().compare(op, *pair).checked(checks)
+
+    def group_by(self, value: Value, select: Select) -> None:
+        descends = value.kind is Kind.DECIMAL and any(key.descending for key in select.order_by)
+        if descends and any(call.distinct for call in find(select, Call, nested=False)):
+            self.unsure("MariaDB may merge the NULL group of a falling decimal into the one before")
 
     def full_join(self, equalities: Sequence[tuple[Value, Value]]) -> None:
         self.unsure("MariaDB has no FULL JOIN")
