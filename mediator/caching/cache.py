@@ -328,7 +328,14 @@ class Cache:
         sizes = {s.id: s.size for s in store.objects() if s not in self._results}
         held = {stored.id for stored in store.objects() if stored.held}
         self._adviser = new_adviser(self._settings, store.capacity, members.catalogue, self._facts)
-        store.drop(self._adviser.restore(state, sizes, held))
+        try:
+            store.drop(self._adviser.restore(state, sizes, held))
+        except (LookupError, TypeError, ValueError, AttributeError):
+            if state is None:
+                raise
+            log.error("the policy's saved state is damaged; it is learnt afresh")
+            self._resume(None)
+            return
         self._reserved.clear()
         try:
             self._reserve()

@@ -29,6 +29,7 @@ from mediator.engine.spool import Spool
 from mediator.objects import Extent
 from mediator.planner.split_rows import PARTS, split_rows
 from mediator.store.file import is_damage
+from mediator.store.look_ups import look_up
 from mediator.store.manifest import Stored
 from mediator.store.pruning import ranges_of
 from mediator.store.scans import CachedScan, DamagedObjectError, scan_of
@@ -62,6 +63,9 @@ class Reader:
         scans: dict[str, CachedScan] = {}
         try:
             scans = self._scans(query, verdict, list(objects.values()))
+            found = look_up(query, *scans.values()) if len(scans) == 1 else None
+            if found is not None and found.schema.types == [t.arrow for t in translation.types]:
+                return Spool([found], self.spill)
             return self.evaluate(translation, kind, scans, cancellation)
         except (NotServedError, DamagedObjectError) as error:
             damage = next((scan.failure for scan in scans.values() if scan.failure), None)

@@ -128,7 +128,7 @@ class Executor:
         for link in turn.links:
             narrow = narrowed(subquery, link, gathering.results[source_of(link)], site, least)
             if narrow is not None:
-                share = scheduler.share(subquery, link, narrow.keys, narrow.square_degrees)
+                share = scheduler.share(link, narrow.keys, narrow.square_degrees)
                 sent = sum(len(site.write(query)) for query in narrow.batches)
                 if sent + share * whole.bytes < least:
                     best, least = narrow, sent + share * whole.bytes

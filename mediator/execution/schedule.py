@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from federation.catalogue import Table
+from federation.sql.tree import Ref, Select
 from federation.statistics import TableStatistics
 from mediator.execution.semi_joins import MOST_KEYS, MOST_POSITIONS, output
 from mediator.planner import Plan, SubQuery
 from mediator.planner.plan import KeyLink, SkyLink
+from mediator.planner.sites import LOCAL
 from mediator.yields.estimator import Estimate
 from mediator.yields.selectivity import Sizing
 
@@ -58,13 +61,20 @@ class Scheduler:
             del waiting[turn.subquery.name]
         return turns
 
-    def share(self, target: SubQuery, link: Link, keys: float, square_degrees: float) -> float:
+    def share(self, link: Link, keys: float, square_degrees: float) -> float:
         """The part of a sub-query's rows that so many keys, or so much sky, should leave."""
         if isinstance(link, SkyLink):
             return min(1.0, square_degrees / _FOOTPRINT)
-        sizing = Sizing(self.statistics)
-        sizing.size(target.query)
-        return min(1.0, keys / sizing.distinct(output(target, link.target)))
+        return min(1.0, keys / self._distinct(link.target))
+
+    def _distinct(self, column: Ref) -> float:
+        """The values that a sub-query's output has before any filter; unbounded if unknown."""
+        subquery = self.plan.subquery(column.source)
+        if subquery is None or subquery.site == LOCAL or not isinstance(subquery.query, Select):
+            return math.inf
+        sizing, value = Sizing(self.statistics), output(subquery, column)
+        sizing.size(subquery.query)
+        return sizing.distinct(value)
 
     def _choice(self, subquery: SubQuery, rows: Mapping[str, float]) -> tuple[float, float, Turn]:
         """Its bytes and rows if it went next."""
@@ -77,10 +87,11 @@ class Scheduler:
                 continue
             count = rows[source_of(link)]
             if isinstance(link, KeyLink):
-                share, sent, most = self.share(subquery, link, count, 0), _KEY_BYTES, MOST_KEYS
+                count = min(count, self._distinct(link.source))
+                share, sent, most = self.share(link, count, 0), _KEY_BYTES, MOST_KEYS
             else:
                 area = count * (5 * link.radius) ** 2
-                share, sent, most = self.share(subquery, link, 0, area), _BOX_BYTES, MOST_POSITIONS
+                share, sent, most = self.share(link, 0, area), _BOX_BYTES, MOST_POSITIONS
             cost = count * sent + share * estimate.bytes
             pays = cost < estimate.bytes and count <= most
             if estimate.bytes > (_SMALL if pays else _LARGE):

@@ -27,7 +27,7 @@ from mediator.members.knowledge import Knowledge
 from mediator.members.members import Members
 from mediator.planner import SubQuery, localise
 from mediator.yields.estimator import Estimate, Estimator
-from mediator.yields.shares import columns_of, shares_by_width
+from mediator.yields.shares import Scanned, columns_of, shares_by_width
 
 log = logging.getLogger(__name__)
 
@@ -61,23 +61,28 @@ class Runner:
     sequential: bool
     sources: Sequence[Source] = ()
 
-    def estimate(self, subquery: SubQuery, trip: Trip, sql: str = "") -> Estimate:
+    def estimate(
+        self, subquery: SubQuery, trip: Trip, sql: str = "", scans: Sequence[Scanned] = ()
+    ) -> Estimate:
         query, wire = subquery.query, self.members.sites[subquery.site].wire
         # What is cached can be served while its site is down, with or without an estimate.
         with suppress(SiteError):
-            self.knowledge.learn_for(query, columns_of(query).values(), trip)
+            self.knowledge.learn_for(query, scans or columns_of(query).values(), trip)
         return self.estimator.estimate(
             query, wire, wire.exchange_bytes(sql, len(output_names(query)))
         )
 
     def appraise(self, subquery: SubQuery, trip: Trip) -> Appraisal:
         sql = self.members.sites[subquery.site].write(subquery.query)
-        estimate = self.estimate(subquery, trip, sql)
+        scans = list(columns_of(subquery.query).values())
+        estimate = self.estimate(subquery, trip, sql, scans)
         catalogue = self.members.catalogue
         local = localise(
             subquery.query, catalogue, lambda call: self.knowledge.constant(call, trip)
         )
-        appraisal = Appraisal(sql, estimate, local, list(columns_of(local).values()), None)
+        if local is not subquery.query:
+            scans = list(columns_of(local).values())
+        appraisal = Appraisal(sql, estimate, local, scans, None)
         try:
             appraisal.obstacle = self.cache.obstacle(appraisal.scans) or ""
             if not appraisal.obstacle:

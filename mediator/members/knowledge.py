@@ -67,7 +67,8 @@ class Knowledge:
     def learn_for(self, query: Query, scans: Iterable[Scanned], trip: Trip) -> None:
         """Fetch the statistics that estimating this sub-query needs, once."""
         missing = [(table, columns) for table, columns in scans if self._lacks(table, columns)]
-        if not missing:
+        # Clients ask for no rows to learn the columns, and expect that to cost nothing.
+        if not missing or getattr(query, "limit", None) == tree.number(0):
             return
         tested = query
         if isinstance(query, Select) and len(query.items) > _FEW_OUTPUTS and not query.distinct:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sqlite3
+import zlib
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -65,6 +66,17 @@ class Stored:
         """The rows in each of its chunks so far."""
         return [chunk.rows for chunk in next(iter(self.columns.values()), [])]
 
+    @property
+    def seal(self) -> int:
+        """A checksum of all this, since a wrong bound or name would give a wrong answer too."""
+        chunks = {
+            name: [(c.id, c.rows, c.size, c.bounds, c.checksum) for c in each]
+            for name, each in self.columns.items()
+        }
+        return zlib.crc32(
+            json.dumps([self.id, self.layout.release, chunks], sort_keys=True).encode()
+        )
+
     def add(self, column: str, chunk: Chunk) -> None:
         self.columns.setdefault(column, []).append(chunk)
         self.size += chunk.size
@@ -77,14 +89,18 @@ def read_manifest(db: sqlite3.Connection) -> list[Stored]:
         )
         for id, extent, ranges, release, made, how in db.execute("SELECT * FROM layouts")
     }
-    objects = {}
-    for row, layout, name, status, held in db.execute("SELECT * FROM objects"):
+    objects, seals = {}, {}
+    for row, layout, name, status, held, seal in db.execute("SELECT * FROM objects"):
+        seals[row] = seal
         id = ObjectId(layouts[layout].extent, name)
         objects[row] = Stored(row, id, layouts[layout], Status(status), bool(held))
     chunks = 'SELECT object, "column", id, rows, size, bounds, checksum FROM chunks'
     for row, column, id, rows, size, bounds, checksum in db.execute(f"{chunks} ORDER BY position"):
         low_high = json.loads(bounds)
         objects[row].add(column, Chunk(id, rows, size, low_high and tuple(low_high), checksum))
+    for row, stored in objects.items():
+        if stored.status is Status.COMPLETE and stored.seal != seals[row]:
+            raise ValueError(f"the manifest of {stored.id} does not match its checksum")
     return list(objects.values())
 
 

@@ -61,17 +61,24 @@ def _inner_joins(source: Source | None) -> Iterator[tuple[Expr | None, Source]]:
         yield from _inner_joins(source.right)
 
 
-def _range(test: Expr) -> tuple[Ref, Range] | None:
+def comparison(test: Expr) -> tuple[Ref, str, list[Range]] | None:
+    """A column, how it is compared, and with which numbers, each as all it may be rounded to."""
     match test:
         case Op(op, (value, Ref() as ref)) if op in _FLIPPED and not isinstance(value, Ref):
-            return _range(Op(_FLIPPED[op], (ref, value)))
+            return comparison(Op(_FLIPPED[op], (ref, value)))
         case Op(op, (Ref() as ref, *args)) if op in _FLIPPED or op in ("between", "in"):
             values = [each for each in map(_value, args) if each is not None]
-            if len(values) < len(args):
-                return None
-            low, high = min(each.low for each in values), max(each.high for each in values)
-            return ref, Range(-math.inf if "<" in op else low, math.inf if ">" in op else high)
+            return (ref, op, values) if len(values) == len(args) else None
     return None
+
+
+def _range(test: Expr) -> tuple[Ref, Range] | None:
+    found = comparison(test)
+    if found is None:
+        return None
+    ref, op, values = found
+    low, high = min(each.low for each in values), max(each.high for each in values)
+    return ref, Range(-math.inf if "<" in op else low, math.inf if ">" in op else high)
 
 
 def _value(expr: Expr) -> Range | None:

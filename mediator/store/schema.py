@@ -28,7 +28,7 @@ def _first(db: Database) -> None:
     db.create_table("state", {"name": str, "value": str}, pk="name")
     layouts = {"id": int, "extent": str, "ranges": str, "release": str, "made": float}
     db.create_table("layouts", {**layouts, "recipe": str}, pk="id")
-    objects = {"id": int, "layout": int, "name": str, "status": str, "held": int}
+    objects = {"id": int, "layout": int, "name": str, "status": str, "held": int, "seal": int}
     db.create_table("objects", objects, pk="id")
     db.execute("CREATE INDEX objects_by_layout ON objects (layout)")
     # The data has a table of its own, so that the manifest is read without paging through it.

@@ -123,7 +123,7 @@ class Store:
                 values = (*cut, layout.release, layout.made, json.dumps(layout.recipe))
                 db.execute("INSERT OR IGNORE INTO layouts VALUES (?, ?, ?, ?, ?, ?)", values)
                 entry = (stored.row, layout.id, stored.id.column, Status.PARTIAL, False)
-                db.execute("INSERT INTO objects VALUES (?, ?, ?, ?, ?)", entry)
+                db.execute("INSERT INTO objects VALUES (?, ?, ?, ?, ?, NULL)", entry)
             for name, packed in columns.items():
                 chunk = Chunk(
                     next(self._ids), rows, len(packed.data), packed.bounds, packed.checksum
@@ -137,7 +137,7 @@ class Store:
                 transaction.after.append(partial(stored.add, name, chunk))
 
     def finish(self, objects: Sequence[Stored]) -> None:
-        """Make loaded objects visible."""
+        """Make objects visible, once all their chunks have been committed."""
         with self.file.writing() as transaction:
             for stored in objects:
                 if stored.status is Status.DROPPED:
@@ -245,7 +245,8 @@ class Store:
             self.occupied_bytes += size
 
     def _mark(self, db: sqlite3.Connection, stored: Stored, status: Status) -> None:
-        db.execute("UPDATE objects SET status = ? WHERE id = ?", (status, stored.row))
+        values = (status, stored.seal, stored.row)
+        db.execute("UPDATE objects SET status = ?, seal = ? WHERE id = ?", values)
 
     def _completed(self, stored: Stored) -> None:
         with self._lock:

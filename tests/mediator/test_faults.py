@@ -23,6 +23,7 @@ def settings(tmp_path, urls):
 def loaded(settings):
     with Mediator(settings) as mediator:
         mediator.load("Star")
+        ask(mediator, ALL)
 
 
 def test_a_full_disk_turns_into_bypass(settings, oracle, caplog):
@@ -55,6 +56,7 @@ def test_a_full_disk_turns_into_bypass(settings, oracle, caplog):
         "UPDATE objects SET name = 'dec' WHERE name = 'ra'",
         "UPDATE layouts SET extent = 'nonsense'",
         "UPDATE state SET value = '{'",
+        "UPDATE state SET value = json_remove(value, '$.prices') WHERE name = 'adviser'",
     ],
 )
 def test_damaged_contents_give_no_wrong_answer(settings, oracle, caplog, damage):
