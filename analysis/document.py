@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 #: `code` is a user's own text, such as a statement.
 Kind = Literal["text", "code", "bytes", "count", "ratio", "share"]
 
+#: A page folds away a table with more rows than this.
+LONG_TABLE = 30
+
 #: Terminals obey these, XML forbids some, and others turn the text around.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 

@@ -106,7 +106,7 @@ class Study:
                 "static": runs[each.static.run],
                 "gap": each.static.gap,
                 "bound": each.bound,
-                "mismatches": each.mismatches and [astuple(m) for m in each.mismatches],
+                "mismatches": None if each.mismatches is None else [*map(astuple, each.mismatches)],
             }
             for each in self.results
         ]

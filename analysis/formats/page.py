@@ -8,11 +8,11 @@ from html import escape
 from importlib.resources import files
 
 from analysis.charts import svg
-from analysis.document import Chart, Section, Table, printable
+from analysis.document import LONG_TABLE, Chart, Section, Table, printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-#: Longer tables start folded.
-_LONG = 30
+#: A column whose cells are no longer than this is never wrapped.
+_SHORT = 16
 
 
 def as_html(title: str, sections: Sequence[Section]) -> str:
@@ -52,6 +52,9 @@ def _section(at: int, section: Section) -> str:
 def _table(table: Table) -> str:
     fields, rows, more = table.shown()
     classes = ["number" if field.numeric else field.kind for field in fields]
+    for at, kind in enumerate(classes):
+        if kind == "text" and all(len(cells[at]) <= _SHORT for cells in rows):
+            classes[at] = "short"
 
     def row(tag: str, cells: Sequence[str]) -> str:
         pairs = zip(classes, cells, strict=True)
@@ -60,7 +63,7 @@ def _table(table: Table) -> str:
     head = row("th", [field.heading for field in fields])
     body = "\n".join(row("td", cells) for cells in rows)
     html = f'<div class="table"><table><thead>{head}</thead><tbody>\n{body}</tbody></table></div>'
-    if len(rows) > _LONG:
+    if len(rows) > LONG_TABLE:
         html = f"<details><summary>Show all {len(rows):,} rows</summary>{html}</details>"
     return html + (f'<p class="more">{_text(more)}</p>' if more else "")
 

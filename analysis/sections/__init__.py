@@ -14,6 +14,7 @@ Maker = Callable[[Study], Section | None]
 SECTIONS: Sequence[Maker] = (
     recommendation,
     problems.mismatches,
+    costs.at_one_size,
     costs.breakdown,
     costs.hindsight,
     curves.cumulative_cost,

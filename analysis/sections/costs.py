@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from analysis.document import Field, Section, Table
+from analysis.document import LONG_TABLE, Field, Section, Table
 from analysis.study import Study
+from federation.sizes import format_bytes
 
 _BREAKDOWN = (
     Field("policy", "policy"),
@@ -34,9 +35,9 @@ def breakdown(study: Study) -> Section:
     ]
     if verified := [r.mismatches for r in study.results if r.mismatches is not None]:
         fields.append(Field("mismatches", "", "count"))
-        text.append(
-            f"Answers were compared with uncached ones: {sum(map(len, verified))} mismatches."
-        )
+        which = "" if len(verified) == len(study.results) else f" in {len(verified)} of the runs"
+        wrong = sum(map(len, verified))
+        text.append(f"Answers{which} were compared with uncached ones: {wrong:,} mismatches.")
     if len(set(workload.cost_per_byte.values())) > 1:
         text.append(
             "Static, the bound and the distances weigh bytes by their site's cost_per_byte."
@@ -50,6 +51,18 @@ def breakdown(study: Study) -> Section:
     return Section("Cost breakdown", text, [Table("breakdown", fields, rows)])
 
 
+def at_one_size(study: Study) -> Section | None:
+    """A sweep's breakdown is too long to take in, so the part that matters comes first."""
+    size = study.focus.run.capacity
+    figures = [result.as_dict() for result in study.results if result.run.capacity == size]
+    if len(study.results) <= LONG_TABLE or len(figures) == len(study.results):
+        return None
+    figures.sort(key=lambda each: each["total_bytes"])
+    rows = [[each[field.key] for field in _BREAKDOWN] for each in figures]
+    title = f"Policies at {format_bytes(size)}"
+    return Section(title, ["The cheapest first."], [Table("best_size", _BREAKDOWN, rows)])
+
+
 def hindsight(study: Study) -> Section:
     fields = (
         *_BREAKDOWN[1:3],
@@ -61,7 +74,7 @@ def hindsight(study: Study) -> Section:
     results = {(result.run.granularity, result.run.capacity): result for result in study.results}
     rows = [
         (*key, each.static.run.total_bytes, each.static.run.saving, each.static.gap, each.bound)
-        for key, each in results.items()
+        for key, each in sorted(results.items())
     ]
     text = [
         "Static is the best set of objects to load once and keep, their fetch included. A policy "

@@ -42,13 +42,14 @@ def findings(study: Study) -> Section | None:
         for claim, found in tested.items()
     ]
     share = f" ({100 * size / whole:.3g}% of the federation)" if whole else ""
-    text = (
-        f"With a cache of {format_bytes(size)}{share}, for the "
-        "paper's three policies at column granularity. To test them all, run --policy all "
-        "--granularity table,column --cache-size 30%."
-    )
+    text = [
+        f"With a cache of {format_bytes(size)}{share}, for the paper's three policies at column "
+        "granularity."
+    ]
+    if None in tested.values():
+        text.append("The others need --policy all --granularity table,column, and footprints.")
     fields = (Field("finding", "finding"), Field("verdict", "here"), Field("figures", "figures"))
-    return Section("The paper's findings", [text], [Table("findings", fields, rows)])
+    return Section("The paper's findings", text, [Table("findings", fields, rows)])
 
 
 def _paper(results: _Results, granularity: str = "column") -> dict[str, Result]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def sky_map(study: Study) -> Section | None:
         axes.plot(*middles, ".", color="#b5b5b5", markersize=2.5, zorder=1, rasterized=True)
         corners = patches[:, [[0, 2], [1, 2], [1, 3], [0, 3]]]
         # The outline keeps a cell visible that is smaller than a pixel.
-        look = {"facecolors": f"{INK}55", "edgecolors": INK, "linewidths": 0.8}
+        look: Any = {"facecolors": f"{INK}55", "edgecolors": INK, "linewidths": 0.8}
         axes.add_collection(PolyCollection(list(corners), rasterized=True, zorder=2, **look))
         axes.set(title=title, xlabel="right ascension (°)", aspect="equal")
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MARK = ".bypass-yield-demo"
 #: Its queries are wide, so loads pay off within a trace short enough to wait for.
 _WORKLOAD = "scan-heavy"
-_REPLAYED_SHARE, _SIMULATED_SHARES = 30, (10, 20, 30, 50, 100)
+_REPLAYED_SHARE, _SIMULATED_SHARES = 30, (10, 30, 50, 100)
 
 _NEXT = """\
 Open {html} in a browser. Then try:
@@ -34,7 +34,7 @@ Open {html} in a browser. Then try:
 @click.command("demo")
 @click.argument("folder", type=PATH, default="bypass-yield-demo")
 @click.option("--rows", type=click.IntRange(500), default=4000, show_default=True, help="Objects.")
-@click.option("--queries", type=click.IntRange(1), default=800, show_default=True)
+@click.option("--queries", type=click.IntRange(1), default=600, show_default=True)
 def command(folder: Path, rows: int, queries: int) -> None:
     """Generate a small federation and a trace, replay it under each policy, and write a report.
 
@@ -47,7 +47,8 @@ def command(folder: Path, rows: int, queries: int) -> None:
     from rich.console import Console
 
     from analysis.formats.terminal import show
-    from analysis.sections import costs, problems, recommendation, sections_of
+    from analysis.sections import costs, problems, sections_of
+    from analysis.sections.recommendation import recommendation
     from analysis.study import Study, score
     from traces.logs import write_trace
     from traces.replay import replay

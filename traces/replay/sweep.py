@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import count, product
 from typing import TYPE_CHECKING
 
+from federation.catalogue import Table, TableId
 from federation.errors import BypassYieldError, InputError
 from federation.settings import Settings
 from federation.sizes import Size, parse_size
@@ -119,7 +120,7 @@ def scratch(
 
 def _measure_tables(mediator: Mediator, log: Log) -> None:
     """A whole table's price needs the width of all its text, and must not change in mid-run."""
-    statements, tables = Statements(mediator.catalogue), {}
+    statements, tables = Statements(mediator.catalogue), dict[TableId, Table]()
     for record in log.records:
         with suppress(BypassYieldError):
             scans = find(in_any_dialect(statements.bind, record).query, Scan)
