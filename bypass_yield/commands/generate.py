@@ -78,8 +78,10 @@ def sky(out_dir: Path, rows: int, seed: int, sites: tuple[str, ...], replace: bo
     default="sdss",
     show_default=True,
     metavar="NAME",
-    help="sdss, steady, bursty, drifting, scan-heavy or adversarial.",
+    help="sdss, steady, bursty, drifting, scan-heavy or adversarial; "
+    "over a cube, cube-random, cube-hot, cube-drill or cube-users.",
 )
+@click.option("--cube", metavar="NAME", help="The cube to ask about, if the settings have several.")
 def trace(
     config: Path | None,
     schema: Path | None,
@@ -87,22 +89,33 @@ def trace(
     queries: int,
     seed: int,
     workload: str,
+    cube: str | None,
 ) -> None:
-    """Generate an SDSS-style trace for any federation.
+    """Generate an SDSS-style trace for any federation, or an OLAP trace for a cube.
 
     \b
     Example:
       bypass-yield generate trace -c federation.toml --queries 5000 -o trace.csv
     """
     from traces.logs.writer import trace_writer, write_csv, write_trace
-    from traces.workloads import generate_trace
+    from traces.workloads import CUBE_WORKLOADS, generate_trace
 
     if config and schema:
         raise InputError("-c and --schema exclude each other; pass one")
     if output:
         # A name of no known format should fail before the sites are asked anything.
         trace_writer(output)
-    if schema:
+    if workload in CUBE_WORKLOADS:
+        from federation.settings_file import load_settings
+        from traces.workloads.cubes import generate_cube_trace, survey_cube
+
+        if schema:
+            raise InputError(f"{workload} needs a cube's members; pass -c in place of --schema")
+        star = survey_cube(load_settings(config or "federation.toml"), cube)
+        records = generate_cube_trace(star, queries, seed, workload)
+    elif cube:
+        raise InputError(f"--cube goes with --workload {', '.join(CUBE_WORKLOADS)}")
+    elif schema:
         from traces.schema_folder import read_schema
 
         folder = read_schema(schema)

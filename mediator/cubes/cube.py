@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 from federation.catalogue import Catalogue, TableId
@@ -114,8 +114,9 @@ class Cube:
                 source = Join(kind, source, arm.scan, arm.on)
         return source
 
-    def type_of(self, expr: Expr) -> ColumnType | None:
-        return _type_of(expr, self.star, self.kind)
+    @cached_property
+    def type_of(self) -> Callable[[Expr], ColumnType | None]:
+        return lru_cache(maxsize=256)(partial(_type_of, source=self.star, kind=self.kind))
 
 
 def bind_cube(settings: CubeSettings, catalogue: Catalogue) -> Cube:

@@ -9,7 +9,7 @@ from typing import Any
 from federation.settings import CubeSettings
 from federation.sql.tree import Call
 from mediator.cubes.policies import new_policy
-from mediator.cubes.policies.protocol import Past, Room
+from mediator.cubes.policies.protocol import Past, Room, lowest_first
 from mediator.cubes.prices import Prices
 from mediator.cubes.rewriting import Cover, rewrite
 from mediator.cubes.views import Fragment, Mark, Node, View
@@ -73,10 +73,10 @@ class Curator:
         if not (self._settings.prefetch and choice.cover.left) or choice.forgone or view.joins:
             return choice
         finest = View(self._finest, (), space.whole, {**self._parts, **view.parts})
-        size, rows = space.size(finest), space.rows(finest.level, finest.box)
+        size = space.size(finest)
         if size > most or not finest.answers(view) or self._spent < prices.at_site(finest):
             return choice
-        expected = Fragment("", finest, round(rows), round(size), prices.seconds(1))
+        expected = Fragment("", finest, round(space.rows(finest.level, finest.box)), round(size), 0)
         return choice if self.victims(expected) is None else Choice(finest, Cover())
 
     def asked(self, view: View, choice: Choice) -> None:
@@ -99,7 +99,15 @@ class Curator:
         new.used = new.used or [self._past.time]
         excess = sum(fragment.size for fragment in cached) + new.size - self.capacity
         room = Room(excess, len(cached) + 1 - _MOST_FRAGMENTS)
-        return [] if room.is_made_by([]) else self._policy.victims(new, cached, room)
+        if room.is_made_by([]):
+            return []
+        view = new.view
+        if self._settings.prefetch and (view.level, view.conditions) == (self._finest, ()):
+            # The finest view does the work of all that it answers, however a policy rates it.
+            spare = lowest_first({f: -f.size for f in cached if view.answers(f.view)}, new, room)
+            if room.is_made_by(spare):
+                return spare
+        return self._policy.victims(new, cached, room)
 
     def state(self) -> dict[str, Any]:
         prices = self.prices

@@ -26,6 +26,9 @@ from mediator.execution.answer import Outcome
 from mediator.execution.sources import Appraisal, Offer, Trips
 from mediator.members.snapshots import digest
 
+#: A roll-up that reads so many rows, and ten for each of its own, is worth keeping too.
+_MANY_ROWS = 200_000
+
 #: Is told a sub-query's outcome, its seconds, and the seconds that its site would have taken.
 Witness = Callable[[Outcome, float, float], None]
 
@@ -182,8 +185,14 @@ class Question:
         shelf, rollups, finish = self.shelf, self.shelf.rollups, self.reading.finish
         assert finish is not None
         cover, stop = choice.cover, trips.cancellation
-        shares = [self._share(piece, finish, choice, trips) for piece in cover.pieces]
-        if cover.left:
+        read = sum(fragment.rows for fragment in cover.fragments)
+        distil = read >= max(_MANY_ROWS, 10 * rollups.census.space.rows(view.level, view.box))
+        keep = bool(cover.left) or distil
+        shares = [self._share(piece, finish, choice, keep, trips) for piece in cover.pieces]
+        if distil and not cover.left:
+            shares = [(rollups.merge(view, shares, stop), None)]
+            shelf.admit(view, shares[0][0], self._seconds(view))
+        elif cover.left:
             wider = choice.view is not view
             less = [fragment.view for fragment in cover.fragments]
             table = self._fetch(
@@ -195,12 +204,15 @@ class Question:
             shares = [(table, all_of(view.conditions) if wider else None)]
         return rollups.finish(finish, view, shares, stop)
 
-    def _share(self, piece: Piece, finish: Select, choice: Choice, trips: Trips) -> Share:
+    def _share(
+        self, piece: Piece, finish: Select, choice: Choice, keep: bool, trips: Trips
+    ) -> Share:
+        """With `keep`, it has all the levels of the fragment that is to be made of it."""
         shelf, fragment, test = self.shelf, piece.fragment, filter_of(piece)
         if fragment in choice.refreshes:
             return self._refresh(fragment, choice.refreshes[fragment], trips), test
         names = {ref.name for node in filter(None, (finish, test)) for ref in find(node, Ref)}
-        if choice.cover.left:
+        if keep:
             names.update(level.column for level in shelf.rollups.cube.stored(choice.view.level))
         return shelf.read(fragment, sorted(names | choice.view.parts.keys())), test
 

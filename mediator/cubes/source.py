@@ -114,6 +114,20 @@ class CubeSource:
             self._savings.cost += self._cost(time.perf_counter() - started, 0)
         return offer
 
+    def recognises(self, subquery: SubQuery) -> bool:
+        cube = self._current()
+        return cube is not None and recognise(subquery.query, cube) is not None
+
+    def at_hand(self, subquery: SubQuery, appraisal: Appraisal, stop: Cancellation) -> Offer | None:
+        """An offer from the fragments alone, for which the site is asked nothing."""
+        cube, shelf = self._current(), self._shelf
+        if cube is None or cube.version is not None or shelf is None or not shelf.is_valid:
+            return None
+        if (reading := recognise(subquery.query, cube)) is None:
+            return None
+        offer = Question(shelf, subquery.query, reading, appraisal, self._witness).offer(stop)
+        return offer if offer is not None and not offer.bytes else None
+
     def stats(self) -> dict[str, Any]:
         stored = stored_of(self._cube, self._results) if self._cube else []
         return {

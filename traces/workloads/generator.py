@@ -49,6 +49,8 @@ _HABITS = {
     "scan-heavy": _Habits(session=2, strangers=0.3, selectivity=0.03),
 }
 WORKLOADS = (*_HABITS, "adversarial")
+#: Those of `traces.workloads.cubes`.
+CUBE_WORKLOADS = ("cube-random", "cube-hot", "cube-drill", "cube-users")
 
 
 def generate_trace(
@@ -64,7 +66,8 @@ def generate_trace(
     `samples` holds real values of each table's `identifying_column`, for look-ups to find.
     """
     if workload not in WORKLOADS:
-        hint = did_you_mean(workload, WORKLOADS) or f"; choose from {', '.join(WORKLOADS)}"
+        known = (*WORKLOADS, *CUBE_WORKLOADS)
+        hint = did_you_mean(workload, known) or f"; choose from {', '.join(known)}"
         raise InputError(f"unknown workload {workload}{hint}")
     subjects = find_subjects(catalogue, statistics)
     measured = [subject for subject in subjects if subject.measures]

@@ -22,7 +22,7 @@ class Survey:
 
 def survey(settings: Settings) -> Survey:
     """The service's cache is left alone."""
-    uncached = replace(settings, cache=replace(settings.cache, policy="none"))
+    uncached = replace(settings, cache=replace(settings.cache, policy="none"), cubes={})
     with scratch_mediator(uncached) as mediator:
         tables = mediator.catalogue.tables
         statistics = {id: mediator.statistics(table) for id, table in tables.items()}
