@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from federation.catalogue import Cone
+from federation.peer_settings import PeerSettings
 from federation.sizes import Size, parse_size
 
 POLICIES = ("none", "rate-profile", "online-by", "space-eff-by", "gds", "bundle-by")
@@ -91,6 +92,11 @@ class SiteSettings:
     queries_per_minute: int | None = None
     #: Seconds to wait for a TAP archive's reply before making the query an async job.
     sync_timeout: float = 60.0
+    #: The URLs of other servers that hold the same data.
+    mirrors: tuple[str, ...] = field(default=(), repr=False)
+    #: For peers: what the site is, in place of its address, and which release of its data.
+    identity: str | None = None
+    release: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,3 +126,4 @@ class Settings:
     cache: CacheSettings = field(default_factory=CacheSettings)
     service: ServiceSettings = field(default_factory=ServiceSettings)
     cubes: Mapping[str, CubeSettings] = field(default_factory=dict)
+    peers: PeerSettings | None = None

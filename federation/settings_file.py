@@ -6,6 +6,7 @@ field to its dataclass in `settings` and a line to the table here. No message sh
 
 from __future__ import annotations
 
+import ipaddress
 import logging
 import math
 import os
@@ -20,6 +21,7 @@ from urllib.parse import quote
 from federation.catalogue import Cone
 from federation.errors import InputError, SettingsError, did_you_mean
 from federation.files.text import TextFile
+from federation.peer_settings import CACHINGS, CONTROLS, SEARCHES, PeerSettings, peer_url
 from federation.settings import (
     CUBE_POLICIES,
     GRANULARITIES,
@@ -132,6 +134,11 @@ class Entry:
         if isinstance(self.value, list):
             return tuple(replace(self, value=item).text() for item in self.value)
         return tuple(name.strip() for name in self.text().split(",") if name.strip())
+
+    def items(self) -> list[Entry]:
+        """Those of a list, or the one value."""
+        values = self.value if isinstance(self.value, list) else [self.value]
+        return [replace(self, value=value) for value in values]
 
     def path(self) -> Path:
         return self.resolve(self.text())
@@ -299,6 +306,29 @@ def _cube(entry: Entry) -> CubeSettings:
     return CubeSettings(name=name, **found)
 
 
+def _peer_url(entry: Entry) -> str:
+    if (url := peer_url(entry.text())) is None:
+        raise entry.error("must be a mediator's URL, such as http://cache2.example.org:8080")
+    return url
+
+
+def _network(entry: Entry) -> str:
+    try:
+        return str(ipaddress.ip_network(entry.text(), strict=False))
+    except ValueError:
+        raise entry.error('must list networks, such as ["192.0.2.0/24"]') from None
+
+
+def _peers(entry: Entry) -> PeerSettings:
+    found = entry.fields(_PEERS, required=("token",))
+    if not (found["token"].isascii() and found["token"].isprintable()):
+        raise entry.error("has a token that no HTTP header can carry; use plain ASCII")
+    peers = PeerSettings(**{"control": CONTROLS["broker" in found], **found})
+    if peers.control != "autonomous" and not peers.broker:
+        raise entry.error(f'has {peers.control} control and no broker; add broker = "http://…"')
+    return peers
+
+
 _CACHE: Readers = {
     "path": Entry.path,
     "size": Entry.size,
@@ -343,6 +373,9 @@ _SITE: Readers = {
     "row_limit": _whole(2),
     "queries_per_minute": _whole(1),
     "sync_timeout": Entry.duration,
+    "mirrors": lambda entry: tuple(map(read_url, entry.items())),
+    "identity": Entry.text,
+    "release": Entry.scalar,
 }
 _CUBE: Readers = {
     "table": Entry.text,
@@ -356,9 +389,32 @@ _CUBE: Readers = {
     "bytes_per_second": _memory,
     "prefetch": _flag,
 }
+_LINK_COST = _number("a number, 0 or more", lambda n: n >= 0)
+_PEERS: Readers = {
+    "urls": lambda entry: tuple(map(_peer_url, entry.items())),
+    "token": Entry.text,
+    "url": _peer_url,
+    "networks": lambda entry: tuple(map(_network, entry.items())),
+    "cost_per_byte": _LINK_COST,
+    "costs": lambda entry: {
+        _peer_url(replace(cost, value=url)): _LINK_COST(cost)
+        for url, cost in entry.children().items()
+    },
+    "deadline": _timeout,
+    "search": _choice(SEARCHES),
+    "hops": _whole(1),
+    "neighbours": _whole(1),
+    "reorganise": _whole(0),
+    "control": _choice(CONTROLS),
+    "broker": _peer_url,
+    "caching": _choice(CACHINGS),
+    "voluntary": _flag,
+    "tls_authority": Entry.path,
+}
 _SECTIONS: Readers = {
     "cache": _cache,
     "service": _service,
     "sites": _each(_site),
     "cubes": _each(_cube),
+    "peers": _peers,
 }

@@ -24,6 +24,7 @@ from federation.settings import Settings
 from federation.statistics import TableStatistics
 from federation.trips import Cancellation
 from federation.types import type_of_field
+from mediator.advice import new_adviser
 from mediator.caching import contents
 from mediator.caching.by_hand import ByHand
 from mediator.caching.cache import Cache
@@ -47,6 +48,7 @@ from mediator.yields.estimator import Estimator
 
 if TYPE_CHECKING:
     from mediator.cubes.source import CubeSource
+    from mediator.peers.cooperation import Cooperation
 
 T = TypeVar("T")
 
@@ -78,7 +80,9 @@ class Mediator:
         self._estimator = Estimator(self.knowledge.statistics)
         self._planner = Planner(self.catalogue)
         self.capacity = store.capacity = settings.cache.size.resolve(self.federation_bytes)
-        self.cache = Cache(settings.cache, store, self.members, self.knowledge)
+        self.peers = peers = self._cooperation()
+        advising = peers.new_adviser if peers else new_adviser
+        self.cache = Cache(settings.cache, store, self.members, self.knowledge, advising)
         self._freshness = Freshness(self.members, self.knowledge, self.cache, self._site_changed)
         self.spill = Path(f"{settings.cache.path}.spill")
         shutil.rmtree(self.spill, ignore_errors=True)
@@ -86,12 +90,16 @@ class Mediator:
         on_close(shutil.rmtree, self.spill, ignore_errors=True)
         engine = DuckEngine(self.spill, int(settings.service.memory * _ENGINE_SHARE))
         on_close(engine.close)
-        loader = Loader(self.cache, self.members, self.ledger, self._freshness.confirm)
+        supply = peers.supply if peers else None
+        loader = Loader(self.cache, self.members, self.ledger, self._freshness.confirm, supply)
         reader = Reader(self.cache, engine, self.spill)
         learning = (self.members, self.knowledge, self._freshness, self._estimator)
         self._cubes = self._open_cubes(reader)
         caching = (self.cache, loader, reader, self.ledger)
         self._runner = Runner(*learning, *caching, sequential, sources=self._cubes)
+        if peers is not None:
+            peers.join(self._runner, self._cubes)
+            on_close(peers.close)
         self._executor = Executor(self._runner, engine, self.spill)
         self._by_hand = ByHand(self.cache, loader, self.knowledge, self._freshness, self.ledger)
         on_close(self._save_at_last)
@@ -101,6 +109,15 @@ class Mediator:
         self._housekeeper.every(0.25, self._flush)
         self._housekeeper.every(5, self._save)
         self._housekeeper.every(1, self._freshness.revisit)
+        for seconds, chore in peers.chores if peers else ():
+            self._housekeeper.every(seconds, chore)
+
+    def _cooperation(self) -> Cooperation | None:
+        if self.settings.peers is None:
+            return None
+        from mediator.peers.cooperation import Cooperation
+
+        return Cooperation(self.settings, self.members, self.knowledge)
 
     def _open_cubes(self, reader: Reader) -> list[CubeSource]:
         self.cache.drop_results(
@@ -174,6 +191,7 @@ class Mediator:
             "policy": self.settings.cache.policy,
             "granularity": self.settings.cache.granularity,
             "sites": {name: figures(*sites.get(name, (0, Cost())), used[name]) for name in used},
+            **({"peers": self.peers.describe()} if self.peers else {}),
             "cubes": {cube.settings.name: cube.stats() for cube in self._cubes},
         }
 
@@ -208,6 +226,8 @@ class Mediator:
         """Take notice that a site, or a `site.table`, has changed in its data or its schema."""
         site = next((site for site in self.members.sites if site.lower() == name.lower()), None)
         table = None if site else self._table(name)
+        if self.peers is not None:
+            self.peers.notice(table.site if table else str(site))
         dropped = self._freshness.invalidate(table.site if table else str(site), table)
         return {"evicted": sorted(map(str, dropped))}
 
@@ -343,7 +363,7 @@ def scratch_mediator(settings: Settings, *, sequential: bool = False) -> Iterato
         cache = replace(settings.cache, path=Path(folder) / "cache.db")
         service = replace(settings.service, query_log=None)
         with Mediator(
-            replace(settings, cache=cache, service=service), sequential=sequential
+            replace(settings, cache=cache, service=service, peers=None), sequential=sequential
         ) as mediator:
             yield mediator
 

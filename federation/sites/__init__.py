@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -30,9 +31,16 @@ def open_site(settings: SiteSettings) -> Site:
         site: Site = getattr(import_module(f"{__name__}.{kind}.site"), f"{_PREFIXES[kind]}Site")(
             settings
         )
+        if any(kind_of(url) != kind for url in settings.mirrors):
+            raise SettingsError(f"its mirrors must be {kind} sites too")
     except SettingsError as error:
         raise SettingsError(f"site {settings.name}: {error.message}") from None
-    return site
+    if not settings.mirrors:
+        return site
+    from federation.sites.mirrors import MirroredSite
+
+    others = [open_site(replace(settings, url=url, mirrors=())) for url in settings.mirrors]
+    return MirroredSite([site, *others])
 
 
 def wire_of(kind: str) -> Wire:

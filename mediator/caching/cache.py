@@ -18,7 +18,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from federation.catalogue import Table, TableId
+from federation.catalogue import Catalogue, Table, TableId
 from federation.errors import CacheError
 from federation.settings import CacheSettings
 from federation.sites.protocol import KeyRange
@@ -55,12 +55,18 @@ class Ticket:
 
 class Cache:
     def __init__(
-        self, settings: CacheSettings, store: Store, members: Members, facts: Facts
+        self,
+        settings: CacheSettings,
+        store: Store,
+        members: Members,
+        facts: Facts,
+        new_adviser: Callable[[CacheSettings, int, Catalogue, Facts], Adviser] = new_adviser,
     ) -> None:
         self.store = store
         self._settings = settings
         self._members = members
         self._facts = facts
+        self._new_adviser = new_adviser
         self._lock = threading.RLock()
         self._pins: Counter[ObjectId] = Counter()
         self._loading: dict[ObjectId, Load] = {}
@@ -80,6 +86,15 @@ class Cache:
     def __contains__(self, id: object) -> bool:
         """Whether an object is locked against eviction."""
         return id in self._pins or id in self._loading
+
+    @property
+    def lock(self) -> threading.RLock:
+        return self._lock
+
+    @property
+    def adviser(self) -> Adviser:
+        """Whoever uses it holds the lock."""
+        return self._adviser
 
     @property
     def loading(self) -> dict[ObjectId, Load]:
@@ -120,6 +135,13 @@ class Cache:
             self._pins.update(verdict.objects)
             awaited = {self._loading[id]: None for id in verdict.objects if id in self._loading}
             return Ticket(verdict, adviser, ordered, list(awaited))
+
+    def carry_out(self, verdict: Verdict) -> list[Load]:
+        """Evictions and loads that the adviser has decided on for no sub-query's sake."""
+        with self._lock:
+            self.store.drop(verdict.evictions)
+            tables = [self._members.catalogue.tables[id.extent.table] for id in verdict.loads]
+            return self._order(verdict.loads, tables, 0)
 
     def unpin(self, ticket: Ticket) -> None:
         with self._lock:
@@ -327,7 +349,8 @@ class Cache:
         self._results = {stored: stored.size for stored in store.objects() if stored.layout.recipe}
         sizes = {s.id: s.size for s in store.objects() if s not in self._results}
         held = {stored.id for stored in store.objects() if stored.held}
-        self._adviser = new_adviser(self._settings, store.capacity, members.catalogue, self._facts)
+        catalogue = members.catalogue
+        self._adviser = self._new_adviser(self._settings, store.capacity, catalogue, self._facts)
         try:
             store.drop(self._adviser.restore(state, sizes, held))
         except (LookupError, TypeError, ValueError, AttributeError):

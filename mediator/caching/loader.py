@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from weakref import WeakValueDictionary
 
@@ -19,7 +19,7 @@ from federation.errors import BypassYieldError, CacheError, CancelledError, Quer
 from federation.sites.protocol import RANGE_ROWS, KeyRange, RepeatedKeyError, UnloadableError
 from federation.trips import Trip
 from mediator.caching.cache import Cache
-from mediator.caching.loads import Load, Loaded
+from mediator.caching.loads import Load, Loaded, Supply
 from mediator.ledger import Cost, Entry, Ledger
 from mediator.members.members import Members
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
@@ -43,13 +43,19 @@ class _OverrunError(Exception):
 
 class Loader:
     def __init__(
-        self, cache: Cache, members: Members, ledger: Ledger, confirm: Callable[[str, Trip], None]
+        self,
+        cache: Cache,
+        members: Members,
+        ledger: Ledger,
+        confirm: Callable[[str, Trip], None],
+        supply: Callable[[Load], AbstractContextManager[Supply]] | None = None,
     ) -> None:
         """`confirm` checks a site's version, which voids the load if it has changed."""
         self._cache = cache
         self._members = members
         self._ledger = ledger
         self._confirm = confirm
+        self._supply = supply
         self._pool = ThreadPoolExecutor(_WORKERS, "load")
         self._turns: WeakValueDictionary[Extent, threading.Lock] = WeakValueDictionary()
         self._lock = threading.Lock()
@@ -63,8 +69,8 @@ class Loader:
         with self._lock:
             turn = self._turns.setdefault(load.extent, threading.Lock())
         try:
-            with turn:
-                self._attempts(load)
+            with turn, self._supply(load) if self._supply else nullcontext() as supply:
+                self._attempts(load, supply)
         except Exception as error:
             load.error = self._explained(load, error)
         finally:
@@ -78,10 +84,11 @@ class Loader:
             load.cancellation.cancel()
         self._pool.shutdown()
 
-    def _attempts(self, load: Load) -> None:
+    def _attempts(self, load: Load, supply: Supply | None) -> None:
         cache, table = self._cache, load.extent.table
         while True:
-            transfer = _Transfer(load, cache, self._members, self._ledger, Trip(load.cancellation))
+            trip = Trip(load.cancellation)
+            transfer = _Transfer(load, cache, self._members, self._ledger, trip, supply)
             try:
                 return transfer.run(self._confirm)
             except RepeatedKeyError:
@@ -133,6 +140,7 @@ class _Transfer:
     members: Members
     ledger: Ledger
     trip: Trip
+    supply: Supply | None
     drafts: dict[Stored, list[Column]] = field(default_factory=dict)
     fetched: dict[ObjectId, int] = field(default_factory=dict)
     booked: int = 0
@@ -153,7 +161,9 @@ class _Transfer:
             drafts = self.cache.begin(load, list(wanted), layout)
             self.drafts = dict(zip(drafts, wanted.values(), strict=True))
             self._fetch(table, layout)
-            confirm(table.site, self.trip)
+            # Rows from peers alone are of the version that their names stand for.
+            if self.supply is None or self.trip.bytes:
+                confirm(table.site, self.trip)
             self._finish()
         except (_OverrunError, NoRoomError):
             self.discard()
@@ -177,10 +187,11 @@ class _Transfer:
             return layout
         release = self.members.release(extent) or ""
         in_ranges = extent.cell is None and table.ordered
-        ranges = site.key_ranges(table, self.trip) if in_ranges else [KeyRange()]
+        ranges = (self.supply or site).key_ranges(table, self.trip) if in_ranges else [KeyRange()]
         if changing:
             ranges = [replace(keys, rows=None) for keys in ranges]
-        return self.cache.store.new_layout(extent, ranges, release)
+        layout = self.cache.store.new_layout(extent, ranges, release)
+        return layout if self.supply is None else replace(layout, made=self.supply.made)
 
     def _columns(self, id: ObjectId) -> list[Column]:
         table = self.load.table
@@ -189,7 +200,7 @@ class _Transfer:
         return [column for column in columns if self.cache.is_loadable(table.id, column.name)]
 
     def _fetch(self, table: Table, layout: Layout) -> None:
-        site = self.members.sites[table.site]
+        site = self.supply or self.members.sites[table.site]
         where = rows_of(layout.extent, self.members.catalogue)
         single = len(layout.ranges) == 1
         for position, keys in enumerate(layout.ranges):
@@ -201,7 +212,7 @@ class _Transfer:
             schema = pa.schema(column.type.field(column.name) for column in columns)
             with closing(site.load(table, columns, where, keys, self.trip)) as batches:
                 watched = self._watched(batches, schema)
-                pieces = _cut(watched, schema, RANGE_ROWS if single else None)
+                pieces = cut(watched, schema, RANGE_ROWS if single else None)
                 for number, piece in enumerate(pieces, position):
                     self._write(piece, [s for s in lacking if len(s.counts) == number], layout)
 
@@ -258,8 +269,10 @@ class _Transfer:
     def _book(self, sizes: dict[Stored, int] | None = None) -> None:
         """Enter the bytes that have moved since the last entry, shared by size."""
         load, count = self.load, self.trip.bytes - self.booked
-        if not count:
+        lent = self.supply.trip.bytes - load.peer_bytes if self.supply else 0
+        if not count and not lent:
             return
+        load.peer_bytes += lent
         self.booked += count
         load.fetch_bytes += count
         weights = {s.id: size for s, size in sizes.items()} if sizes else dict(load.sizes)
@@ -275,11 +288,11 @@ class _Transfer:
             "shares": [[table.name, id.column, share] for id, share in shares.items()],
             "sizes": {id.column: load.sizes[id] for id in shares},
         }
-        cost = Cost(fetch_bytes=count)
+        cost = Cost(fetch_bytes=count, peer_bytes=lent)
         self.ledger.book(Entry(load.query, table.site, "load", cost, detail=detail))
 
 
-def _cut(
+def cut(
     batches: Iterable[pa.RecordBatch], schema: pa.Schema, rows: int | None
 ) -> Iterator[pa.Table]:
     """Tables of exactly so many rows, and then the rest: at least one, however batches fall."""

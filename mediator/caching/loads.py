@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from federation.catalogue import Table
-from federation.trips import Cancellation
+import pyarrow as pa
+
+from federation.catalogue import Column, Table
+from federation.sites.protocol import KeyRange
+from federation.sql.tree import Expr
+from federation.trips import Cancellation, Trip
 from mediator.objects import Extent, ObjectId
 
 
@@ -16,6 +21,28 @@ class Loaded(NamedTuple):
     size: int
     rows: int
     fetch_bytes: int
+
+
+class Supply(Protocol):
+    """Stands in for the site during one load, and has some of the rows from peers."""
+
+    #: Counts the bytes on the peers' links.
+    trip: Trip
+
+    @property
+    def made(self) -> float:
+        """When the oldest of its rows left the site."""
+
+    def key_ranges(self, table: Table, trip: Trip) -> list[KeyRange]: ...
+
+    def load(
+        self,
+        table: Table,
+        columns: Sequence[Column],
+        where: Expr | None,
+        keys: KeyRange,
+        trip: Trip,
+    ) -> Generator[pa.RecordBatch, None, None]: ...
 
 
 @dataclass(eq=False)
@@ -34,6 +61,7 @@ class Load:
     void: bool = False
     done: threading.Event = field(default_factory=threading.Event)
     fetch_bytes: int = 0
+    peer_bytes: int = 0
     loaded: list[Loaded] = field(default_factory=list)
     #: The rows after which it was given up as far larger than expected.
     abandoned_rows: int | None = None

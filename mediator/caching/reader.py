@@ -7,8 +7,8 @@ and a slow client keeps nothing pinned.
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -26,7 +26,7 @@ from mediator.caching.cache import Cache
 from mediator.decisions import Verdict
 from mediator.engine.protocol import Engine, EngineError, Rows
 from mediator.engine.spool import Spool
-from mediator.objects import Extent
+from mediator.objects import Extent, ObjectId
 from mediator.planner.split_rows import PARTS, split_rows
 from mediator.store.file import is_damage
 from mediator.store.look_ups import look_up
@@ -56,25 +56,36 @@ class Reader:
         verdict: Verdict,
         cancellation: Cancellation,
     ) -> Spool:
-        store = self.cache.store
-        objects = store.use(verdict.objects)
+        with self.using(verdict.objects) as objects:
+            scans = self._scans(query, verdict, objects)
+            with self.watching(scans.values()):
+                found = look_up(query, *scans.values()) if len(scans) == 1 else None
+                types = [type.arrow for type in translation.types]
+                if found is not None and found.schema.types == types:
+                    return Spool([found], self.spill)
+                return self.evaluate(translation, kind, scans, cancellation)
+
+    @contextmanager
+    def using(self, ids: Iterable[ObjectId]) -> Iterator[list[Stored]]:
+        objects = self.cache.store.use(ids)
         if objects is None:
             raise NotServedError("what it reads is no longer cached, or could not be loaded")
-        scans: dict[str, CachedScan] = {}
         try:
-            scans = self._scans(query, verdict, list(objects.values()))
-            found = look_up(query, *scans.values()) if len(scans) == 1 else None
-            if found is not None and found.schema.types == [t.arrow for t in translation.types]:
-                return Spool([found], self.spill)
-            return self.evaluate(translation, kind, scans, cancellation)
+            yield list(objects.values())
+        finally:
+            self.cache.store.release(objects.values())
+
+    @contextmanager
+    def watching(self, scans: Iterable[CachedScan]) -> Iterator[None]:
+        """Drop an object that these scans find damaged."""
+        try:
+            yield
         except (NotServedError, DamagedObjectError) as error:
-            damage = next((scan.failure for scan in scans.values() if scan.failure), None)
+            damage = next((scan.failure for scan in scans if scan.failure), None)
             if damage is None:
                 raise
             self._discard(damage)
             raise NotServedError(str(damage)) from error
-        finally:
-            store.release(objects.values())
 
     def in_parts(
         self, query: Query, local: Query, site: Site, verdict: Verdict, trip: Trip

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 from federation.sql.writer import Writer
-from federation.trips import Cancellation
+from federation.trips import Cancellation, Trip
 from mediator.decisions import Verdict
 from mediator.execution.answer import abridged
 from mediator.execution.schedule import Scheduler, source_of
-from mediator.execution.sources import Appraisal, Offer, offers_for
+from mediator.execution.sources import Appraisal, offers_for
 from mediator.execution.subqueries import Runner
-from mediator.planner import Plan
+from mediator.planner import Plan, SubQuery
 from mediator.planner.plan import KeyLink
 from mediator.planner.sites import LOCAL
 from mediator.yields.shares import shares_by_width
@@ -20,18 +21,18 @@ from mediator.yields.shares import shares_by_width
 def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str, Any]:
     """Statistics that are not yet known are fetched, and booked with the site's next entry."""
     appraisals: dict[str, Appraisal] = {}
-    offers: dict[str, list[Offer]] = {}
+    expected: dict[str, dict[str, Any]] = {}
     for subquery in plan.subqueries:
         if subquery.site != LOCAL:
             with runner.members.errand(subquery.site, cancellation) as trip:
                 appraisal = appraisals[subquery.name] = runner.appraise(subquery, trip)
-                offers[subquery.name] = offers_for(runner.sources, subquery, appraisal, trip)
+                expected[subquery.name] = _expected(subquery, appraisal, runner, trip)
     estimates = {name: appraisal.estimate for name, appraisal in appraisals.items()}
     subqueries = [
         {
             "name": turn.subquery.name,
             "site": turn.subquery.site,
-            **_expected(appraisals[turn.subquery.name], offers[turn.subquery.name], runner),
+            **expected[turn.subquery.name],
             "narrowed_by": [
                 {
                     "subquery": source_of(link),
@@ -51,10 +52,16 @@ def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str,
     }
 
 
-def _expected(appraisal: Appraisal, offers: list[Offer], runner: Runner) -> dict[str, Any]:
+def _expected(
+    subquery: SubQuery, appraisal: Appraisal, runner: Runner, trip: Trip
+) -> dict[str, Any]:
+    offers = offers_for(runner.sources, subquery, appraisal, trip)
     estimate, verdict = appraisal.estimate, Verdict("bypass", appraisal.obstacle)
     if appraisal.translation is not None and all(offer.bytes for offer in offers):
-        verdict = runner.cache.preview(appraisal.local, estimate.bytes)
+        peers = runner.peers
+        visit = peers and peers.visit(subquery, appraisal, Trip(trip.cancellation), trip)
+        with visit.knowing() if visit else nullcontext():
+            verdict = runner.cache.preview(appraisal.local, estimate.bytes)
     offer = next(iter(offers), None) if verdict.decision == "bypass" else None
     shares = shares_by_width(appraisal.scans, runner.knowledge.width)
     return {

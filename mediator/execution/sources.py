@@ -46,8 +46,7 @@ class Trips:
         bypass = min(self.bypass.bytes, measured)
         fetch = self.fetch.bytes + self.bypass.bytes - bypass
         sequence = bypass if decision == "bypass" else measured
-        served = max(0, sequence - bypass - self.peer.bytes)
-        return Cost(sequence, bypass, fetch, served, self.peer.bytes)
+        return Cost(sequence, bypass, fetch, sequence - bypass, self.peer.bytes)
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Generator, Iterable, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -28,6 +29,10 @@ from mediator.members.members import Members
 from mediator.planner import SubQuery, localise
 from mediator.yields.estimator import Estimate, Estimator
 from mediator.yields.shares import Scanned, columns_of, shares_by_width
+
+if TYPE_CHECKING:
+    from mediator.peers.cooperation import Cooperation
+    from mediator.peers.visit import Visit
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +65,7 @@ class Runner:
     #: Finish every load before going on, as a replay must to be repeatable.
     sequential: bool
     sources: Sequence[Source] = ()
+    peers: Cooperation | None = None
 
     def estimate(
         self, subquery: SubQuery, trip: Trip, sql: str = "", scans: Sequence[Scanned] = ()
@@ -112,10 +118,10 @@ class Runner:
             spool = _take([offer for offer in offers if not offer.bytes], outcome, trips)
             taken = spool is not None
             if spool is None and appraisal.translation is not None:
-                ticket = self.cache.decide(
-                    appraisal.local, appraisal.scans, outcome.estimate, context.number
-                )
-                spool = self._serve(subquery, appraisal, ticket, outcome, trip)
+                visit = self.peers and self.peers.visit(subquery, appraisal, trips.peer, trip)
+                ticket = self._decide(appraisal, visit, context.number)
+                reader = visit.reader_for(ticket.verdict) if visit else self.reader
+                spool = self._serve(subquery, appraisal, ticket, reader, outcome, trip)
             if spool is None:
                 spool = _take([offer for offer in offers if offer.bytes], outcome, trips)
                 taken = spool is not None
@@ -168,8 +174,19 @@ class Runner:
         if count := self.members.take_unbooked(site):
             self.ledger.book(Entry(0, site, "probe", shipped(count)))
 
+    def _decide(self, appraisal: Appraisal, visit: Visit | None, number: int) -> Ticket:
+        with visit.knowing() if visit else nullcontext():
+            estimate = appraisal.estimate.bytes
+            return self.cache.decide(appraisal.local, appraisal.scans, estimate, number)
+
     def _serve(
-        self, subquery: SubQuery, appraisal: Appraisal, ticket: Ticket, outcome: Outcome, trip: Trip
+        self,
+        subquery: SubQuery,
+        appraisal: Appraisal,
+        ticket: Ticket,
+        reader: Reader,
+        outcome: Outcome,
+        trip: Trip,
     ) -> Spool | None:
         """The result, if the verdict is to serve it and that works out."""
         verdict = outcome.verdict = ticket.verdict
@@ -185,10 +202,10 @@ class Runner:
             site = self.members.sites[subquery.site]
             assert appraisal.translation is not None
             if verdict.remainder is None:
-                return self.reader.whole(
+                return reader.whole(
                     appraisal.local, appraisal.translation, site.kind, verdict, trip.cancellation
                 )
-            return self.reader.in_parts(subquery.query, appraisal.local, site, verdict, trip)
+            return reader.in_parts(subquery.query, appraisal.local, site, verdict, trip)
         except NotServedError as error:
             outcome.reason = str(error)
             return None
@@ -209,7 +226,8 @@ class Runner:
         for load in ticket.awaited:
             load.wait(trip.cancellation)
         waited = [load for load in ticket.ordered if self.sequential or load in ticket.awaited]
-        outcome.cost += Cost(fetch_bytes=sum(load.fetch_bytes for load in waited))
+        for load in waited:
+            outcome.cost += Cost(fetch_bytes=load.fetch_bytes, peer_bytes=load.peer_bytes)
         for load in ticket.awaited:
             if load.error is not None:
                 raise NotServedError(str(load.error))

@@ -42,13 +42,21 @@ def create_app(mediator: Mediator) -> web.Application:
     app[DOOR] = door = Door(mediator)
     app.on_response_prepare.append(_mark)
     app.on_shutdown.append(lambda _: door.close())
-    for endpoint in ENDPOINTS:
+    for endpoint in _endpoints(mediator):
         known = set(app.router.routes())
         app.add_routes(endpoint.routes)
         owners.update(dict.fromkeys(set(app.router.routes()) - known, endpoint))
         if endpoint.setup is not None:
             endpoint.setup(app)
     return app
+
+
+def _endpoints(mediator: Mediator) -> list[Endpoint]:
+    if mediator.peers is None:
+        return ENDPOINTS
+    from mediator.server import peer_routes
+
+    return [*ENDPOINTS, peer_routes.endpoint]
 
 
 @web.middleware

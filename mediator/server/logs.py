@@ -48,8 +48,10 @@ def note(**facts: object) -> None:
 def end(method: str, route: str, client: str | None, status: int, seconds: float) -> None:
     facts = {"method": method, "route": route, "status": status, "client": client}
     facts = {**facts, "seconds": round(seconds, 6), **_VISIT.get({})}
-    # The console and monitors poll, and would drown the rest.
-    routine = method == "GET" and status < 400 and "query" not in facts
+    # The console and monitors poll, and peers search; they would drown the rest.
+    routine = (
+        (method == "GET" or route.startswith("/peers/")) and status < 400 and "query" not in facts
+    )
     log.log(logging.DEBUG if routine else logging.INFO, "request", extra={"facts": facts})
 
 
@@ -82,8 +84,9 @@ class JsonFormatter(logging.Formatter):
 
 def _secrets(settings: Settings) -> set[str]:
     found = {settings.service.admin_token or "", *settings.service.query_tokens}
-    for site in settings.sites.values():
-        for groups in _URL_SECRET.findall(site.url):
+    found.add(settings.peers.token if settings.peers else "")
+    for url in (url for site in settings.sites.values() for url in (site.url, *site.mirrors)):
+        for groups in _URL_SECRET.findall(url):
             found.update(groups, map(unquote, groups))
     return found - {""}
 

@@ -22,7 +22,7 @@ _BYTES = {
     "bypass": "Results and probes that crossed the wide-area network",
     "fetch": "Loads that crossed the wide-area network",
     "cache": "Results served from the cache",
-    "peer": "Results served by peers",
+    "peer": "Answers, objects and messages on the links to peers",
 }
 
 

@@ -1,0 +1,191 @@
+"""A site with mirrors. A bypass goes to the one that is expected to answer first.
+
+That is the grid paper's choice of replica. Its servers are polled for an estimate; databases give
+none, so ours is each mirror's recent time to the first rows, times the work that it has in hand.
+A mirror that fails before its first rows is passed over for a while, and the next one is asked.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TypeVar
+
+import pyarrow as pa
+
+from federation.catalogue import Column, Table
+from federation.errors import SiteError
+from federation.sites.protocol import KeyRange, Reflection, Site
+from federation.sql.tree import Expr, Query
+from federation.statistics import TableStatistics
+from federation.trips import Trip
+
+T = TypeVar("T")
+Batches = Generator[pa.RecordBatch, None, None]
+
+log = logging.getLogger(__name__)
+
+#: Seconds for which a mirror that failed, or has another version, comes last.
+_REST = 10.0
+#: The weight of the latest time in a mirror's mean.
+_LATEST = 0.3
+#: What is left of an idle mirror's time at each bypass, so that it is tried again at last.
+_FADING = 0.98
+
+
+@dataclass(slots=True, eq=False)
+class _Mirror:
+    site: Site
+    seconds: float | None = None
+    running: int = 0
+    resting_until: float = 0.0
+    version: str | None = None
+    schema: object = None
+
+    @property
+    def resting(self) -> bool:
+        return time.monotonic() < self.resting_until
+
+    @property
+    def expected(self) -> tuple[float, int]:
+        return (self.seconds or 0.0) * (1 + self.running), self.running
+
+
+class MirroredSite:
+    """All but bypasses go to the first that is up, in the order of the settings."""
+
+    def __init__(self, sites: Sequence[Site]) -> None:
+        self._mirrors = [_Mirror(site) for site in sites]
+        self._lock = threading.Lock()
+        self._version: str | None = None
+        self._schema: object = None
+        self._first = first = sites[0]
+        self.settings, self.kind = first.settings, first.kind
+        self.wire, self.key_batch = first.wire, first.key_batch
+
+    def reflect(self, trip: Trip) -> Reflection:
+        def ask(mirror: _Mirror) -> Reflection:
+            reflection = mirror.site.reflect(trip)
+            self._schema = mirror.schema = _schema_of(reflection)
+            return reflection
+
+        return self._in_turn(ask, self._mirrors)
+
+    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
+        return self._call(lambda site: site.statistics(table, columns, trip), trip, self._mirrors)
+
+    def version(self, trip: Trip) -> str:
+        def ask(mirror: _Mirror) -> str:
+            self._version = mirror.version = mirror.site.version(trip)
+            return mirror.version
+
+        return self._in_turn(ask, self._mirrors)
+
+    def write(self, query: Query) -> str:
+        return self._first.write(query)
+
+    def run(self, query: Query, trip: Trip) -> Batches:
+        with self._lock:
+            order = sorted(self._mirrors, key=lambda mirror: mirror.expected)
+            for mirror in order[1:]:
+                mirror.seconds = mirror.seconds and mirror.seconds * _FADING
+        return self._stream(lambda site: site.run(query, trip), trip, order, timed=True)
+
+    def key_ranges(self, table: Table, trip: Trip) -> list[KeyRange]:
+        return self._call(lambda site: site.key_ranges(table, trip), trip, self._loaders(table))
+
+    def load(
+        self,
+        table: Table,
+        columns: Sequence[Column],
+        where: Expr | None,
+        keys: KeyRange,
+        trip: Trip,
+    ) -> Batches:
+        def load(site: Site) -> Batches:
+            return site.load(table, columns, where, keys, trip)
+
+        return self._stream(load, trip, self._loaders(table), timed=False)
+
+    def close(self) -> None:
+        for mirror in self._mirrors:
+            mirror.site.close()
+
+    def _loaders(self, table: Table) -> list[_Mirror]:
+        """A row's hidden address differs between mirrors, and their columns would not line up."""
+        return self._mirrors[:1] if table.locator else self._mirrors
+
+    def _call(self, work: Callable[[Site], T], trip: Trip, order: Sequence[_Mirror]) -> T:
+        return self._in_turn(lambda mirror: work(self._current(mirror, trip)), order)
+
+    def _stream(
+        self, start: Callable[[Site], Batches], trip: Trip, order: Sequence[_Mirror], *, timed: bool
+    ) -> Batches:
+        def begin(mirror: _Mirror) -> tuple[_Mirror, pa.RecordBatch | None, Batches]:
+            started = time.monotonic()
+            self._count(mirror, 1)
+            try:
+                batches = start(self._current(mirror, trip))
+                return mirror, next(batches, None), batches
+            except BaseException:
+                self._count(mirror, -1)
+                raise
+            finally:
+                # A query that its deadline ends tells of a slow mirror too.
+                if timed:
+                    took = time.monotonic() - started
+                    mirror.seconds = _LATEST * took + (1 - _LATEST) * (mirror.seconds or took)
+
+        mirror, first, batches = self._in_turn(begin, order)
+        try:
+            with closing(batches):
+                if first is not None:
+                    yield first
+                yield from batches
+        except SiteError:
+            mirror.resting_until = time.monotonic() + _REST
+            raise
+        finally:
+            self._count(mirror, -1)
+
+    def _in_turn(self, work: Callable[[_Mirror], T], order: Sequence[_Mirror]) -> T:
+        failures = []
+        for mirror in sorted(order, key=lambda each: each.resting):
+            try:
+                result = work(mirror)
+            except SiteError as error:
+                if not mirror.resting:
+                    number = self._mirrors.index(mirror)
+                    log.warning(
+                        "%s (%s)", error.message, f"mirror {number}" if number else "its url"
+                    )
+                mirror.resting_until = time.monotonic() + _REST
+                failures.append(error)
+            else:
+                mirror.resting_until = 0.0
+                return result
+        raise failures[0]
+
+    def _current(self, mirror: _Mirror, trip: Trip) -> Site:
+        """Its site, unless that has other tables or another version than were last reported."""
+        if self._schema is not None and mirror.schema is not self._schema:
+            if _schema_of(mirror.site.reflect(trip)) != self._schema:
+                raise SiteError(f"site {self.settings.name} has other tables at a mirror")
+            mirror.schema = self._schema
+        if self._version is not None and mirror.version != self._version:
+            mirror.version = mirror.site.version(trip)
+            if mirror.version != self._version:
+                raise SiteError(f"site {self.settings.name} has another version at a mirror")
+        return mirror.site
+
+    def _count(self, mirror: _Mirror, change: int) -> None:
+        with self._lock:
+            mirror.running += change
+
+
+def _schema_of(reflection: Reflection) -> object:
+    return {t.id: [(column.name, column.type) for column in t.columns] for t in reflection.tables}

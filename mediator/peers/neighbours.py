@@ -1,0 +1,83 @@
+"""PeerOLAP's network reorganisation: connections are cached, by least frequent use.
+
+Hits are counted for more peers than there are neighbours. At each `period`, those with the most
+become the neighbours. The relation is not mutual.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+#: Hits are counted for this many peers at most.
+_KNOWN = 256
+#: What is left of a count after a reorganisation, so that old favourites can be displaced.
+_FADING = 0.75
+
+
+class Neighbours:
+    def __init__(self, known: Iterable[str], most: int, period: int) -> None:
+        self.hits = dict.fromkeys(known, 0.0)
+        self._listed = frozenset(self.hits)
+        self._most = max(most, len(self.hits))
+        self._period = period
+        self._searches = 0
+        self._current = list(self.hits)
+        #: Peers that failed. They are left alone until they are heard from again.
+        self.down: set[str] = set()
+        self._barred: set[str] = set()
+
+    @property
+    def ranked(self) -> list[str]:
+        """The neighbours that are up, the most beneficial first."""
+        return sorted(filter(self.usable, self._current), key=self.hits.__getitem__, reverse=True)
+
+    def usable(self, peer: str) -> bool:
+        return peer not in self.down and peer not in self._barred
+
+    def meet(self, peer: str) -> None:
+        """A peer has spoken. It becomes a neighbour at once if there is a free place."""
+        if peer in self._barred:
+            return
+        if peer not in self.hits:
+            if len(self.hits) >= _KNOWN:
+                spare = self.hits.keys() - self._current - self._listed
+                if not spare:
+                    return
+                self._forget(min(spare, key=lambda each: (self.hits[each], each)))
+            self.hits[peer] = 0.0
+        if self._period and len(self._current) < self._most and peer not in self._current:
+            self._current.append(peer)
+
+    def answered(self, peer: str) -> None:
+        self.down.discard(peer)
+        self.meet(peer)
+
+    def failed(self, peer: str) -> None:
+        if len(self.down) >= _KNOWN:
+            self.down &= self.hits.keys()
+        self.down.add(peer)
+
+    def bar(self, peer: str) -> None:
+        """It is this mediator itself, under one of its names."""
+        if len(self._barred) < _KNOWN:
+            self._barred.add(peer)
+        self._forget(peer)
+
+    def hit(self, peer: str) -> None:
+        self.meet(peer)
+        if peer in self.hits:
+            self.hits[peer] += 1
+
+    def searched(self) -> None:
+        self._searches += 1
+        if self._period and self._searches % self._period == 0:
+            hits, current = self.hits, set(self._current)
+            order = sorted(hits, key=lambda p: (p in self.down, -hits[p], p not in current))
+            self._current = order[: self._most]
+            self.hits = {peer: count * _FADING for peer, count in hits.items()}
+
+    def _forget(self, peer: str) -> None:
+        self.hits.pop(peer, None)
+        self.down.discard(peer)
+        if peer in self._current:
+            self._current.remove(peer)

@@ -1,0 +1,131 @@
+"""The cheapest way to serve a sub-query from what peers have, weighed against its bypass.
+
+One peer that has every object can send the answer. Otherwise the missing objects are borrowed,
+each from its cheapest holder. Where parts serve apart, the site sends those too dear to borrow.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mediator.peers.messages import Holding, Ruling, State
+from mediator.policies.protocol import Need, Part, Request
+
+#: Roughly, the bytes of a message and its reply's framing.
+MESSAGE_BYTES = 400
+
+
+class Source(NamedTuple):
+    peer: str
+    cost_per_byte: float
+    hops: int
+    holding: Holding
+
+    @property
+    def cost(self) -> float:
+        return self.holding.size * self.cost_per_byte
+
+    @property
+    def rank(self) -> tuple[bool, float, bool, int]:
+        holding = self.holding
+        return holding.state is not State.HELD, self.cost_per_byte, holding.copy, self.hops
+
+
+@dataclass(slots=True)
+class Findings:
+    """What a search found, by the policy's keys."""
+
+    asked: Sequence[str] = ()
+    #: The best first.
+    sources: dict[str, list[Source]] = field(default_factory=dict)
+    #: By key, and by the node that paid.
+    rents: dict[str, dict[str, float]] = field(default_factory=dict)
+    ruling: Ruling | None = None
+    #: The sub-query's expected yield in bytes, and what bypassing it would cost.
+    estimate: float = 0.0
+    cost: float = 0.0
+    #: The most bytes that it may borrow.
+    most_borrowed: float = math.inf
+    #: Whether it can be put to a peer as SQL.
+    askable: bool = True
+
+    def lender(self, key: str) -> Source | None:
+        return next((each for each in self.sources.get(key, ()) if each.holding.lendable), None)
+
+    def lenders(self, needs: Iterable[Need]) -> dict[str, Source] | None:
+        """None unless all can be borrowed."""
+        lenders = {}
+        for need in needs:
+            if (source := self.lender(need.key)) is None:
+                return None
+            lenders[need.key] = source
+        size = sum(source.holding.size for source in lenders.values())
+        return lenders if size <= self.most_borrowed else None
+
+    def answerer(self, keys: Iterable[str]) -> Source | None:
+        """The best peer that has all of these."""
+        common: dict[str, Source] | None = None
+        for key in keys:
+            own = {source.peer: source for source in self.sources.get(key, ())}
+            if common is not None:
+                own = {p: max(s, common[p], key=_rank) for p, s in own.items() if p in common}
+            if not (common := own):
+                return None
+        return min(common.values(), key=_rank) if common else None
+
+
+class Route(NamedTuple):
+    #: Where each object that is not cached here is to be found.
+    sources: Mapping[str, Source]
+    #: Whether their one peer sends the answer instead.
+    answered: bool = False
+    cost: float = 0.0
+
+
+NO_ROUTE = Route({})
+
+
+def route_for(request: Request, cached: Container[str], findings: Findings) -> Route:
+    if not findings.sources:
+        return NO_ROUTE
+    parts = [part for part, _ in request.parts]
+    if not (lacking := missing(parts, cached)):
+        return NO_ROUTE
+    routes = []
+    keys = (need.key for part in parts for need in part.needs)
+    if findings.askable and (source := findings.answerer(keys)):
+        cost = (findings.estimate + MESSAGE_BYTES) * source.cost_per_byte
+        own = {
+            need.key: next(s for s in findings.sources[need.key] if s.peer == source.peer)
+            for need in lacking
+        }
+        routes.append(Route(own, True, cost))
+    if lenders := findings.lenders(lacking):
+        routes.append(Route(lenders, False, borrowing(lenders)))
+    best = min(routes, key=lambda route: route.cost, default=None)
+    if best is not None and best.cost < findings.cost:
+        return best
+    chosen: dict[str, Source] = {}
+    room = findings.most_borrowed
+    for part, share in request.parts if request.divisible else ():
+        lenders = findings.lenders(missing([part], cached))
+        if lenders and borrowing(lenders) < findings.cost * share and part.size <= room:
+            chosen.update(lenders)
+            room -= part.size
+    return Route(chosen, False, borrowing(chosen))
+
+
+def borrowing(lenders: Mapping[str, Source]) -> float:
+    links = {source.peer: source.cost_per_byte for source in lenders.values()}
+    return sum(source.cost for source in lenders.values()) + MESSAGE_BYTES * sum(links.values())
+
+
+def missing(parts: Iterable[Part], cached: Container[str]) -> list[Need]:
+    return list({n.key: n for part in parts for n in part.needs if n.key not in cached}.values())
+
+
+def _rank(source: Source) -> tuple[bool, float, bool, int]:
+    return source.rank

@@ -1,0 +1,1 @@
+"""Networks of mediators: simulated with the service's own decision code, or real on loopback."""
