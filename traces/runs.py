@@ -25,6 +25,7 @@ from mediator.advice.prices import Prices
 from mediator.decisions import Facts
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
 from mediator.regions.cells import Box, on_sky
+from mediator.store.manifest import Stored
 from mediator.yields.shares import shares_by_width
 from traces.logs import Skip
 
@@ -150,6 +151,8 @@ class Run:
     #: What the cache held at the end, with sizes.
     contents: Mapping[ObjectId, int]
     notes: Sequence[str] = ()
+    #: Each cube's figures, as the service's statistics have them.
+    cubes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @property
     def total_bytes(self) -> int:
@@ -175,7 +178,18 @@ class Run:
             "total_bytes": self.total_bytes,
             "used_bytes": sum(self.contents.values()),
             "saving": self.saving,
+            **({"cubes": self.cubes} if self.cubes else {}),
         }
+
+
+def contents_of(objects: Iterable[Stored]) -> dict[ObjectId, int]:
+    """Their sizes. The fragments that were computed from a table count as one object of it."""
+    sizes: dict[ObjectId, int] = {}
+    for stored in objects:
+        recipe = stored.layout.recipe
+        id = ObjectId(Extent(recipe.tables[0]), "(fragments)") if recipe else stored.id
+        sizes[id] = sizes.get(id, 0) + stored.size
+    return sizes
 
 
 class WorkloadBuilder:

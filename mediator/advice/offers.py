@@ -76,7 +76,8 @@ class Offers:
         self.tables = list(tables.values())
         self.cost_per_byte = self.tables[0].cost_per_byte if tables else 1.0
         self._whole_layers = [inventory.layer(table) for table in tables]
-        self._stamp = self.stamp()
+        self._changes = sum(layer.changes for layer in self._whole_layers)
+        self._relied_on = self._cached()
         self.unknown = next((each.table for each in self.tables if each.rows is None), None)
         self.whole = self._whole(list(shape.scans))
         self._coverers: list[Coverer | None] = []
@@ -86,11 +87,11 @@ class Offers:
             self._place()
         self._rest_width = sum(piece.readings[0].width for piece in self._rest.pieces)
 
-    def stamp(self) -> list[int]:
-        return [layer.changes for layer in self._whole_layers]
-
     def current(self) -> bool:
-        return self._stamp == self.stamp()
+        changes = sum([layer.changes for layer in self._whole_layers])
+        if changes != self._changes and self._cached() == self._relied_on:
+            self._changes = changes
+        return changes == self._changes
 
     def regional(self, demand: Demand, rows: float) -> Offer | None:
         """Cells for the scans that can read them; `rows` are expected in the result."""
@@ -121,6 +122,16 @@ class Offers:
         if self._splittable:
             offer.cover, offer.rows = covers[0][1], rows
         return offer
+
+    def _cached(self) -> list[object]:
+        """As much of the whole columns in the cache as the offers depend on."""
+        matters = self._by_table or bool(self._shape.placed)
+        return [
+            matters and self._wholly_cached(alias)
+            if columns and self._prices.of(table.id).table.ordered
+            else set(self._inventory.layer(table.id).cached(None))
+            for alias, (table, columns) in self._shape.scans.items()
+        ]
 
     def _place(self) -> None:
         placed: set[str] = set()

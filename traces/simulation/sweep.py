@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
@@ -85,6 +85,8 @@ class Simulator:
         builder = WorkloadBuilder(self._catalogue, self._facts)
         self.workload, self._measured = read_workload(log, schema, builder, progress)
         self._demands = builder.demands
+        #: Whether a whole column is sure to turn out as the adviser expects.
+        self._plain = facts is None and not self._measured
         #: Earlier runs, each with the range of capacities that would have changed nothing in it.
         self._done: dict[CacheSettings, list[tuple[float, float, Run]]] = {}
 
@@ -136,11 +138,14 @@ class Simulator:
             builder.add(decision, shipped, measured - shipped, loads)
 
     def _load(
-        self, adviser: PolicyAdviser, ids: Iterable[ObjectId], locked: Container[ObjectId]
+        self, adviser: PolicyAdviser, ids: Mapping[ObjectId, int], locked: Container[ObjectId]
     ) -> tuple[list[tuple[ObjectId, int, int]], set[ObjectId]]:
         """The loads as they turn out, and the objects that the cache then has to go without."""
         loads, lost = [], set()
-        for id in ids:
+        for id, expected in ids.items():
+            if id.extent.cell is None and self._plain:
+                loads.append((id, expected, expected))
+                continue
             size, rows, fetch = self._measured.get(str(id)) or self._assumed(adviser, id)
             if size is None:
                 adviser.abandoned(id, rows)
