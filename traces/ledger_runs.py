@@ -7,6 +7,7 @@ import sqlite3
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,17 @@ from mediator.objects import ALL_COLUMNS, Extent, ObjectId
 from mediator.regions.cells import Box
 from mediator.store.file import open_read_only, recall
 from mediator.store.manifest import Status, extent_from, read_manifest
-from traces.runs import DECISIONS, Access, Load, Price, Run, Share, Workload, box_around
+from traces.runs import (
+    DECISIONS,
+    Access,
+    Load,
+    Price,
+    Run,
+    Share,
+    Workload,
+    box_around,
+    contents_of,
+)
 
 _PRICES = "objects that the service never loaded are priced at rows × width"
 _SUMMARIES = (
@@ -46,12 +57,12 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
             whole = [stored for stored in read_manifest(db) if stored.status is Status.COMPLETE]
             counted = db.execute("SELECT queries FROM totals WHERE site = ''").fetchone()
             policy = (recall(db, "adviser") or {}).get("policy")
-            prices = _prices(db, books.accesses)
+            prices, cubes = _prices(db, books.accesses), _cubes(db)
         except (sqlite3.Error, ValueError) as error:
             raise CacheError(f"cannot read the cache file {path}: {error}") from None
     if not counted or not counted[0]:
         raise CacheError(f"the ledger in {path} holds no query yet; report once some have run")
-    contents = {stored.id: stored.size for stored in whole}
+    contents = contents_of(whole)
     # The service saves its statistics only now and then, so a table may be loaded and have none.
     for id, size in [*contents.items(), *((load.id, load.size) for load in books.loads.values())]:
         if size and id.extent.cell is None:
@@ -86,7 +97,9 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
     )
     costs = decisions.astype(np.int8), bypass, fetch, cache
     loads = list(books.loads.values())
-    return Run(workload, policy or "none", granularity, capacity, *costs, loads, contents)
+    return Run(
+        workload, policy or "none", granularity, capacity, *costs, loads, contents, cubes=cubes
+    )
 
 
 class _Books:
@@ -146,6 +159,11 @@ class _Books:
         fetch = round(entry.cost.fetch_bytes * share)
         earlier = self.loads.get((entry.query, id), Load(len(self.numbers), id, 0, 0))
         self.loads[entry.query, id] = earlier._replace(size=size, fetch=earlier.fetch + fetch)
+
+
+def _cubes(db: sqlite3.Connection) -> dict[str, dict[str, Any]]:
+    names = [name for (name,) in db.execute("SELECT name FROM state WHERE name LIKE 'cube %'")]
+    return {name.removeprefix("cube "): recall(db, name)["figures"] for name in names}
 
 
 def _share(entry: Entry, table: str, column: str, share: float) -> Share:

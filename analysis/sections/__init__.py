@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from analysis.document import Section
 from analysis.sections import costs, curves, estimates, findings, locality, objects, problems, sky
+from analysis.sections.cubes import cubes
 from analysis.sections.recommendation import recommendation
 from analysis.study import Study
 
@@ -16,6 +17,7 @@ SECTIONS: Sequence[Maker] = (
     problems.mismatches,
     costs.at_one_size,
     costs.breakdown,
+    cubes,
     costs.hindsight,
     curves.cumulative_cost,
     curves.cost_against_size,
@@ -32,7 +34,7 @@ SECTIONS: Sequence[Maker] = (
 )
 
 #: What `replay`, `simulate` and `demo` print.
-BRIEF: Sequence[Maker] = (costs.breakdown, recommendation)
+BRIEF: Sequence[Maker] = (costs.breakdown, cubes, recommendation)
 #: What they add on standard error.
 MESSAGES: Sequence[Maker] = (problems.notes, problems.skipped, problems.mismatches)
 

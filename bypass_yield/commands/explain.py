@@ -53,6 +53,7 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
             "narrowed": _some(
                 [f"by the {n['by']}s of {n['subquery']}" for n in each["narrowed_by"]]
             ),
+            "reads": _some(each["reads"]),
             "loads": loads and f"{format_bytes(sum(loads.values()))}: {_some(list(loads))}",
             "evicts": _some(each["evictions"]),
             "sql": each["sql"],

@@ -144,6 +144,7 @@ class CubeSource:
             state = {
                 "version": STATE_VERSION,
                 "savings": astuple(self._savings),
+                "figures": self.stats(),
                 "mark": recipes.mark_json(self._mark),
                 "curator": self._curator_state(),
             }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
@@ -14,7 +14,7 @@ from mediator.ledger import Cost
 from mediator.objects import ObjectId
 from traces.logs import Log, Record, Skip
 from traces.replay.recording import as_measured, measured_loads
-from traces.runs import Run, RunBuilder, WorkloadBuilder
+from traces.runs import Run, RunBuilder, WorkloadBuilder, contents_of
 
 if TYPE_CHECKING:
     from mediator.core import Mediator
@@ -63,8 +63,8 @@ def play(
         advance()
     skipped.sort(key=lambda skip: skip.line)
     workload = books.workload.build(len(records), skipped, log.notes)
-    contents = {stored.id: stored.size for stored in mediator.cache.store.objects()}
-    return Played(books.run.build(workload, contents), records)
+    run = books.run.build(workload, contents_of(mediator.cache.store.objects()))
+    return Played(replace(run, cubes=mediator.stats()["cubes"]), records)
 
 
 def in_any_dialect(use: Callable[[str, str | None], T], record: Record) -> T:

@@ -114,7 +114,11 @@ def scratch(
 
     size = parse_size(capacity)
     chosen = replace(settings.cache, policy=policy, granularity=granularity, size=size)
-    with scratch_mediator(replace(settings, cache=chosen), sequential=True) as mediator:
+    # The run with no policy is what the others are measured and verified against.
+    cubes = {} if policy == "none" else settings.cubes
+    with scratch_mediator(
+        replace(settings, cache=chosen, cubes=cubes), sequential=True
+    ) as mediator:
         yield mediator
 
 

@@ -2,6 +2,7 @@
 
 import { askForToken, describe, documentAt } from "./api.js";
 import { showContents } from "./contents.js";
+import { showCubes } from "./cubes.js";
 import { byId, bytes, count } from "./dom.js";
 import { startEditor } from "./query.js";
 import { showSavings } from "./savings.js";
@@ -25,6 +26,7 @@ async function refresh(options) {
     const [contents, history] = await Promise.all(["cache", "history"].map((route) => documentAt(route, options)));
     if (turn < latest && drawn !== null) return;
     showContents(contents);
+    showCubes(stats);
     showSky(contents);
     showSavings(history);
     drawn = JSON.stringify(stats);
