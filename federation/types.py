@@ -120,3 +120,8 @@ def type_of_field(field: pa.Field) -> ColumnType:
         return ColumnType(Kind.TEXT)
     plain = (kind for kind, known in _PLAIN_ARROW.items() if known == arrow)
     return ColumnType(next(plain, Kind.OTHER))
+
+
+def empty_batch(schema: pa.Schema) -> pa.RecordBatch:
+    """Arrow's own ways to make one fail on a column of mixed types."""
+    return pa.RecordBatch.from_arrays([pa.nulls(0, type) for type in schema.types], schema=schema)

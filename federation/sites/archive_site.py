@@ -22,6 +22,7 @@ from federation.sites.protocol import KeyRange, UnloadableError, Wire
 from federation.sql.tree import LOADED, Call, Expr, Query, Ref, Scan, Select, number, output_names
 from federation.statistics import TableStatistics
 from federation.trips import Trip
+from federation.types import empty_batch
 
 _BATCH_ROWS = 65_536
 
@@ -227,7 +228,7 @@ def _rows(table: pa.Table) -> list[tuple[Any, ...]]:
 
 def _batches(table: pa.Table) -> list[pa.RecordBatch]:
     batches = table.combine_chunks().to_batches(_BATCH_ROWS)
-    return batches or [pa.RecordBatch.from_pylist([], table.schema)]
+    return batches or [empty_batch(table.schema)]
 
 
 def _as_catalogued(page: pa.Table, table: Table, columns: Sequence[Column]) -> pa.Table:

@@ -13,6 +13,7 @@ import pyarrow as pa
 from federation.semantics import semantics_of
 from federation.semantics.protocol import Translation
 from federation.trips import Cancellation
+from federation.types import empty_batch
 from mediator.engine.protocol import EngineError, Rows
 
 _BATCH_ROWS = 65_536
@@ -59,9 +60,7 @@ class DuckEngine:
                         empty = False
                         yield _conformed(batch, schema)
                 if empty:
-                    yield pa.record_batch(
-                        [pa.nulls(0, field.type) for field in schema], schema=schema
-                    )
+                    yield empty_batch(schema)
             for name in tables:
                 connection.unregister(name)
             reusable = not cancellation.cancelled

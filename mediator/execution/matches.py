@@ -11,6 +11,7 @@ import pyarrow as pa
 from federation.errors import QueryError
 from federation.sql.tree import Ref
 from federation.trips import Cancellation
+from federation.types import empty_batch
 from mediator.engine import zones
 from mediator.engine.spool import Spool
 from mediator.execution.semi_joins import degrees
@@ -30,7 +31,7 @@ def cross_match(
     rows = pa.Table.from_batches(target.batches(), target.schema)
 
     def matched() -> Iterator[pa.RecordBatch]:
-        yield pa.RecordBatch.from_pylist([], rows.schema.append(pa.field(match.column, pa.int64())))
+        yield empty_batch(rows.schema.append(pa.field(match.column, pa.int64())))
         for ours, theirs in found:
             cancellation.check()
             numbers = pa.array(ours, pa.int64())

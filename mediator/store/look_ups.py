@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from federation.sql.tree import Expr, Query, Ref, Scan, Select
 from federation.sql.walk import conjuncts
+from federation.types import empty_batch
 from mediator.store.pruning import Range, comparison
 from mediator.store.scans import CachedScan
 from mediator.store.sieve import Values
@@ -38,7 +39,7 @@ def look_up(query: Query, scan: CachedScan) -> pa.RecordBatch | None:
         if rows > _MOST_ROWS or len(batches) > _MOST_BATCHES:
             return None
     if not batches:
-        return pa.RecordBatch.from_pylist([], scan.schema).select(names)
+        return empty_batch(scan.schema).select(names)
     found = batches[0] if len(batches) == 1 else pa.concat_batches(batches)
     passing = _passing(found, tests)
     if passing is None:

@@ -21,7 +21,7 @@ from federation.sites.postgresql.values import from_numbers, from_text, wire_dty
 from federation.sites.postgresql.writer import as_text
 from federation.sites.server import UnfitValueError
 from federation.sql.writer import Writer
-from federation.types import ColumnType, Kind
+from federation.types import ColumnType, Kind, empty_batch
 
 #: The rough size of a piece, and the most that a counted range may take to be a single piece.
 _PIECE_BYTES = 250_000
@@ -50,7 +50,7 @@ def packing_sql(
 def unpack(piece: pa.RecordBatch, columns: Sequence[Column]) -> pa.RecordBatch:
     schema = loads.schema_of(columns)
     if not piece.num_rows or not (rows := piece[0][0].as_py()):
-        return pa.RecordBatch.from_pylist([], schema)
+        return empty_batch(schema)
     arrays = []
     for index, (column, cell) in enumerate(zip(columns, piece.columns[1:], strict=True)):
         mask, data = _split(cell[0].as_py() or b"", column)

@@ -29,6 +29,7 @@ from federation.sites.urls import sqlalchemy_url
 from federation.sql.tree import LOADED, Expr, Query, Scan, Select, output_names
 from federation.statistics import TableStatistics
 from federation.trips import Trip
+from federation.types import empty_batch
 
 #: Values fetched at a time.
 _BATCH_VALUES = 65_536
@@ -134,7 +135,7 @@ class SqliteSite:
                 trip.bytes += self.wire.batch_bytes(batch)
                 yield batch
         if batch is None:
-            yield pa.RecordBatch.from_pylist([], loads.schema_of(columns))
+            yield empty_batch(loads.schema_of(columns))
 
     def close(self) -> None:
         self._pool.close()

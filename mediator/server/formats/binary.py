@@ -12,6 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from federation.types import empty_batch
 from mediator.server.formats.reply import Reply, distinct_names, failure_of
 from mediator.server.formats.values import as_text
 
@@ -41,7 +42,7 @@ class _Sink(io.RawIOBase):
 def encode_arrow(reply: Reply) -> Iterator[bytes]:
     sink, schema = _Sink(), reply.schema
     writer = pa.ipc.new_stream(sink, schema)
-    empty = pa.RecordBatch.from_arrays([pa.nulls(0, type) for type in schema.types], schema=schema)
+    empty = empty_batch(schema)
     try:
         for batch in reply.slices(_SLICE_BYTES):
             writer.write_batch(batch)
