@@ -111,7 +111,7 @@ class CubeSettings:
     #: A column that is greater in appended rows than in all before them.
     version: str | None = None
     rewriting: str = "far"
-    policy: str = "luf"
+    policy: str = "lnc-ra"
     #: The most that it may take of the cache. None is half of it, shared among the cubes.
     size: Size | None = None
     #: The bytes that a second of waiting is worth.
