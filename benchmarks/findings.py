@@ -12,7 +12,6 @@ import shlex
 import subprocess
 import sys
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 from analysis.charts import svg
@@ -28,11 +27,12 @@ _PREPARE = (
     "generate trace -c sky/federation.toml --queries 25000 -o trace.csv",
     "schema sky-schema -c sky/federation.toml",
 )
-_SWEEP = "--policy all --granularity all"
+_DR7 = "logs/dr7_browsing.csv.gz --schema schema/dr7 --cache-size 20GB"
+_DR16 = "logs/dr16_sqllog_2020.csv --schema schema/dr16 --cache-size 20GB"
 _STUDIES = {
-    "generated": "trace.csv --schema sky-schema --cache-size 30%",
-    "dr7": "logs/dr7_browsing.csv.gz --schema schema/dr7 --cache-size 20GB",
-    "dr16": "logs/dr16_sqllog_2020.csv --schema schema/dr16 --cache-size 20GB",
+    "generated": "trace.csv --schema sky-schema --cache-size 30% --policy all --granularity all",
+    "dr7": f"{_DR7} --policy all --granularity table,column",
+    "dr16": f"{_DR16} --policy all --granularity all",
 }
 
 
@@ -76,7 +76,7 @@ def main() -> None:
         for arguments in _PREPARE:
             run(arguments, folder)
         for name, arguments in _STUDIES.items():
-            run(f"simulate {arguments} {_SWEEP} --save {name}.npz", folder)
+            run(f"simulate {arguments} --save {name}.npz", folder)
             study = load_study(folder / f"{name}.npz")
             sequence = format_bytes(int(study.workload.yields.sum()))
             counts = f"{study.workload.queries:,} queries, {len(study.skipped):,} skipped"
@@ -84,11 +84,12 @@ def main() -> None:
             print(f"\n{counts}, {sequence} with no cache. Static's gap is at most {gap:.1%}.")
             print(savings(study), *(shown(s.tables[0]) for s in [findings(study)] if s), sep="")
             print(*recommendation(study).text[:2], end="\n\n", flush=True)
-            if name == "dr7":
-                kept = [r for r in study.results if r.run.granularity != "table"]
-                options.chart.parent.mkdir(parents=True, exist_ok=True)
-                (chart,) = cumulative_cost(replace(study, results=kept)).charts
-                options.chart.write_bytes(svg(chart))
+        run(f"simulate {_DR7} --save default.npz", folder)
+        study = load_study(folder / "default.npz")
+        print(savings(study))
+        (chart,) = cumulative_cost(study).charts
+        options.chart.parent.mkdir(parents=True, exist_ok=True)
+        options.chart.write_bytes(svg(chart))
 
 
 if __name__ == "__main__":
