@@ -175,9 +175,18 @@ class PooledAdviser(PolicyAdviser):
         reason = (
             f"{peers} has its {what}" if route.answered else f"{what} are borrowed from {peers}"
         )
-        own = tuple(id for key, id in local.ids.items() if key not in lacking)
-        changes, reads = (verdict.loads, verdict.evictions), (own, verdict.reads, verdict.remainder)
-        return PeerVerdict("peer", reason + rest, *changes, *reads, judgement, lacking, route)
+        return PeerVerdict(
+            "peer",
+            reason + rest,
+            verdict.loads,
+            verdict.evictions,
+            tuple(id for key, id in local.ids.items() if key not in lacking),
+            verdict.reads,
+            verdict.remainder,
+            judgement,
+            lacking,
+            route,
+        )
 
     def _carry_out(self) -> tuple[dict[ObjectId, int], tuple[ObjectId, ...]]:
         evicted, self.pool.evicted = self.pool.evicted, {}

@@ -38,6 +38,10 @@ _IN_MEMORY = 16_000_000
 _LEAST_RATE = 1_000_000
 
 
+class AbsentError(PeerError):
+    """Nothing listens there, which takes no time to find out."""
+
+
 class Client:
     def __init__(self, settings: PeerSettings, networks: Networks, spill: Path) -> None:
         self._networks = networks
@@ -77,7 +81,7 @@ class Client:
         self, peer: str, message: Borrow | Question, size: float, most: float, trip: Trip
     ) -> IO[bytes]:
         """The whole reply, of `most` bytes at most, from a peer that has to read `size` bytes."""
-        body = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=self._spill)  # noqa: SIM115
+        body = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(self._spill))  # noqa: SIM115
         seconds = message.patience + size / _LEAST_RATE
         try:
             self._run(self._post(peer, message, body, most, message.patience, seconds, trip), trip)
@@ -135,7 +139,8 @@ class Client:
         except TimeoutError:
             raise PeerError("it did not answer in time") from None
         except aiohttp.ClientConnectorError as error:
-            raise PeerError(f"it cannot be reached: {error.strerror or error}") from None
+            kind = AbsentError if error.errno == errno.ECONNREFUSED else PeerError
+            raise kind(f"it cannot be reached: {error.strerror or error}") from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             raise PeerError(f"it broke off its reply ({type(error).__name__})") from None
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from itertools import count
 
 from sortedcontainers import SortedList
 
@@ -21,6 +22,9 @@ class BenefitClock:
         self._benefits: dict[str, float] = {}
         #: The hand is at the first.
         self._weights: OrderedDict[str, float] = OrderedDict()
+        #: Of equal weights, the one that was set first goes first.
+        self._stamps: dict[str, int] = {}
+        self._stamping = count()
         self._lightest = SortedList()
 
     def __contains__(self, key: str) -> bool:
@@ -39,7 +43,7 @@ class BenefitClock:
 
     def leave(self, key: str) -> None:
         if self._benefits.pop(key, None) is not None:
-            self._lightest.remove((self._weights.pop(key), key))
+            self._lightest.remove((self._weights.pop(key), self._stamps.pop(key), key))
 
     def tick(self, benefit: float) -> None:
         if self._weights:
@@ -56,13 +60,13 @@ class BenefitClock:
         return (victims, gain) if gain >= 0 else None
 
     def _no_heavier(self, benefit: float) -> Iterator[str]:
-        for weight, key in self._lightest:
+        for weight, _, key in self._lightest:
             if weight > benefit:
                 return
             yield key
 
     def weigh(self, key: str, weight: float) -> None:
         if key in self._weights:
-            self._lightest.remove((self._weights[key], key))
-        self._weights[key] = weight
-        self._lightest.add((weight, key))
+            self._lightest.remove((self._weights[key], self._stamps[key], key))
+        self._weights[key], self._stamps[key] = weight, next(self._stamping)
+        self._lightest.add((weight, self._stamps[key], key))

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from federation.catalogue import Column
 from federation.trips import Trip
-from mediator.peers.client import Client
+from mediator.peers.client import AbsentError, Client
 from mediator.peers.codec import PeerError
 from mediator.peers.frames import read_opening, read_rows
 from mediator.peers.messages import Borrow, Opening, Question, Reply
@@ -166,4 +166,4 @@ class Links:
         if self.problems.get(peer) != str(outcome):
             self.problems[peer] = str(outcome)
             log.warning("peer %s is left out: %s", peer, outcome)
-        self.node.heard(peer, None)
+        self.node.neighbours.failed(peer, at_once=isinstance(outcome, AbsentError))

@@ -22,17 +22,17 @@ class Neighbours:
         self._period = period
         self._searches = 0
         self._current = list(self.hits)
-        #: Peers that failed. They are left alone until they are heard from again.
-        self.down: set[str] = set()
+        #: Peers that failed, and whether each is left alone until it is heard from again.
+        self.down: dict[str, bool] = {}
         self._barred: set[str] = set()
 
     @property
     def ranked(self) -> list[str]:
-        """The neighbours that are up, the most beneficial first."""
+        """The neighbours to ask, the most beneficial first."""
         return sorted(filter(self.usable, self._current), key=self.hits.__getitem__, reverse=True)
 
     def usable(self, peer: str) -> bool:
-        return peer not in self.down and peer not in self._barred
+        return not self.down.get(peer) and peer not in self._barred
 
     def meet(self, peer: str) -> None:
         """A peer has spoken. It becomes a neighbour at once if there is a free place."""
@@ -49,13 +49,14 @@ class Neighbours:
             self._current.append(peer)
 
     def answered(self, peer: str) -> None:
-        self.down.discard(peer)
+        self.down.pop(peer, None)
         self.meet(peer)
 
-    def failed(self, peer: str) -> None:
+    def failed(self, peer: str, *, at_once: bool = False) -> None:
+        """One that failed `at_once` costs nothing to ask again."""
         if len(self.down) >= _KNOWN:
-            self.down &= self.hits.keys()
-        self.down.add(peer)
+            self.down = {each: rests for each, rests in self.down.items() if each in self.hits}
+        self.down[peer] = not at_once
 
     def bar(self, peer: str) -> None:
         """It is this mediator itself, under one of its names."""
@@ -78,6 +79,6 @@ class Neighbours:
 
     def _forget(self, peer: str) -> None:
         self.hits.pop(peer, None)
-        self.down.discard(peer)
+        self.down.pop(peer, None)
         if peer in self._current:
             self._current.remove(peer)

@@ -127,18 +127,16 @@ class Node:
         self._shelf.pool.spilling = isinstance(taken, Bid) and taken.gain > 0
         return best if self._shelf.pool.spilling else None
 
-    def heard(self, peer: str, reply: Reply | None) -> None:
-        """How a message to a peer fared."""
-        if reply is None:
-            self.neighbours.failed(peer)
-        elif isinstance(reply, Found) and reply.node == self.id:
+    def heard(self, peer: str, reply: Reply) -> None:
+        if isinstance(reply, Found) and reply.node == self.id:
             self.neighbours.bar(peer)
         elif not isinstance(reply, Located):
             self.neighbours.answered(peer)
 
     def tell(self, ask: Ask) -> Found:
         if ask.sender and ask.sender != self.url and self._cost_per_byte(ask.sender) < math.inf:
-            self.neighbours.meet(ask.sender)
+            # Asking for nothing is a greeting, from a peer that has come or come back.
+            (self.neighbours.meet if ask.names else self.neighbours.answered)(ask.sender)
         pool, holdings, rents = self._shelf.pool, [], {}
         cached, paid = pool.contents.sizes, pool.rents.own
         for name in ask.names:

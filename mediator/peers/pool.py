@@ -161,7 +161,8 @@ class Pool:
             self._take(needs, victims, benefit)
             for need in needs:
                 self._clock.weigh(need.key, _CAST_OFF * benefit)
-        return gain
+        # Free room outbids even victims that have no weight left.
+        return gain / 2 if victims else gain
 
     def _credit(self, request: Request) -> None:
         findings = self.findings
@@ -180,7 +181,7 @@ class Pool:
         findings, cached = self.findings, self.contents.sizes
         apart = {key for part, _ in request.parts for key in part.keys & self.copies}
         apart.update(route.sources)
-        prices = {}
+        prices: dict[str, float] = {}
         for parts, share in _bundles(request) if findings.sources else ():
             lacking = [need for need in missing(parts, cached) if need.key not in apart]
             near = {n.key: source for n in lacking if (source := findings.lender(n.key))}

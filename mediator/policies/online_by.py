@@ -45,8 +45,8 @@ class OnlineBY(GreedyDualSize):
 
     def correct(self, request: Request, error: float, hit: bool) -> None:
         for need, paid in request.shares(error):
-            if need.key in self._counters:
-                self._counters[need.key] = max(0.0, self._counters[need.key] + paid / need.fetch)
+            counter = self._counters.get(need.key, 0.0)
+            self._counters[need.key] = max(0.0, counter + paid / need.fetch)
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"counters": dict(self._counters)}

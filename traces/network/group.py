@@ -60,7 +60,7 @@ def start_group(
         deadline = time.monotonic() + _MEETING_SECONDS
         while peers is not None and len(members[0].stats()["peers"]["known"]) < len(members) - 1:
             if time.monotonic() > deadline:
-                raise BusyError(f"the mediators did not find each other; see the logs in {folder}")
+                raise BusyError("the mediators did not find each other on 127.0.0.1")
             time.sleep(0.1)
         yield members
 
@@ -89,5 +89,6 @@ def _serving(settings: Path) -> Iterator[subprocess.Popen[str]]:
 def _ready(settings: Path, process: subprocess.Popen[str]) -> Member:
     assert process.stdout is not None
     if not (url := process.stdout.readline().strip()):
-        raise BusyError(f"a mediator did not start; see {settings.with_suffix('.log')}")
+        last = settings.with_suffix(".log").read_text(errors="replace").strip().rpartition("\n")[2]
+        raise BusyError(f"a mediator did not start: {last}")
     return Member(url, settings, process)

@@ -68,12 +68,13 @@ class Scenario:
     def workload(self) -> Iterator[tuple[int, range]]:
         """Each query's mediator and chunks."""
         random, width = Random(self.seed + 2), int(self.hot * self.chunks)
+        dealer = Random(self.seed + 3)
         places = range(width - _LONGEST_RUN + 1)
         weights = list(accumulate((place + 1) ** -_ZIPF for place in places))
         for _ in range(self.queries):
-            mediator = random.randrange(self.mediators)
+            mediator = dealer.randrange(self.mediators)
             if self.skew and self.mediators > 1:
-                mediator = 0 if random.random() < self.skew else random.randrange(1, self.mediators)
+                mediator = 0 if dealer.random() < self.skew else dealer.randrange(1, self.mediators)
             first = random.randrange(self.chunks - _LONGEST_RUN + 1)
             if random.random() < self.focus:
                 first = (
