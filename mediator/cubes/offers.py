@@ -210,7 +210,11 @@ class Question:
         """With `keep`, it has all the levels of the fragment that is to be made of it."""
         shelf, fragment, test = self.shelf, piece.fragment, filter_of(piece)
         if fragment in choice.refreshes:
-            return self._refresh(fragment, choice.refreshes[fragment], trips), test
+            try:
+                return self._refresh(fragment, choice.refreshes[fragment], trips), test
+            except NotServedError:
+                shelf.discard([fragment.name])
+                raise
         names = {ref.name for node in filter(None, (finish, test)) for ref in find(node, Ref)}
         if keep:
             names.update(level.column for level in shelf.rollups.cube.stored(choice.view.level))

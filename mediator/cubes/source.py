@@ -92,13 +92,11 @@ class CubeSource:
         before, started = trip.bytes, time.perf_counter()
         try:
             with self._locked(trip.cancellation):
-                if time.monotonic() < self._rests_until:
-                    return None
                 if cube.version is not None:
                     self._watch(cube, trip)
                     if self._mark is None or self._mark.version is None:
                         return None
-                if reading is None:
+                if reading is None or time.monotonic() < self._rests_until:
                     return None
                 shelf = self._open(cube, trip)
         except SiteError:
@@ -183,6 +181,9 @@ class CubeSource:
             return
         try:
             now, only_appended = probe(cube, site, known, trip)
+        except (NotServedError, QueryError):
+            self._next_probe = time.monotonic() + _REST
+            raise
         except SiteError as error:
             self._next_probe = time.monotonic() + _PATIENCE
             log.warning("%s; cube %s is served as it is", error.message, self.settings.name)
@@ -203,21 +204,24 @@ class CubeSource:
     def _open(self, cube: Cube, trip: Trip) -> Shelf:
         """The shelf for the table as it is now."""
         mark, results, old = self._mark if cube.version else None, self._results, self._shelf
-        if old and old.is_valid and old.mark == mark:
+        old = old if old and old.is_valid and old.rollups.cube is cube else None
+        if old and old.mark == mark:
             return old
         self._learnt, self._shelf = self._curator_state(), None
         tables = Tables(self._members.sites[cube.fact.table.site], self._reader, self._memory)
         epoch, started = results.cache.epoch, time.perf_counter()
         found = recall_census(cube, tables, results)
-        if found and old and old.is_valid:
+        if found and old:
             found = old.rollups.census, old.mark, found[2]
         if found and (found[1] == mark or _precedes(found[1], mark)):
             census, since, members = found
             if since != mark:
                 earlier = census
                 census = take_census(cube, tables, between(cube, since, mark), trip, earlier)
-                same_joins = census.lossy == earlier.lossy
-                results.cache.drop_results(members if same_joins else stored_of(cube, results))
+                if census.lossy != earlier.lossy or (mark and mark.rows != census.facts):
+                    results.cache.drop_results(stored_of(cube, results))
+                    return self._open(cube, trip)
+                results.cache.drop_results(members)
                 members = keep_census(cube, census, mark, results, self._capacity, epoch)
         else:
             results.cache.drop_results(stored_of(cube, results))
@@ -231,8 +235,9 @@ class CubeSource:
         shelf.restore(self._learnt, trip.cancellation)
         # Or the first roll-up to name a column would go to the site for its statistics.
         everything = Select(tuple(Item("", ref) for ref in cube.measures), cube.star)
-        for table, columns in columns_of(everything).values():
-            self._knowledge.learn(table, columns, trip)
+        with suppress(SiteError):
+            for table, columns in columns_of(everything).values():
+                self._knowledge.learn(table, columns, trip)
         self._shelf = shelf
         return shelf
 

@@ -2,6 +2,7 @@
 
 import sqlite3
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 
@@ -226,6 +227,32 @@ def test_an_append_drops_the_tables_cached_columns(shop, tmp_path):
         assert judge("SELECT max(id) FROM sales").decision == "cache"
         insert(shop, "sales", sales([5000], batch=2))
         assert judge("SELECT max(id) FROM sales").decision == "bypass"
+
+
+def test_an_append_that_a_join_drops_is_noticed(shop, tmp_path):
+    with judged(tmp_path, shop, version="batch") as judge:
+        judge(FINE)
+        insert(shop, "sales", [(3000, 2001, 1, 99, 1.5, 1.25, 7, 2.0, 2)])
+        assert judge("SELECT year, count(*) FROM sales GROUP BY year").decision == "bypass"
+
+
+def test_many_threads_with_evictions_and_invalidations(shop, tmp_path):
+    with judged(tmp_path, shop, size=parse_size("8kB")) as judge:
+
+        def ask(number):
+            if number % 25 == 24:
+                judge.mediator.invalidate("shop.stores")
+            where = f"WHERE month >= {number % 5} AND year <= {2001 + number % 4} GROUP"
+            return judge(
+                (FINE if number % 3 else COARSE.replace("WHERE month > 2", "")).replace(
+                    "GROUP", where
+                )
+            )
+
+        with ThreadPoolExecutor(6) as pool:
+            decisions = {outcome.decision for outcome in pool.map(ask, range(60))}
+        assert decisions >= {"bypass", "partial"}
+        assert judge.mediator.stats()["used_bytes"] <= 8000
 
 
 def test_a_version_may_be_a_time(new_site, tmp_path):
