@@ -56,6 +56,7 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
                 books.enter(entry)
             whole = [stored for stored in read_manifest(db) if stored.status is Status.COMPLETE]
             counted = db.execute("SELECT queries FROM totals WHERE site = ''").fetchone()
+            lent = db.execute("SELECT site, peer_bytes FROM totals WHERE peer_bytes").fetchall()
             policy = (recall(db, "adviser") or {}).get("policy")
             prices, cubes = _prices(db, books.accesses), _cubes(db)
         except (sqlite3.Error, ValueError) as error:
@@ -97,9 +98,8 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
     )
     costs = decisions.astype(np.int8), bypass, fetch, cache
     loads = list(books.loads.values())
-    return Run(
-        workload, policy or "none", granularity, capacity, *costs, loads, contents, cubes=cubes
-    )
+    outcome = *costs, loads, contents, (), cubes, dict(lent)
+    return Run(workload, policy or "none", granularity, capacity, *outcome)
 
 
 class _Books:

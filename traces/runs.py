@@ -153,6 +153,8 @@ class Run:
     notes: Sequence[str] = ()
     #: Each cube's figures, as the service's statistics have them.
     cubes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    #: By site, of a service that has peers.
+    peer_bytes: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def total_bytes(self) -> int:

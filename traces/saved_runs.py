@@ -62,6 +62,7 @@ def save_runs(path: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> None
         ],
         "objects": list(objects),
         "cubes": [run.cubes for run in runs],
+        "peer_bytes": [run.peer_bytes for run in runs],
     }
     with path.open("wb") as file:
         np.savez_compressed(
@@ -112,6 +113,7 @@ def _runs(header: Mapping[str, Any], archive: Any) -> list[Run]:
             contents={objects[id]: size for id, size in archive[f"run{at}.contents"].tolist()},
             notes=notes,
             cubes=header["cubes"][at],
+            peer_bytes=header["peer_bytes"][at],
             **{name: archive[f"run{at}.{name}"] for name in _OF_RUN},
         )
         for at, (workload, policy, granularity, capacity, notes) in enumerate(header["runs"])

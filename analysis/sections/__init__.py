@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from analysis.document import Section
 from analysis.sections import costs, curves, estimates, findings, locality, objects, problems, sky
 from analysis.sections.cubes import cubes
+from analysis.sections.peers import peers
 from analysis.sections.recommendation import recommendation
 from analysis.study import Study
 
@@ -18,6 +19,7 @@ SECTIONS: Sequence[Maker] = (
     costs.at_one_size,
     costs.breakdown,
     cubes,
+    peers,
     costs.hindsight,
     curves.cumulative_cost,
     curves.cost_against_size,

@@ -1,10 +1,13 @@
+import json
 import shutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
+from click.testing import CliRunner
 
+from bypass_yield.cli import main
 from federation.settings import CubeSettings, TableSettings
 from federation.sites import protocol
 from tests.federations import ask, settings_for
@@ -186,3 +189,13 @@ def test_a_peer_rolls_up_its_fragments(group):
     assert outcome.decision == "peer" and "fragments" in outcome.reason
     assert group.check(asker, "SELECT type, min(id) FROM star GROUP BY type").cost.sequence_bytes
     assert wan(holder) == before
+
+
+def test_a_report_shows_what_peers_spared(group):
+    asker = group.start(group.holder("id", "r"))
+    outcome = group.check(asker, BRIGHT)
+    asker.mediator.ledger.flush()
+    arguments = ["report", str(asker.mediator.settings.cache.path), "--json"]
+    (row,) = json.loads(CliRunner().invoke(main, arguments).stdout)["peers"]
+    spared = {"spared_bytes": outcome.measured, "peer_bytes": outcome.cost.peer_bytes}
+    assert row == {"site": "sky", "subqueries": 1, **spared}

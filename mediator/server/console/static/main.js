@@ -4,6 +4,7 @@ import { askForToken, describe, documentAt } from "./api.js";
 import { showContents } from "./contents.js";
 import { showCubes } from "./cubes.js";
 import { byId, bytes, count } from "./dom.js";
+import { showPeers } from "./peers.js";
 import { startEditor } from "./query.js";
 import { showSavings } from "./savings.js";
 import { showSky } from "./sky.js";
@@ -27,6 +28,7 @@ async function refresh(options) {
     if (turn < latest && drawn !== null) return;
     showContents(contents);
     showCubes(stats);
+    showPeers(stats);
     showSky(contents);
     showSavings(history);
     drawn = JSON.stringify(stats);
