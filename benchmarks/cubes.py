@@ -98,11 +98,10 @@ class Bench(ExitStack):
         self.plain = self._open(self.settings)
         self.mismatches = 0
 
-    def cached(self, size: float, *, interval: float = 0, **cube: object) -> Contender:
+    def cached(self, size: float, **cube: object) -> Contender:
         own = replace(star.CUBE, size=parse_size("100%"), **cube)
         cache = replace(self.settings.cache, size=parse_size(round(size)))
-        sites = {"shop": replace(self.settings.sites["shop"], version_interval=interval)}
-        return self._open(replace(self.settings, sites=sites, cache=cache, cubes={"sales": own}))
+        return self._open(replace(self.settings, cache=cache, cubes={"sales": own}))
 
     def trace(self, workload: str, queries: int, seed: int = 0) -> list[str]:
         return [each.statement for each in generate_cube_trace(self.star, queries, seed, workload)]

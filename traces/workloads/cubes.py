@@ -213,7 +213,7 @@ def edges_of(members: Sequence[Member], depth: int) -> list[int]:
 
 
 def _statement(star: Star, query: CubeQuery) -> str:
-    cube, keys, tests, aliases = star.cube, [], [], set()
+    cube, keys, tests, aliases = star.cube, [], [], set[str]()
     for levels, members, depth, span in zip(
         cube.dimensions, star.members, query.level, query.ranges, strict=True
     ):
