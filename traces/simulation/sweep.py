@@ -103,17 +103,22 @@ class Simulator:
         for least, beyond, run in done:
             if least <= capacity < beyond:
                 return replace(run, capacity=capacity)
-        adviser = PolicyAdviser(settings, capacity, self._catalogue, self._facts)
-        builder = RunBuilder(policy, granularity, capacity)
         with _collector_paused():
-            self._play(adviser, builder, progress)
+            done.append(self._run_afresh(settings, capacity, progress))
+        return done[-1][2]
+
+    def _run_afresh(
+        self, settings: CacheSettings, capacity: int, progress: Progress | None
+    ) -> tuple[float, float, Run]:
+        adviser = PolicyAdviser(settings, capacity, self._catalogue, self._facts)
+        builder = RunBuilder(settings.policy, settings.granularity, capacity)
+        self._play(adviser, builder, progress)
         sizes = adviser.contents.sizes
         contents = {id: sizes[key] for key, id in adviser.inventory.ids.items()}
         run = builder.build(self.workload, contents)
         if any(load.id.extent.cell for load in run.loads):
             run = replace(run, notes=_CELL_NOTES)
-        done.append((adviser.contents.least, adviser.contents.beyond, run))
-        return run
+        return adviser.contents.least, adviser.contents.beyond, run
 
     def _play(self, adviser: PolicyAdviser, builder: RunBuilder, progress: Progress | None) -> None:
         workload = self.workload
@@ -167,12 +172,14 @@ class Simulator:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """The cycle collector would keep going through the whole log, for a third of a run's time."""
+    """The cycle collector would keep going through the whole log during a run."""
     enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
+        # All that the run made is in the youngest generation, its adviser included.
+        gc.collect(0)
         if enabled:
             gc.enable()
 
