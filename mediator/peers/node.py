@@ -124,8 +124,10 @@ class Node:
         best, taken = max(gains, key=gains.__getitem__, default=None), None
         if best is not None:
             taken = (yield Round({best: replace(gift, firm=True)}, 1.0)).get(best)
-        self._shelf.pool.spilling = isinstance(taken, Bid) and taken.gain > 0
-        return best if self._shelf.pool.spilling else None
+        accepted = isinstance(taken, Bid) and taken.gain > 0
+        # Volunteers that ignore hits drop a gift however much it is used, so spilling would churn.
+        self._shelf.pool.spilling = accepted and self.settings.caching == "hit-aware"
+        return best if accepted else None
 
     def heard(self, peer: str, reply: Reply) -> None:
         if isinstance(reply, Found) and reply.node == self.id:

@@ -47,7 +47,7 @@ class Pool:
         #: The worth of each byte of what the latest sub-query evicted, copies aside.
         self.evicted: dict[str, float] = {}
         self.reporting = False
-        #: Whether a neighbour took the latest gift.
+        #: Whether neighbours can be counted on to keep what is evicted.
         self.spilling = False
         self._policy = policy
         self._keeps = keeps

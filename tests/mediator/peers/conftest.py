@@ -38,7 +38,9 @@ class Group:
         self._stack, self._folder, self._numbers = stack, folder, count()
         self.sky = sky
 
-    def start(self, *known, name="sky", url=None, site=None, cache=None, cubes=None, **peers):
+    def start(
+        self, *known, name="sky", url=None, site=None, cache=None, cubes=None, serving=None, **peers
+    ):
         """One more mediator, once it has greeted those that it knows."""
         folder = self._folder / str(next(self._numbers))
         folder.mkdir()
@@ -48,7 +50,7 @@ class Group:
         # The deadline is long, so that a busy machine does not look like a stalled peer.
         chosen = {"token": TOKEN, "networks": ("127.0.0.1/32",), "deadline": 30.0, **peers}
         settings = replace(settings, peers=PeerSettings(urls, **chosen), cubes=cubes or {})
-        running = self._stack.enter_context(service(settings))
+        running = self._stack.enter_context(service(settings, **(serving or {})))
         eventually(lambda: running.mediator.stats()["peers"]["messages"] >= len(urls))
         return running
 

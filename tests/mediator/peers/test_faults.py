@@ -3,7 +3,9 @@
 import io
 import json
 import select
+import shutil
 import socket
+import subprocess
 import threading
 import time
 from contextlib import ExitStack
@@ -274,3 +276,16 @@ def test_the_same_referral_is_followed_where_its_network_is_allowed(group):
         with web_mock(lambda request: Answer(200, found, SPEAKS)) as mock:
             group.start(mock, networks=("127.0.0.0/30",), deadline=DEADLINE)
             assert select.select([server], [], [], 20)[0]
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
+def test_a_peers_certificate_is_verified(group, tmp_path):
+    certificate, key = tmp_path / "certificate.pem", tmp_path / "key.pem"
+    request = "openssl req -x509 -newkey ed25519 -nodes -days 1 -subj /CN=peer"
+    files = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
+    subprocess.run([*request.split(), *files], check=True, capture_output=True)
+    holder = group.holder(
+        "id", "r", "name", serving={"tls_certificate": certificate, "tls_key": key}
+    )
+    assert group.check(group.start(holder), WIDE).decision == "bypass"
+    assert group.check(group.start(holder, tls_authority=certificate), WIDE).decision == "peer"
