@@ -32,6 +32,7 @@ NAMES = {
 #: Text that a spreadsheet would take for a formula, with any apostrophes that guard it.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
+_MOST = 2**63
 _SQLLOG = {"thetime", "clientip", "statement"}
 _SUCCESS = MISSING | {"0", "0.0", "0,0", "0.00", "false", "no", "ok"}
 _STATEMENT = re.compile(r"[\s(]*(select|with)\s", re.IGNORECASE)
@@ -86,6 +87,8 @@ def _count(found: dict[str, str], field: str) -> int | None:
         count = read_count(found[field])
     except ValueError as error:
         raise ValueError(f"in {field}, {error}") from None
+    if count is not None and count >= _MOST:
+        raise ValueError(f"{field} is too large a number")
     # Servers write a negative count where they have none.
     return None if count is None or count < 0 else count
 
@@ -93,9 +96,13 @@ def _count(found: dict[str, str], field: str) -> int | None:
 def _extra(found: dict[str, str]) -> dict[str, Any]:
     extra: dict[str, Any] = {}
     if "estimate" in found and (estimate := read_number(found["estimate"])) is not None:
+        if abs(estimate) >= _MOST:
+            raise ValueError("estimate is too large a number")
         extra["estimate"] = int(estimate) if estimate == int(estimate) else float(estimate)
     if found.get("subqueries"):
         extra["subqueries"] = json.loads(found["subqueries"])
+        if not isinstance(extra["subqueries"], list):
+            raise ValueError("subqueries is no list")
     return extra
 
 

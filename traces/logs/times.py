@@ -8,6 +8,8 @@ from datetime import UTC, datetime, timedelta
 from federation.files.numbers import MISSING, read_number
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+#: Longer text is no time, and could be a number too large to scale.
+_LONGEST = 100
 _DAY_AND_MONTH = re.compile(
     r"(\d\d?)([/.-])(\d\d?)\2(\d{4}|\d\d)"
     r"(?:,?\s+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*([ap]m)?)?",
@@ -63,6 +65,8 @@ class Clock:
         if text.lower() in MISSING:
             return None
         try:
+            if len(text) > _LONGEST:
+                raise ValueError(text)
             time = self._parse(text)
             return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
         except (ValueError, OverflowError):
