@@ -12,6 +12,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import astuple, dataclass, field
 from functools import partial
 from typing import Any
@@ -86,9 +87,6 @@ class Ledger:
         self._changed = False
         with file.reading() as db:
             rows = db.execute(f"SELECT site, queries, {_COSTS} FROM totals").fetchall()
-            (self._kept,) = db.execute(
-                "SELECT count(*) FROM ledger WHERE kind <> 'summary'"
-            ).fetchone()
         self._queries = Counter({row[0]: row[1] for row in rows})
         self._costs = {row[0]: Cost(*row[2:]) for row in rows if row[0] != _ALL_SITES}
 
@@ -125,11 +123,13 @@ class Ledger:
             transaction.undo.append(partial(self._put_back, entries))
             _insert(transaction.db, entries)
             transaction.db.executemany("REPLACE INTO totals VALUES (?, ?, ?, ?, ?, ?, ?)", totals)
-            self._kept += len(entries)
 
     def compact(self, keep: int = DETAILED_ENTRIES, step: int = 5000) -> None:
         """Fold up to `step` of the entries that are older than the newest `keep`."""
-        if self._kept < keep + step:
+        with self._file.reading() as db:
+            first = "SELECT min(id) FROM ledger WHERE id >= 0"
+            (kept,) = db.execute(f"SELECT (SELECT max(id) FROM ledger) - ({first}) + 1").fetchone()
+        if (kept or 0) < keep + step:
             return
         with self._file.writing() as transaction:
             db = transaction.db
@@ -142,11 +142,12 @@ class Ledger:
                 days.setdefault((int(entry.time // _DAY), entry.site), []).append(entry)
             # Summaries take ids below zero, so they stay ahead of every detailed entry.
             _insert(db, [_summary(group) for _, group in sorted(days.items())], -len(days))
-            self._kept -= sum(entry.kind != "summary" for entry in old)
 
     def history(self, points: int = 200) -> list[dict[str, float]]:
         """The cost so far at up to `points` moments, evenly spaced in entries."""
-        self.flush()
+        # On a full disk, the history ends with what was written.
+        with suppress(sqlite3.Error):
+            self.flush()
         sums = ", ".join(f"sum({name})" for name in _COSTS.split(", "))
         with self._file.reading() as db:
             (count,) = db.execute("SELECT count(*) FROM ledger").fetchone()

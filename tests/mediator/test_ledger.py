@@ -1,3 +1,4 @@
+import sqlite3
 from contextlib import closing
 from dataclasses import replace
 
@@ -49,6 +50,22 @@ def test_compaction_bounds_the_ledger_and_loses_no_byte(tmp_path):
     )
     assert by_a == pytest.approx(sum(range(2, 1001, 2)))
     assert history[-1]["bypass_bytes"] == 500_500
+
+
+def test_flushes_that_fail_bring_compaction_no_nearer(tmp_path):
+    with closing(CacheFile(tmp_path / "cache.db")) as file:
+        ledger = Ledger(file)
+        for number in range(30):
+            ledger.book(Entry(number, "a", "subquery", shipped(1)))
+        for _ in range(10):
+            # A full disk shows at the commit.
+            with pytest.raises(sqlite3.OperationalError), file.writing():
+                ledger.flush()
+                raise sqlite3.OperationalError
+        ledger.flush()
+        ledger.compact(keep=50, step=20)
+        with file.reading() as db:
+            assert [entry.query for entry in read_entries(db)] == list(range(30))
 
 
 def test_the_query_log_reads_back_as_a_trace(tmp_path, urls):
