@@ -74,7 +74,9 @@ class Mediator:
         on_close(self.file.close)
         store = Store(self.file, 0, int(settings.service.memory * _HOT_SHARE))
         self.ledger = Ledger(self.file)
-        self.members = Members(settings, self.file)
+        self._housekeeper = Housekeeper()
+        on_close(self._housekeeper.close)
+        self.members = Members(settings, self.file, self._housekeeper)
         on_close(self.members.close)
         self.knowledge = Knowledge(self.members, self.file)
         self._estimator = Estimator(self.knowledge.statistics)
@@ -104,7 +106,7 @@ class Mediator:
         self._by_hand = ByHand(self.cache, loader, self.knowledge, self._freshness, self.ledger)
         on_close(self._save_at_last)
         on_close(loader.close)
-        self._housekeeper = Housekeeper()
+        # Its chores use all of the above, so it must be the first to stop.
         on_close(self._housekeeper.close)
         self._housekeeper.every(0.25, self._flush)
         self._housekeeper.every(5, self._save)
@@ -236,20 +238,25 @@ class Mediator:
 
     def statistics(self, table: Table, columns: Sequence[Column] | None = None) -> TableStatistics:
         """Of these columns or of all, from the site if they are not yet known."""
-        with self.members.errand(table.site) as trip:
+        with (
+            self.members.errand(table.site) as trip,
+            self.members.unless_silent(table.site, trip.cancellation, lambda: trip.bytes),
+        ):
             return self.knowledge.learn(table, table.columns if columns is None else columns, trip)
 
     def federation_bytes(self) -> int:
         """What all tables would take in the cache. Views only repeat their rows."""
         tables = list(self.catalogue.tables.values())
         with_tables = {table.site for table in tables if not table.view}
-        total = 0
+        total, down = 0, set(self.members.down)
         for table in (t for t in tables if not (t.view and t.site in with_tables)):
             varying = [column for column in table.columns if column.type.fixed_width is None]
             try:
-                rows = self.statistics(table, varying).rows or 0
+                if table.site not in down:
+                    self.statistics(table, varying)
             except SiteError:
-                continue
+                down.add(table.site)
+            rows = self.knowledge.statistics(table).rows or 0
             total += sum(self.knowledge.stored_bytes(table, c, rows) for c in table.columns)
         return total
 
@@ -284,26 +291,31 @@ class Mediator:
             for name, table in uploads.items()
         }
         return self._with_absent_sites(
-            sql, lambda: self._planner.plan(sql, dialect, columns, estimate, max_rows)
+            sql, lambda: self._planner.plan(sql, dialect, columns, estimate, max_rows), cancellation
         )
 
     def _table(self, name: str) -> Table:
-        return self._with_absent_sites(name, lambda: self.catalogue.find_table(name))
+        return self._with_absent_sites(
+            name, lambda: self.catalogue.find_table(name), Cancellation()
+        )
 
-    def _with_absent_sites(self, text: str, resolve: Callable[[], T]) -> T:
+    def _with_absent_sites(
+        self, text: str, resolve: Callable[[], T], cancellation: Cancellation
+    ) -> T:
         """An unknown table may be at a site that has never answered: ask again, or say so."""
         for last in (False, True):
             try:
                 return resolve()
             except QueryError as error:
-                absent = [name for name in self.members.down if not self.members.is_known(name)]
+                down = dict(self.members.down)
+                absent = [name for name in down if not self.members.is_known(name)]
                 if error.code != "unknown_table" or not absent:
                     raise
+                named = [name for name in absent if f"{name.lower()}." in text.lower()]
                 if last:
-                    named = [name for name in absent if f"{name.lower()}." in text.lower()]
-                    cause = self.members.down[(named or absent)[0]].message
+                    cause = down[(named or absent)[0]].message
                     raise SiteError(cause if named else f"{error.message} ({cause})") from None
-            self._freshness.revisit(now=True)
+            self._freshness.look_for(absent, cancellation)
         raise AssertionError
 
     def _site_changed(self) -> None:

@@ -5,18 +5,38 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
+from federation.errors import CancelledError, SiteError
 from federation.trips import Cancellation
 
 log = logging.getLogger(__name__)
 
 _TICK = 0.05
+#: Seconds that a site may always be silent for, however short the queries' timeout.
+_LEAST_PATIENCE = 30.0
+
+
+class SilenceError(SiteError):
+    """A site holds the line, and sends nothing."""
+
+
+@dataclass(slots=True, eq=False)
+class _Vigil:
+    cancellation: Cancellation
+    progress: Callable[[], int]
+    patience: float
+    seen: int = 0
+    since: float = field(default_factory=time.monotonic)
+    given_up: bool = False
 
 
 class Housekeeper:
     def __init__(self) -> None:
         self._running: set[Cancellation] = set()
+        self._vigils: set[_Vigil] = set()
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
         self.every(_TICK, self._expire)
@@ -28,6 +48,8 @@ class Housekeeper:
             while not self._stop.wait(seconds):
                 try:
                     chore()
+                except CancelledError:
+                    pass
                 except Exception:
                     log.exception("a background task failed")
 
@@ -40,9 +62,29 @@ class Housekeeper:
     def unwatch(self, cancellation: Cancellation) -> None:
         self._running.discard(cancellation)
 
+    @contextmanager
+    def unless_silent(
+        self, site: str, cancellation: Cancellation, progress: Callable[[], int], seconds: float
+    ) -> Iterator[None]:
+        """For work that has no deadline: give it up once its `progress` has stood still so long."""
+        vigil = _Vigil(cancellation, progress, max(_LEAST_PATIENCE, seconds))
+        self._vigils.add(vigil)
+        try:
+            if self._stop.is_set():
+                cancellation.cancel()
+            yield
+        except CancelledError:
+            if vigil.given_up:
+                raise SilenceError(f"site {site} sent nothing for {vigil.patience:g} s") from None
+            raise
+        finally:
+            self._vigils.discard(vigil)
+
     def close(self) -> None:
         self._stop.set()
-        for cancellation in self._running.copy():
+        for cancellation in self._running.copy() | {
+            vigil.cancellation for vigil in self._vigils.copy()
+        }:
             cancellation.cancel()
         for thread in self._threads:
             thread.join()
@@ -54,3 +96,20 @@ class Housekeeper:
                 self._running.discard(cancellation)
                 # Telling a site to stop is a trip over the network.
                 threading.Thread(target=cancellation.expire, daemon=True).start()
+        for vigil in self._vigils.copy():
+            if (seen := vigil.progress()) != vigil.seen:
+                vigil.seen, vigil.since = seen, now
+            elif now - vigil.since > vigil.patience and not vigil.given_up:
+                vigil.given_up = True
+                threading.Thread(target=vigil.cancellation.cancel, daemon=True).start()
+
+
+@contextmanager
+def holding(lock: threading.Lock, cancellation: Cancellation) -> Iterator[None]:
+    """Take a lock whose holder may be waiting for a site."""
+    while not lock.acquire(timeout=_TICK):
+        cancellation.check()
+    try:
+        yield
+    finally:
+        lock.release()

@@ -164,10 +164,15 @@ class Cache:
             missing = {
                 id: real[id] for id in sizes if id not in present and id not in self._loading
             }
+            try:
+                self.store.hold(present.values())
+            except sqlite3.Error as error:
+                self._forget(list(missing))
+                self.file_failed(error)
+                raise CacheError(f"the cache file cannot be written: {error}") from None
             ordered = self._order(missing, [table], 0)
             for id in sizes.keys() & self._loading.keys():
                 self._loading[id].held.add(id)
-            self.store.hold(present.values())
             return ordered, list({self._loading[id]: None for id in sizes if id in self._loading})
 
     def results(self) -> list[Stored]:
@@ -287,6 +292,9 @@ class Cache:
         with self._lock:
             if load.void:
                 raise DroppedError
+            # Rows from a peer may be older than all that is here.
+            site = load.extent.table.site
+            self._oldest[site] = min(self._oldest.get(site, 0), layout.made)
             return [self.store.begin(id, layout) for id in ids]
 
     def resize(self, load: Load, id: ObjectId, size: int, rows: int) -> bool:
@@ -302,6 +310,7 @@ class Cache:
     def settle(self, load: Load) -> None:
         """A load has ended, well or badly."""
         with self._lock:
+            held = []
             for id in self._stop_loading(load):
                 stored = self.store.complete(id)
                 if stored is None and load.abandoned_rows is not None:
@@ -309,8 +318,10 @@ class Cache:
                 elif stored is None:
                     self._adviser.dropped(id)
                 elif id in load.held and not stored.held:
-                    self.store.hold([stored])
+                    held.append(stored)
             self._unsaved = True
+            if held:
+                self.store.hold(held)
 
     def sweep(self) -> None:
         try:

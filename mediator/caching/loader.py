@@ -30,7 +30,8 @@ from mediator.store.store import DroppedError, NoRoomError, SlippedRowsError
 
 log = logging.getLogger(__name__)
 
-_WORKERS = 4
+#: For each site: loads at once that queries wait for, and others.
+_AWAITED, _BACKGROUND = 4, 2
 #: A load that the policy ordered is given up at this many times its expected size, and this more.
 _OVERRUN, _OVERRUN_BYTES = 4, 64_000
 #: Seconds to wait for running queries to let go of evicted chunks.
@@ -56,13 +57,18 @@ class Loader:
         self._ledger = ledger
         self._confirm = confirm
         self._supply = supply
-        self._pool = ThreadPoolExecutor(_WORKERS, "load")
+        # Apart, so that no query waits behind a long load, or behind another site that hangs.
+        self._pools = {
+            (site, awaited): ThreadPoolExecutor(_AWAITED if awaited else _BACKGROUND, "load")
+            for site in members.sites
+            for awaited in (True, False)
+        }
         self._turns: WeakValueDictionary[Extent, threading.Lock] = WeakValueDictionary()
         self._lock = threading.Lock()
 
-    def start(self, loads: Iterable[Load]) -> None:
+    def start(self, loads: Iterable[Load], *, awaited: bool = False) -> None:
         for load in loads:
-            self._pool.submit(self.run, load)
+            self._pools[load.extent.table.site, awaited].submit(self.run, load)
 
     def run(self, load: Load) -> None:
         """Never raises: what went wrong is in `load.error`."""
@@ -82,7 +88,8 @@ class Loader:
         """Stop loading. What has been committed is resumed by the next order for it."""
         for load in set(self._cache.loading.values()):
             load.cancellation.cancel()
-        self._pool.shutdown()
+        for pool in self._pools.values():
+            pool.shutdown()
 
     def _attempts(self, load: Load, supply: Supply | None) -> None:
         cache, table = self._cache, load.extent.table
@@ -90,7 +97,10 @@ class Loader:
             trip = Trip(load.cancellation)
             transfer = _Transfer(load, cache, self._members, self._ledger, trip, supply)
             try:
-                return transfer.run(self._confirm)
+                # A load by hand has someone to watch it, and may begin with a very long count.
+                vigil = self._members.unless_silent(table.site, load.cancellation, transfer.moved)
+                with nullcontext() if load.held else vigil:
+                    return transfer.run(self._confirm)
             except RepeatedKeyError:
                 if table in cache.unordered:
                     raise
@@ -171,6 +181,9 @@ class _Transfer:
         finally:
             store.release(self.drafts)
             self._book()
+
+    def moved(self) -> int:
+        return self.trip.bytes + (self.supply.trip.bytes if self.supply else 0)
 
     def discard(self) -> None:
         if not self.load.void:

@@ -114,6 +114,8 @@ class Reader:
                 if error.code != "too_large":
                     raise
                 raise NotServedError(error.message) from None
+            except OSError as error:
+                raise self._no_room(error) from error
             stack.callback(parts.close)
             return self.evaluate(merge, site.kind, {PARTS: parts}, trip.cancellation)
 
@@ -147,8 +149,11 @@ class Reader:
             guarded = str(error).partition(GUARD)[2]
             raise NotServedError(guarded or f"the cache could not evaluate it: {error}") from error
         except OSError as error:
-            log.error("cannot write to the spill folder %s: %s", self.spill, error)
-            raise NotServedError("there is no room on disk for its result") from error
+            raise self._no_room(error) from error
+
+    def _no_room(self, error: OSError) -> NotServedError:
+        log.error("cannot write to the spill folder %s: %s", self.spill, error)
+        return NotServedError("there is no room on disk for its result")
 
     def _discard(self, damage: DamagedObjectError) -> None:
         log.error("%s; it is dropped, and its queries are bypassed", damage)

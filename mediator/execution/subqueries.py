@@ -216,12 +216,13 @@ class Runner:
         if self.sequential:
             for load in ticket.ordered:
                 self.loader.run(load)
-        else:
-            self.loader.start(ticket.ordered)
         size = sum(
             sum(dict(load.sizes).values()) for load in ticket.awaited if not load.done.is_set()
         )
-        if size > max(_BRIEF_LOAD, _WAITING_RATIO * outcome.estimate):
+        brief = size <= max(_BRIEF_LOAD, _WAITING_RATIO * outcome.estimate)
+        for load in () if self.sequential else ticket.ordered:
+            self.loader.start([load], awaited=brief and load in ticket.awaited)
+        if not brief:
             raise NotServedError("what it reads is being loaded in the background")
         for load in ticket.awaited:
             load.wait(trip.cancellation)

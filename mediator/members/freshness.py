@@ -9,12 +9,13 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from federation.catalogue import Table, TableId
 from federation.errors import SiteError
-from federation.trips import Trip
+from federation.trips import Cancellation, Trip
 from mediator.caching.cache import Cache
+from mediator.housekeeping import holding
 from mediator.members.knowledge import Knowledge
 from mediator.members.members import Members
 from mediator.objects import Extent, ObjectId
@@ -36,7 +37,11 @@ class Freshness:
         self._changed = changed
         self._next_asking: dict[str, float] = {}
         self._learnt_at = dict.fromkeys(members.sites, time.time())
-        self._lock = threading.RLock()
+        #: When each site was last asked what it holds, and the lock that is held meanwhile.
+        self._asked_at = dict.fromkeys(members.sites, 0.0)
+        self._turns = {name: threading.Lock() for name in members.sites}
+        #: Never held during a trip, so that a site that hangs holds up no other.
+        self._lock = threading.Lock()
 
     def check(self, name: str, trip: Trip) -> None:
         """Before a sub-query: make sure that what is cached of its site may be served."""
@@ -60,15 +65,35 @@ class Freshness:
         if site.settings.version_query:
             version = site.version(trip)
             self._next_asking[name] = time.monotonic() + site.settings.version_interval
-            if version != self._members.versions.get(name):
-                with self._lock:
-                    if version != self._members.versions.get(name):
-                        log.info("site %s has a new version", name)
-                        self._members.set_version(name, version)
-                        self.invalidate(name)
+            # Under the lock, so that none finds the version unchanged before the cache is emptied.
+            with self._lock:
+                if version == self._members.versions.get(name):
+                    return
+                log.info("site %s has a new version", name)
+                self._members.set_version(name, version)
+                self._drop(name, None)
+            # Not under the trip's cancellation: a load that finds the change is stopped by it.
+            self._reflect(name, Cancellation())
 
     def invalidate(self, name: str, table: Table | None = None) -> list[ObjectId]:
         """Drop what is cached or loading of a site, or of a table and all the views beside it."""
+        with self._lock:
+            dropped = self._drop(name, table)
+        self._reflect(name, Cancellation())
+        return dropped
+
+    def revisit(self) -> None:
+        """Reflect the sites that were down when they were last asked."""
+        for name in list(self._members.down):
+            if time.monotonic() >= self._next_asking.get(f"{name} down", 0):
+                self._reflect(name, Cancellation())
+
+    def look_for(self, names: Iterable[str], cancellation: Cancellation) -> None:
+        """Reflect these sites now, for a query that may need them."""
+        for name in names:
+            self._reflect(name, cancellation)
+
+    def _drop(self, name: str, table: Table | None) -> list[ObjectId]:
         tables = self._members.catalogue.tables
 
         def is_affected(id: TableId) -> bool:
@@ -82,28 +107,25 @@ class Freshness:
             )
             return by_anchor or is_affected(id.extent.table)
 
-        with self._lock:
-            dropped = self._cache.drop(holds_it)
-            self._knowledge.forget(is_affected, name)
-            self._cache.forgive(is_affected)
-            self._reflect(name)
-            return dropped
+        dropped = self._cache.drop(holds_it)
+        self._knowledge.forget(is_affected, name)
+        self._cache.forgive(is_affected)
+        return dropped
 
-    def revisit(self, *, now: bool = False) -> None:
-        """Reflect the sites that were down when they were last asked."""
-        for name in list(self._members.down):
-            if now or time.monotonic() >= self._next_asking.get(f"{name} down", 0):
-                with self._lock:
-                    if name in self._members.down:
-                        self._reflect(name)
-                self._next_asking[f"{name} down"] = time.monotonic() + _PATIENCE
-
-    def _reflect(self, name: str) -> None:
-        members = self._members
-        before = {id: members.release(Extent(id)) for id in members.catalogue.tables}
-        members.reflect([name])
-        after = {id: members.release(Extent(id)) for id in members.catalogue.tables}
-        if after != before:
-            self._knowledge.forget(lambda id: before.get(id) != after.get(id), name)
-            self._cache.follow_catalogue()
-        self._changed()
+    def _reflect(self, name: str, cancellation: Cancellation) -> None:
+        members, arrived = self._members, time.monotonic()
+        with holding(self._turns[name], cancellation):
+            if self._asked_at[name] > arrived:
+                return
+            asked = time.monotonic()
+            answer = members.ask(name, cancellation)
+            self._asked_at[name] = asked
+            self._next_asking[f"{name} down"] = time.monotonic() + _PATIENCE
+            with self._lock:
+                before = {id: members.release(Extent(id)) for id in members.catalogue.tables}
+                members.adopt({name: answer})
+                after = {id: members.release(Extent(id)) for id in members.catalogue.tables}
+                if after != before:
+                    self._knowledge.forget(lambda id: before.get(id) != after.get(id), name)
+                    self._cache.follow_catalogue()
+                self._changed()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
 from federation.catalogue import Column, Table, TableId
@@ -14,10 +15,11 @@ from federation.sql.tree import Expr, Query, Ref, Select, SiteCall
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.trips import Trip
 from federation.types import Kind, type_of_field
+from mediator.housekeeping import SilenceError, holding
 from mediator.members.members import Members
 from mediator.members.snapshots import statistics_from, statistics_json
 from mediator.objects import Extent
-from mediator.store.file import CacheFile
+from mediator.store.file import CacheFile, unless_damaged
 from mediator.yields.shares import Scanned, columns_of
 
 _NOTHING = TableStatistics(None)
@@ -44,9 +46,10 @@ class Knowledge:
         self._constants: dict[SiteCall, Expr | None] = {}
         self._unsaved = False
         self._asking: dict[TableId, threading.Lock] = {}
-        for site, name, release, saved in file.recall("statistics") or ():
-            if release == members.release(Extent(TableId(site, name))):
-                self._statistics[TableId(site, name)] = statistics_from(saved)
+        with unless_damaged("statistics"):
+            for site, name, release, saved in file.recall("statistics") or ():
+                if release == members.release(Extent(TableId(site, name))):
+                    self._statistics[TableId(site, name)] = statistics_from(saved)
 
     def statistics(self, table: Table) -> TableStatistics:
         return self._statistics.get(table.id, _NOTHING)
@@ -79,7 +82,7 @@ class Knowledge:
             self.learn(table, needed, trip)
 
     def learn(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
-        with self._asking.setdefault(table.id, threading.Lock()):
+        with holding(self._asking.setdefault(table.id, threading.Lock()), trip.cancellation):
             known = self._statistics.get(table.id)
             if known is None:
                 columns = list(dict.fromkeys([*columns, *map(table.column, table.sky or ())]))
@@ -87,9 +90,12 @@ class Knowledge:
             missing = [c for c in columns if c.name not in have and c.derived is None]
             if known is not None and not missing:
                 return known
+            # Once the rows are counted, the table may be cached, and must not wait on its site.
+            asking = self._members.briefly(table.site, trip) if known else nullcontext(trip)
             try:
-                told = self._members.sites[table.site].statistics(table, missing, trip)
-            except QueryError:
+                with asking as probe:
+                    told = self._members.sites[table.site].statistics(table, missing, probe)
+            except (QueryError, SilenceError):
                 # Such as a view that fails on some rows; the query itself may still run.
                 told = _NOTHING
             silent = {column.name: ColumnStatistics() for column in missing}

@@ -6,10 +6,11 @@ import logging
 import re
 import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from sqlite3 import Error as SQLiteError
+from typing import NamedTuple
 
 from federation.catalogue import Catalogue, TableId
 from federation.declarations import declared
@@ -18,22 +19,32 @@ from federation.settings import Settings
 from federation.sites import open_site
 from federation.sites.protocol import Reflection
 from federation.trips import Cancellation, Trip
+from mediator.housekeeping import Housekeeper
 from mediator.members.snapshots import digest, fingerprint, reflection_from, reflection_json
 from mediator.objects import Extent
-from mediator.store.file import CacheFile
+from mediator.store.file import CacheFile, unless_damaged
 
 log = logging.getLogger(__name__)
 
 _PASSWORD = re.compile(r"(?<=://)([^:/@]*):[^/]*@|password=[^&]*")
+#: Of the queries' timeout: how long a site may be silent when asked about what it holds.
+_PATIENCE_SHARE = 0.1
+
+
+class Told(NamedTuple):
+    version: str | None
+    reflection: Reflection
 
 
 class Members:
-    def __init__(self, settings: Settings, file: CacheFile) -> None:
+    def __init__(self, settings: Settings, file: CacheFile, housekeeper: Housekeeper) -> None:
         self.sites = {name: open_site(site) for name, site in settings.sites.items()}
         #: Why each site that could not be reflected since the start could not.
         self.down: dict[str, SiteError] = {}
         self.versions: dict[str, str] = {}
         self._file = file
+        self._housekeeper = housekeeper
+        self._timeout = settings.service.timeout
         self._reflections: dict[str, Reflection] = {}
         self._fingerprints: dict[TableId, str] = {}
         self._unbooked: Counter[str] = Counter()
@@ -41,15 +52,34 @@ class Members:
         try:
             for name in self.sites:
                 self._recall(name)
-            self.reflect(self.sites)
+            with ThreadPoolExecutor(8) as pool:
+                self.adopt(dict(zip(self.sites, pool.map(self.ask, self.sites), strict=True)))
         except BaseException:
             self.close()
             raise
 
-    def reflect(self, names: Iterable[str]) -> None:
-        """Ask these sites what they hold, and make a new `catalogue`."""
-        with ThreadPoolExecutor(8) as pool:
-            list(pool.map(self._reflect, names))
+    def ask(self, name: str, cancellation: Cancellation | None = None) -> Told | SiteError:
+        """What a site holds, or why it did not say. Nothing changes until that is adopted."""
+        site = self.sites[name]
+        try:
+            with self.errand(name, cancellation) as errand, self.briefly(name, errand) as trip:
+                version = site.version(trip) if site.settings.version_query else None
+                return Told(version, site.reflect(trip))
+        except SiteError as error:
+            return error
+
+    def adopt(self, answers: dict[str, Told | SiteError]) -> None:
+        """Make a new `catalogue` with these sites' answers."""
+        for name, answer in answers.items():
+            if isinstance(answer, SiteError):
+                if name not in self.down:
+                    log.warning("%s", answer.message)
+                self.down[name] = answer
+                continue
+            self._reflections[name] = answer.reflection
+            if answer.version is not None:
+                self.versions[name] = answer.version
+            self._save(name)
         parts = [
             declared(self._reflections[n], s.settings)
             for n, s in self.sites.items()
@@ -59,6 +89,9 @@ class Members:
         kinds = {name: site.kind for name, site in self.sites.items()}
         self._fingerprints = {table.id: fingerprint(table) for table in tables}
         self.catalogue = Catalogue(tables, kinds, (f for part in parts for f in part.functions))
+        for name, answer in answers.items():
+            if isinstance(answer, Told):
+                self.down.pop(name, None)
 
     def is_known(self, name: str) -> bool:
         return name in self._reflections
@@ -86,6 +119,30 @@ class Members:
             with self._lock:
                 self._unbooked[name] += trip.bytes
 
+    @contextmanager
+    def briefly(self, name: str, trip: Trip) -> Iterator[Trip]:
+        """A part of a trip that can be done without: a `SilenceError` ends it, and not the trip."""
+        site, part = self.sites[name], Trip(Cancellation())
+        patience = self._timeout * _PATIENCE_SHARE
+        if site.kind in ("tap", "skyserver"):
+            patience += site.settings.sync_timeout
+        try:
+            with (
+                trip.cancellation.interrupting(part.cancellation.cancel),
+                self._housekeeper.unless_silent(
+                    name, part.cancellation, lambda: part.bytes, patience
+                ),
+            ):
+                yield part
+        finally:
+            trip.bytes += part.bytes
+
+    def unless_silent(
+        self, name: str, cancellation: Cancellation, progress: Callable[[], int]
+    ) -> AbstractContextManager[None]:
+        """Work at a site that may take any time, but not be silent for longer than a query."""
+        return self._housekeeper.unless_silent(name, cancellation, progress, self._timeout)
+
     def take_unbooked(self, name: str) -> int:
         with self._lock:
             return self._unbooked.pop(name, 0)
@@ -93,21 +150,6 @@ class Members:
     def close(self) -> None:
         for site in self.sites.values():
             site.close()
-
-    def _reflect(self, name: str) -> None:
-        site = self.sites[name]
-        try:
-            with self.errand(name) as trip:
-                if site.settings.version_query:
-                    self.versions[name] = site.version(trip)
-                self._reflections[name] = site.reflect(trip)
-        except SiteError as error:
-            if name not in self.down:
-                log.warning("%s", error.message)
-            self.down[name] = error
-        else:
-            self.down.pop(name, None)
-            self._save(name)
 
     def _address(self, name: str) -> str:
         """A new password is no new site."""
@@ -121,7 +163,8 @@ class Members:
 
     def _recall(self, name: str) -> None:
         saved = self._file.recall(f"site {name}")
-        if saved is not None and saved["address"] == self._address(name):
-            self._reflections[name] = reflection_from(saved)
-            if saved["version"] is not None and self.sites[name].settings.version_query:
-                self.versions[name] = saved["version"]
+        with unless_damaged(f"site {name}"):
+            if saved is not None and saved["address"] == self._address(name):
+                version, self._reflections[name] = saved["version"], reflection_from(saved)
+                if version is not None and self.sites[name].settings.version_query:
+                    self.versions[name] = version

@@ -133,11 +133,18 @@ class CacheFile:
 
 def recall(db: sqlite3.Connection, name: str) -> Any:
     row = db.execute("SELECT value FROM state WHERE name = ?", (name,)).fetchone()
-    try:
+    with unless_damaged(name):
         return None if row is None else json.loads(row[0])
-    except (ValueError, TypeError):
+    return None
+
+
+@contextmanager
+def unless_damaged(name: str) -> Iterator[None]:
+    """Around the reading of a saved state, which can be done without."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError):
         log.error("the saved state of %s in the cache file is damaged; it is learnt afresh", name)
-        return None
 
 
 def open_read_only(path: Path) -> sqlite3.Connection:

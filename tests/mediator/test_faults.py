@@ -1,16 +1,18 @@
 """Faults of the disk, the file and the sites. None may change an answer."""
 
-from contextlib import suppress
+from contextlib import closing, suppress
+from dataclasses import replace
 
 import pytest
 
 from benchmarks.proxy import Proxy
 from benchmarks.service import crashes, soak
 from federation.errors import CacheError, CancelledError, SiteError
+from federation.settings import ServiceSettings, SiteSettings
 from federation.trips import Cancellation
 from mediator.core import Mediator
 from tests.federations import ask, decisions, settings_for
-from tests.servers import execute
+from tests.servers import connect, execute
 
 ALL = "SELECT ra, name FROM Star"
 
@@ -39,6 +41,7 @@ def test_a_full_disk_turns_into_bypass(settings, oracle, caplog):
         with pytest.raises(CacheError, match="disk is full"):
             mediator.load("Star")
         assert mediator.stats()["queries"] == 101
+        assert mediator.ledger.history()
     assert "disk is full); loads are paused" in caplog.text
     with Mediator(settings) as mediator:
         assert decisions(ask(mediator, ALL)[1]) == ["cache"]
@@ -56,6 +59,7 @@ def test_a_full_disk_turns_into_bypass(settings, oracle, caplog):
         "UPDATE objects SET name = 'dec' WHERE name = 'ra'",
         "UPDATE layouts SET extent = 'nonsense'",
         "UPDATE state SET value = '{'",
+        "UPDATE state SET value = '[[1]]'",
         "UPDATE state SET value = json_remove(value, '$.prices') WHERE name = 'adviser'",
     ],
 )
@@ -140,6 +144,83 @@ def test_a_stalled_site_holds_up_no_other_and_is_named(tmp_path, urls, remote):
         with pytest.raises(CancelledError, match=r"deadline.*overseas"):
             ask(mediator, "SELECT x FROM far", cancellation=Cancellation(0.3))
         assert ask(mediator, "SELECT count(*) FROM Star")[0] == [(1000,)]
+        remote.resume()
+
+
+def test_a_load_that_the_file_refuses_leaves_nothing_to_wait_for(settings):
+    with Mediator(settings) as mediator:
+        mediator.load("Star", ["ra"])
+        with mediator.file.writing() as transaction:
+            full = "BEFORE UPDATE ON objects BEGIN SELECT raise(ABORT, 'disk is full'); END"
+            transaction.db.execute(f"CREATE TRIGGER refusal {full}")
+        with pytest.raises(CacheError, match="disk is full"):
+            mediator.load("Star")
+        assert mediator.contents()["loading"] == []
+        assert decisions(ask(mediator, ALL, cancellation=Cancellation(20))[1]) == ["bypass"]
+
+
+@pytest.fixture
+def hanging(postgres_server):
+    """A site that lets us in and then, while its `gate` is locked, says nothing."""
+    tables = [f"CREATE TABLE t{n} AS SELECT 1 AS x" for n in range(5)]
+    url = postgres_server.create_database(statements=[*tables, "CREATE TABLE gate (n integer)"])
+    with closing(connect(url)) as db:
+        yield url, db
+
+
+def test_a_site_that_hangs_holds_up_neither_the_start_nor_the_stop(
+    tmp_path, urls, hanging, monkeypatch
+):
+    url, db = hanging
+    monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 0)
+    settings = settings_for(tmp_path, urls, size="30%")
+    slow = SiteSettings("slow", url, version_query="SELECT count(*) FROM gate")
+    sites, service = {**settings.sites, "slow": slow}, ServiceSettings(timeout=20)
+    db.execute("BEGIN; LOCK gate")
+    with Mediator(replace(settings, sites=sites, service=service)) as mediator:
+        assert mediator.members.down["slow"].message == "site slow sent nothing for 2 s"
+        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 1000)
+        with pytest.raises(CancelledError, match="deadline"):
+            ask(mediator, "SELECT x FROM t0", cancellation=Cancellation(1.5))
+        mediator.invalidate("photo")
+        assert ask(mediator, "SELECT count(*) FROM Star")[0] == [(1000,)]
+
+
+def test_loads_that_hang_hold_up_no_other_site_and_are_given_up(
+    tmp_path, urls, hanging, monkeypatch
+):
+    url, db = hanging
+    settings = settings_for(tmp_path, {**urls, "slow": url}, policy="gds", granularity="column")
+    with Mediator(replace(settings, service=ServiceSettings(timeout=1))) as mediator:
+        for table in mediator.catalogue.tables.values():
+            mediator.statistics(table)
+        db.execute("BEGIN; LOCK t0, t1, t2, t3, t4")
+
+        def hang(table):
+            with pytest.raises(CancelledError):
+                ask(mediator, f"SELECT x FROM {table}", cancellation=Cancellation(0.3))
+
+        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 3)
+        hang("t0")
+        (first,) = mediator.cache.loading.values()
+        assert first.done.wait(20)
+        assert first.error.message == "site slow sent nothing for 3 s"
+        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 1000)
+        for number in range(1, 5):
+            hang(f"t{number}")
+        assert decisions(ask(mediator, ALL, cancellation=Cancellation(20))[1]) == ["cache"]
+
+
+def test_what_is_cached_is_served_while_its_site_hangs(tmp_path, remote, monkeypatch):
+    settings = settings_for(tmp_path, {"overseas": remote.url}, policy="gds")
+    with Mediator(replace(settings, service=ServiceSettings(timeout=1))) as mediator:
+        sql = "SELECT x, x, x, x, x, x, x FROM far LIMIT 1"
+        ask(mediator, sql, cancellation=Cancellation())
+        remote.stall()
+        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 0)
+        # No query has tested x yet, so its statistics are asked for.
+        sql = "SELECT count(*) FROM far WHERE x < 10"
+        assert ask(mediator, sql, cancellation=Cancellation(20))[0] == [(99,)]
         remote.resume()
 
 

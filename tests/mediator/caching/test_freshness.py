@@ -1,6 +1,6 @@
 import shutil
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -72,6 +72,20 @@ def test_a_new_version_drops_the_site(tmp_path, urls):
     execute(urls["photo"], "UPDATE version SET n = 3")
     with Mediator(settings) as mediator:
         assert cached(mediator) == []
+
+
+def test_no_query_is_served_between_a_new_version_and_the_drop(tmp_path, urls):
+    execute(urls["photo"], "CREATE TABLE version AS SELECT 1 AS n")
+    settings = photo(tmp_path, urls, version_query="SELECT n FROM version")
+    with Mediator(settings) as mediator, ThreadPoolExecutor() as pool:
+        ask(mediator, BRIGHTEST)
+        execute(urls["photo"], BRIGHTEN, "UPDATE version SET n = 2")
+        with held_up(mediator.cache, "drop") as dropping:
+            first = pool.submit(ask, mediator, BRIGHTEST)
+            assert dropping.wait(30)
+            second = pool.submit(ask, mediator, BRIGHTEST)
+            wait([second], 0.5)
+        assert first.result()[0] == second.result()[0] == [(1,)]
 
 
 def test_a_changed_schema_or_url_is_noticed_at_the_start(tmp_path, urls):
