@@ -43,13 +43,18 @@ class Knowledge:
         self._members = members
         self._file = file
         self._statistics: dict[TableId, TableStatistics] = {}
-        self._constants: dict[SiteCall, Expr | None] = {}
+        #: By site and statement: the value, with its type's kind and bits.
+        self._constants: dict[tuple[str, str], tuple[object, Kind, int]] = {}
         self._unsaved = False
         self._asking: dict[TableId, threading.Lock] = {}
         with unless_damaged("statistics"):
             for site, name, release, saved in file.recall("statistics") or ():
                 if release == members.release(Extent(TableId(site, name))):
                     self._statistics[TableId(site, name)] = statistics_from(saved)
+        with unless_damaged("constants"):
+            for site, sql, release, value, kind, bits in file.recall("constants") or ():
+                if site in members.sites and release == members.site_release(site):
+                    self._constants[site, sql] = value, Kind(kind), bits
 
     def statistics(self, table: Table) -> TableStatistics:
         return self._statistics.get(table.id, _NOTHING)
@@ -105,25 +110,27 @@ class Knowledge:
 
     def constant(self, call: SiteCall, trip: Trip) -> Expr | None:
         """The value of a site function of constants, as a literal of its own type."""
-        if call not in self._constants:
-            if len(self._constants) >= _KEPT_CONSTANTS:
-                self._constants.clear()
-            site = self._members.sites[call.function.site]
+        site, query = self._members.sites[call.function.site], Select((tree.Item("value", call),))
+        # `forget` makes a new one, so a value that was on its way then is not kept.
+        constants, key = self._constants, (call.function.site, site.write(query))
+        if (known := constants.get(key)) is None:
+            if len(constants) >= _KEPT_CONSTANTS:
+                constants.clear()
             try:
-                batches = list(site.run(Select((tree.Item("value", call),)), trip))
+                batches = list(site.run(query, trip))
             except QueryError:
                 return None
             (value,) = (value for batch in batches for value in batch.column(0).to_pylist())
             type = type_of_field(batches[0].schema.field(0))
-            self._constants[call] = _literal(value, type.kind, type.bits)
-        return self._constants.get(call)
+            plain = value if isinstance(value, str | int | float) else None
+            known = constants[key] = plain, type.kind, type.bits
+            self._unsaved = True
+        return _literal(*known)
 
     def forget(self, affected: Callable[[TableId], bool], site: str) -> None:
         for id in list(filter(affected, self._statistics)):
             self._statistics.pop(id, None)
-        self._constants = {
-            c: v for c, v in list(self._constants.items()) if c.function.site != site
-        }
+        self._constants = {k: v for k, v in list(self._constants.items()) if k[0] != site}
         self._unsaved = True
 
     def save(self) -> None:
@@ -134,6 +141,18 @@ class Knowledge:
                 for id, statistics in list(self._statistics.items())
             ]
             self._file.remember("statistics", saved)
+            members = self._members
+            lasting = {
+                n: members.site_release(n)
+                for n, s in members.sites.items()
+                if s.settings.ttl is None
+            }
+            constants = [
+                [site, sql, lasting[site], *known]
+                for (site, sql), known in list(self._constants.items())
+                if site in lasting
+            ]
+            self._file.remember("constants", constants)
 
     def _lacks(self, table: Table, columns: Sequence[Column]) -> bool:
         known = self._statistics.get(table.id)

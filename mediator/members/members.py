@@ -105,6 +105,10 @@ class Members:
             return None
         return digest([self._address(site), self.versions.get(site), prints])
 
+    def site_release(self, name: str) -> str:
+        """The same for what depends on no one table."""
+        return digest([self._address(name), self.versions.get(name)])
+
     def set_version(self, name: str, version: str) -> None:
         self.versions[name] = version
         self._save(name)

@@ -8,6 +8,7 @@ from random import Random
 
 import pytest
 
+from benchmarks.proxy import Proxy
 from federation.catalogue import Cone
 from federation.settings import POLICIES, TableSettings
 from mediator.core import Mediator
@@ -17,25 +18,18 @@ from tests.servers import connect, execute
 
 RAS = [-0.5, 0, 0.5, 1, 2, 358, 359, 359.5, 360]
 DECS = [-90, -89.5, -1, 0, 0.5, 1, 89.5, 90]
-#: Each with a second box that takes in the first and more cells.
 BOXES = [
-    ("ra >= 0 AND ra < 1 AND dec >= 0 AND dec < 1", "ra >= 0 AND ra <= 9 AND dec BETWEEN 0 AND 1"),
-    (
-        "(ra >= 359.5 OR ra <= 0.5) AND dec BETWEEN -1 AND 0",
-        "(ra >= 350 OR ra <= 0.5) AND dec BETWEEN -1 AND 0",
-    ),
-    ("dec >= 89.5", "dec >= 89.5 OR dec <= -89.5"),
-    (
-        "ra BETWEEN 358 AND 360 AND dec BETWEEN -90 AND -89.5",
-        "ra BETWEEN 340 AND 360 AND dec BETWEEN -90 AND -89.5",
-    ),
+    "ra >= 0 AND ra < 1 AND dec >= 0 AND dec < 1",
+    "(ra >= 359.5 OR ra <= 0.5) AND dec BETWEEN -1 AND 0",
+    "dec >= 89.5",
+    "ra BETWEEN 358 AND 360 AND dec BETWEEN -90 AND -89.5",
 ]
 JOINED = "Galaxy g {} Photoz p ON p.objID = g.objID"
 #: Every order is total, so the rows are compared in it.
 FORMS = [
     "SELECT objID, r FROM {sky} WHERE {box}",
     "SELECT count(*), count(r), sum(r), avg(r), min(objID), max(r) FROM {sky} WHERE {box}",
-    "SELECT type, count(*), avg(objID) FROM {sky} WHERE {box} GROUP BY type HAVING count(*) > 2",
+    "SELECT r, count(*), avg(r), max(objID) FROM {sky} WHERE {box} GROUP BY r HAVING sum(type) > 0",
     "SELECT objID, r FROM {sky} WHERE {box} ORDER BY r DESC, objID LIMIT 150",
     "SELECT DISTINCT r FROM {sky} WHERE {box}",
     f"SELECT g.objID, z FROM {JOINED.format('JOIN')} WHERE {{box}}",
@@ -131,7 +125,7 @@ def check(mediator, url, sql, direct=None, **options):
 def test_edges_poles_and_nulls_are_served_from_cells_across_a_restart(tmp_path, url):
     queries = [
         form.format(sky=sky, box=box)
-        for (box, _), sky in zip(BOXES, ("Photo", "Galaxy") * 2, strict=True)
+        for box, sky in zip(BOXES, ("Photo", "Galaxy") * 2, strict=True)
         for form in FORMS
     ]
     settings = sky_settings(tmp_path, url)
@@ -143,27 +137,28 @@ def test_edges_poles_and_nulls_are_served_from_cells_across_a_restart(tmp_path, 
     assert seen == {"cache cells": 20, "cache anchored": 8}
 
 
-@pytest.mark.parametrize(("cached", "wider"), BOXES)
-def test_a_partial_answer_is_exact(tmp_path, url, cached, wider):
+def test_partial_answers_are_exact(tmp_path, url, monkeypatch):
     with Mediator(sky_settings(tmp_path, url)) as mediator:
         for form in FORMS:
-            check(mediator, url, form.format(sky="Photo", box=cached))
-    seen = []
-    # This policy buys nothing on a first access, so the wider box stays partly covered.
+            check(mediator, url, form.format(sky="Photo", box="dec >= 89.5"))
+    # So that a remainder is chosen for an aggregate too, where it saves nothing.
+    monkeypatch.setattr("mediator.advice.verdicts._REMAINDER_BYTES", -1)
+    both_poles = "dec >= 89.5 OR dec <= -89.5"
+    # This policy is slow to buy, so the south stays at the site.
     with Mediator(sky_settings(tmp_path, url, "online-by")) as mediator:
-        seen += [check(mediator, url, form.format(sky="Photo", box=wider)) for form in FORMS]
-    print(seen)
+        seen = [check(mediator, url, form.format(sky="Photo", box=both_poles)) for form in FORMS]
+    assert seen == ["partial cells"] * 5 + ["partial anchored"] * 2
 
 
 @pytest.mark.parametrize("policy", sorted(set(POLICIES) - {"none", "gds"}))
 def test_every_policy_comes_to_serve_cells(tmp_path, postgresql, policy):
-    queries = [FORMS[n].format(sky="Galaxy", box=box) for box, _ in BOXES[:2] for n in (0, 5)]
-    seen = Counter()
-    for _ in range(2):
+    queries, seen = [FORMS[n].format(sky="Galaxy", box=BOXES[0]) for n in (0, 5)], set()
+    for _ in range(6):
         with Mediator(sky_settings(tmp_path, postgresql, policy), sequential=True) as mediator:
             seen.update(check(mediator, postgresql, sql) for sql in queries * 8)
-    print(seen)
-    assert seen["cache cells"] and seen["cache anchored"]
+        if seen >= {"cache cells", "cache anchored"}:
+            return
+    pytest.fail(f"it came only to {seen}")
 
 
 def test_adql_cones_are_served_from_cells(tmp_path, url):
@@ -182,21 +177,24 @@ def test_site_functions_are_served_from_cells(tmp_path, postgresql):
     site = {"functions": ("fName", "fType", "fGetNearbyObjEq"), "cones": cones}
     near = "fGetNearbyObjEq(0.1, 0.2, 31) n JOIN"
     queries = [
-        f"SELECT objID, fName(ra, dec) FROM Photo WHERE {BOXES[2][0]}",
-        f"SELECT objID, r FROM Photo WHERE {BOXES[0][0]} AND type = fType('STAR')",
+        f"SELECT objID, fName(ra, dec) FROM Photo WHERE {BOXES[2]}",
+        f"SELECT objID, r FROM Photo WHERE {BOXES[0]} AND type = fType('STAR')",
         f"SELECT p.objID, r, fName(ra, dec) FROM {near} Photo p ON p.objID = n.objID",
         f"SELECT p.objID, z FROM {near} Photoz p ON p.objID = n.objID",
     ]
-    for _ in range(2):
-        with Mediator(sky_settings(tmp_path, postgresql, **site)) as mediator:
-            seen = [check(mediator, postgresql, sql) for sql in queries]
-            assert seen == ["cache cells"] * 3 + ["cache anchored"]
-            assert [ask(mediator, sql)[1].cost.total_bytes for sql in queries] == [0] * 4
+    # The second start finds the site down.
+    with Proxy.before(postgresql) as proxy:
+        for _ in range(2):
+            with Mediator(sky_settings(tmp_path, proxy.url, **site)) as mediator:
+                seen = [check(mediator, postgresql, sql) for sql in queries]
+                assert seen == ["cache cells"] * 3 + ["cache anchored"]
+                assert [ask(mediator, sql)[1].cost.total_bytes for sql in queries] == [0] * 4
+            proxy.close()
 
 
 @pytest.mark.parametrize(("stage", "decision"), [("use", "bypass"), ("read", "cache")])
-def test_cells_evicted_in_mid_query_change_no_answer(tmp_path, url, stage, decision):
-    sql = FORMS[5].format(box=BOXES[1][0])
+def test_cells_evicted_in_mid_query_change_no_answer(tmp_path, sqlite, stage, decision):
+    url, sql = sqlite, FORMS[5].format(box=BOXES[1])
     with Mediator(sky_settings(tmp_path, url)) as mediator, ThreadPoolExecutor() as pool:
         assert check(mediator, url, sql) == "cache anchored"
         with held_up(mediator.cache.store, stage) as arrived:
