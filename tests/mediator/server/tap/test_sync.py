@@ -28,6 +28,12 @@ def error_of(response, status=400):
     return read_votable(response.content).error
 
 
+def test_the_url_may_end_in_a_slash(served):
+    tap, adql = pyvo.dal.TAPService(f"{served.url}/tap/"), "SELECT TOP 2 n FROM big"
+    assert len(tap.search(adql)) == len(tap.run_async(adql)) == 2
+    assert [column.name for column in tap.tables["spectro.big"].columns] == ["n", "hash"]
+
+
 def test_search_across_sites(tap):
     table = tap.search(
         "SELECT p.objID, p.ra, s.z, p.r FROM photo.Star p JOIN spec s ON s.objid = p.objID"
