@@ -74,8 +74,8 @@ class BusyError(BypassYieldError):
     status = 503
 
 
-def did_you_mean(name: str, known: Iterable[str]) -> str:
+def did_you_mean(name: str, known: Iterable[str], likeness: float = 0.5) -> str:
     """A clause that offers the nearest known name, or nothing if none is near."""
     spellings = {candidate.lower(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=likeness)
     return f"; did you mean {spellings[nearest[0]]}?" if nearest else ""

@@ -19,6 +19,7 @@ from federation.semantics.protocol import GUARD, NotIdenticalError
 from federation.semantics.values import (
     BIGINT,
     BOOLEAN,
+    INTERVAL,
     NULL,
     TEXT,
     Value,
@@ -28,7 +29,7 @@ from federation.semantics.values import (
     described,
     quoted,
 )
-from federation.sql.tree import Cast, Literal, Select
+from federation.sql.tree import Cast, Interval, Literal, Select
 from federation.types import ColumnType, Kind
 
 if TYPE_CHECKING:
@@ -148,6 +149,9 @@ class Account(ABC):
     def column(self, sql: str, type: ColumnType) -> Value:
         """A column of a table or of an input."""
         return Value(sql, type)
+
+    def interval(self, interval: Interval) -> Value:
+        return Value(f"INTERVAL ({interval.amount}) {interval.unit.upper()}", INTERVAL, interval)
 
     def of_any_type(self, sql: str) -> Value:
         """An input's column in which SQLite has sent values of several types."""

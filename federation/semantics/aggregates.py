@@ -103,6 +103,16 @@ def paired(function: str) -> Rule:
     return rule
 
 
+def percentile(account: Account, rows: Rows, value: Value, fraction: Value) -> Value:
+    if rows.window is not None or not value.type.numeric:
+        account.unsure("a percentile is known only as a plain aggregate of numbers")
+    sql = account.double(value).sql
+    result = rows.of("quantile_cont", sql, account.double(fraction).raw)
+    size = rows.of("max", f"abs({sql})")
+    lost = f"abs({result}) < {_CANCELLED} * {size} OR {size} > 1e150"
+    return Value(result, DOUBLE, None, account.doubt(lost, "a percentile may round otherwise"))
+
+
 def _well_spread(account: Account, rows: Rows, sql: str) -> tuple[str, ...]:
     size = rows.of("max", f"abs({sql})")
     width = f"{rows.of('max', sql)} - {rows.of('min', sql)}"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from federation.catalogue import Table
 from federation.semantics.account import Account, Mode
 from federation.semantics.aggregates import Rows
-from federation.semantics.values import BOOLEAN, INTERVAL, NULL, Value, computed, null
+from federation.semantics.values import BOOLEAN, NULL, Value, computed, null
 from federation.semantics.vectors import STEADY_ERROR
 from federation.sql import tree
 from federation.sql.functions import AGGREGATES, VOLATILE
@@ -226,7 +226,7 @@ class Expressions(ABC):
         return self.account.collate(self.value(collate.arg), collate.collation)
 
     def _interval(self, interval: tree.Interval) -> Value:
-        return Value(f"INTERVAL ({interval.amount}) {interval.unit.upper()}", INTERVAL, interval)
+        return self.account.interval(interval)
 
     def _site_call(self, call: tree.SiteCall) -> Value:
         function = call.function

@@ -2,7 +2,8 @@
 
 A name here means what it means at the site: `log(x)` is base 10 in PostgreSQL and SQLite and
 natural in MariaDB. `sky_distance(ra1, dec1, ra2, dec2)`, in degrees, is what ADQL's geometry
-becomes, and `extract` has its field as a text literal in first place.
+becomes, and `extract` has its field as a text literal in first place. `percentile_cont` has
+its value and then its fraction.
 """
 
 from __future__ import annotations
@@ -23,13 +24,20 @@ SCALARS = _names("""
     sky_distance
 """)
 
+#: Built in at some kinds of site only. Where a site lists one in its `functions`, that is meant.
+YIELDING = _names("""
+    acosd asind atan2d atand cosd cotd sind tand bit_count div
+    initcap locate printf regexp_replace regexp_substr starts_with substring_index
+    date_format date_part datediff hour minute second unixepoch
+""")
+
 #: Their value differs from call to call, so they are neither cached nor moved.
 VOLATILE = _names("current_date current_timestamp now random")
 
 AGGREGATES = _names("""
     avg bit_and bit_or bool_and bool_or corr count covar_pop covar_samp group_concat max min
-    regr_intercept regr_slope stddev stddev_pop stddev_samp string_agg sum total var_pop var_samp
-    variance
+    median percentile_cont regr_avgx regr_avgy regr_count regr_intercept regr_r2 regr_slope
+    stddev stddev_pop stddev_samp string_agg sum total var_pop var_samp variance
 """)
 
 WINDOW_ONLY = _names("""
@@ -37,7 +45,7 @@ WINDOW_ONLY = _names("""
     row_number
 """)
 
-BUILT_INS = SCALARS | VOLATILE | AGGREGATES | WINDOW_ONLY
+BUILT_INS = SCALARS | YIELDING | VOLATILE | AGGREGATES | WINDOW_ONLY
 
 #: Other spellings of the same function.
 SYNONYMS = {
@@ -52,6 +60,7 @@ SYNONYMS = {
     "newid": "random",
     "pow": "power",
     "rand": "random",
+    "std": "stddev_pop",
     "stdev": "stddev_samp",
     "stdevp": "stddev_pop",
     "substring": "substr",

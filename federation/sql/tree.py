@@ -51,7 +51,8 @@ class Op:
 
     Binary: `+ - * / % ^ || & | xor << >> = <> < <= > >=`, and `same` (IS NOT DISTINCT FROM).
     Unary: `neg ~ not`, `is null`, `is true`, `is false`. Any number: `and`, `or`.
-    `between` (x, low, high); `in` (x, *values); `like` and `ilike` (x, pattern[, escape]).
+    `regexp` (x, pattern); `between` (x, low, high); `in` (x, *values);
+    `like` and `ilike` (x, pattern[, escape]).
     """
 
     op: str

@@ -14,7 +14,7 @@ from federation.sql.geometry import spell_out_distance
 from federation.sql.tree import Expr, Query, Select, Source, output_names
 
 _PREFIX = {"neg": "-", "~": "~", "not": "NOT "}
-_INFIX = {"same": "IS NOT DISTINCT FROM", "xor": "#"}
+_INFIX = {"same": "IS NOT DISTINCT FROM", "xor": "#", "regexp": "~"}
 _TYPES = {"double": "DOUBLE PRECISION", "unsigned": "NUMERIC(20)"}
 
 
@@ -204,9 +204,14 @@ class Writer:
         if call.order_by:
             inside += f" ORDER BY {self.orders(call.order_by)}"
         text = f"{self.function_name(call)}({'DISTINCT ' if call.distinct else ''}{inside})"
+        if call.name == "percentile_cont":
+            text = self.percentile(*call.args)
         if call.filter is not None:
             text += f" FILTER (WHERE {self.condition(call.filter)})"
         return text if call.window is None else f"{text} OVER ({self.window(call.window)})"
+
+    def percentile(self, value: Expr, fraction: Expr) -> str:
+        return f"percentile_cont({self.expr(fraction)}) WITHIN GROUP (ORDER BY {self.expr(value)})"
 
     def function_name(self, call: tree.Call) -> str:
         return call.name.removeprefix("scalar_")

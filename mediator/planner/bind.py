@@ -13,7 +13,15 @@ from federation.catalogue import Catalogue, Column
 from federation.errors import QueryError
 from federation.sql import tree
 from federation.sql.tree import Expr, Item, Literal, Query, Select, SetOp, Source
-from federation.sql.walk import find, is_aggregate, walk
+from federation.sql.walk import (
+    conjunction,
+    find,
+    free_sources,
+    is_aggregate,
+    is_grouped,
+    leaves,
+    walk,
+)
 from mediator.planner import bind_sources
 from mediator.planner.bind_casts import postgresql_name
 from mediator.planner.bind_expressions import Expressions
@@ -21,6 +29,9 @@ from mediator.planner.bind_geometry import function_name
 from mediator.planner.labels import Label
 from mediator.planner.parse import allow_only, parse, unsupported
 from mediator.planner.scopes import Field, Frame, Name, Scope, named
+from mediator.planner.sites import is_volatile
+from mediator.planner.spell_rows import distinct_on
+from mediator.planner.split_shapes import shape_of
 from mediator.planner.templates import Shape
 from mediator.planner.tokens import MARK
 
@@ -196,8 +207,9 @@ class Binder:
     def _select(self, node: exp.Select, outer: Scope | None, ctes: Ctes) -> Bound:
         clauses = ("expressions", "from_", "joins", "where", "group", "having", "windows")
         allow_only(node, "distinct", *clauses, *_MODIFIERS)
-        if node.args.get("distinct"):
-            allow_only(node.args["distinct"])
+        distinct = node.args.get("distinct")
+        if distinct:
+            allow_only(distinct, "on")
         source, scope = None, Scope(None, outer)
         if node.args.get("from_"):
             sources = bind_sources.Sources(self, outer, ctes)
@@ -225,12 +237,20 @@ class Binder:
             expressions.optional(node.args.get("where")),
             tuple(map(group_key, group.expressions if group else ())),
             expressions.optional(node.args.get("having")),
-            bool(node.args.get("distinct")),
+            bool(distinct),
             expressions.orders(node.args.get("order"), sort_key),
             *_limits(node, expressions),
         )
         if select.where and any(map(is_aggregate, walk(select.where, nested=False))) and not outer:
             raise QueryError("an aggregate cannot stand in WHERE; use HAVING")
+        select = _having_as_where(select)
+        if distinct and distinct.args.get("on"):
+            if any(shape_of(each.expr) for each in outputs):
+                raise unsupported("selecting a geometry with DISTINCT ON")
+            keys = tuple(map(sort_key, distinct.args["on"].expressions))
+            first = distinct_on(select, keys, self.alias())
+            pairs = zip(outputs, first.items, strict=True)
+            return Bound(first, [replace(each, expr=item.expr) for each, item in pairs])
         return Bound(select, outputs)
 
     def _outputs(self, node: exp.Select, expressions: Expressions) -> list[Field]:
@@ -266,6 +286,19 @@ class Binder:
             label = Label(derived=_derived_name(node), span=anchors)
             found = Field(label, expressions.bind(node))
         return found if alias is None else replace(found, label=Label(alias.text, alias.quoted))
+
+
+def _having_as_where(select: Select) -> Select:
+    """MySQL's users filter on an output's alias with HAVING, in a query that has no groups."""
+    if select.having is None or is_volatile(select.having):
+        return select
+    own = {leaf.alias for leaf in leaves(select.source)}
+    aggregates = is_grouped(replace(select, having=None)) or any(
+        map(is_aggregate, walk(select.having))
+    )
+    if aggregates or not own & free_sources(select.having):
+        return select
+    return replace(select, where=conjunction([select.where, select.having]), having=None)
 
 
 def _items(fields: Sequence[Field]) -> tuple[Item, ...]:
@@ -333,6 +366,8 @@ def _derived_name(node: exp.Expr, *, sure: bool = False) -> str:
             return node.name if node.this.args.get("quoted") else node.name.lower()
         case exp.Paren() | exp.Window() | exp.Filter() | exp.Collate() | exp.Subquery():
             return _derived_name(node.this, sure=sure)
+        case exp.WithinGroup():
+            return function_name(node.this)
         case exp.Select():
             first = node.expressions[0]
             return first.alias.lower() or _derived_name(first)

@@ -13,12 +13,14 @@ from federation.catalogue import Catalogue, SiteFunction
 from federation.errors import QueryError, did_you_mean
 from federation.sql import functions, tree
 from federation.sql.tree import Call, Expr, Literal, LiteralKind, Nested, Op, Order, Query
-from federation.sql.walk import free_sources
+from federation.sql.walk import find, free_sources
 from federation.types import Kind
+from mediator.planner import bind_functions as built_ins
 from mediator.planner import bind_geometry as geometry
 from mediator.planner.bind_casts import bind_cast, type_name
 from mediator.planner.parse import allow_only, unsupported
 from mediator.planner.scopes import Field, Name, Scope
+from mediator.planner.spell_rows import row_comparison, row_in
 from mediator.planner.split_shapes import SHAPES
 from mediator.planner.templates import Shape
 from mediator.planner.tokens import MARK
@@ -45,10 +47,9 @@ _BINARY: dict[type, str] = {
     exp.BitwiseLeftShift: "<<",
     exp.BitwiseRightShift: ">>",
     exp.NullSafeEQ: "same",
+    exp.RegexpLike: "regexp",
 }
 _DEFAULT = Literal("default", "DEFAULT")
-_UNITS = ("year", "month", "day", "hour", "minute", "second")
-_FIELDS = (*_UNITS, "quarter", "week", "doy", "dow", "epoch")
 _NUMBER = re.compile(
     r"0x(?P<hex>[0-9a-f]+)|x'(?P<bits>[0-9a-f]*)'|(?P<integer>[0-9]+)"
     r"|(?P<decimal>[0-9]+\.[0-9]*|\.[0-9]+)|(?P<float>(?:[0-9]+\.?[0-9]*|\.[0-9]+)e[-+]?[0-9]+)",
@@ -62,6 +63,8 @@ class Context(Protocol):
     shape: Shape
     #: The slot of the constant that ends at each offset.
     slots: dict[int, int]
+
+    def alias(self) -> str: ...
 
 
 @dataclass(slots=True)
@@ -166,7 +169,7 @@ class Expressions:
         found = self.context.catalogue.find_functions(name)
         if not found:
             known = [*functions.BUILT_INS, *(f.name for f in self.context.catalogue.functions)]
-            hint = did_you_mean(name, known) or "; a site's own go in its `functions` setting"
+            hint = "; a site's own go in its `functions` setting" + did_you_mean(name, known, 0.75)
             raise QueryError(f"function {name} is not allowed{hint}", code="unknown_function")
         sites = self.scope.sites({alias for arg in args for alias in free_sources(arg)})
         return next((f for site in sites for f in found if f.site == site), found[0])
@@ -174,6 +177,8 @@ class Expressions:
     def _binary(self, op: str, node: exp.Expr) -> Expr:
         if op == "+" and self.context.dialect == "tsql" and self._is_text(node):
             op = "||"
+        elif op == "^" and self.context.dialect == "mysql":
+            op = "xor"
         return Op(op, (self.bind(node.this), self.bind(node.expression)))
 
     def _is_text(self, node: exp.Expr) -> bool:
@@ -200,10 +205,12 @@ class Expressions:
             return Nested("any", self._one_column(right.this), self.bind(left), op)
         if isinstance(right, exp.All):
             return Nested("all", self._one_column(right.this), self.bind(left), op)
-        if isinstance(left, exp.Tuple) and op in ("=", "<>"):
+        if isinstance(left, exp.Tuple):
             if len(left.expressions) != len(right.expressions) or not left.expressions:
                 raise QueryError("the two rows that are compared differ in length")
             pairs = zip(left.expressions, right.expressions, strict=True)
+            if op not in ("=", "<>"):
+                return row_comparison(op, [(self.bind(a), self.bind(b)) for a, b in pairs])
             return Op("and" if op == "=" else "or", tuple(self._comparison(op, *p) for p in pairs))
         for test, flag in ((left, right), (right, left)):
             is_flag = flag.is_number and flag.name in ("0", "1") and op in ("=", "<>")
@@ -237,6 +244,13 @@ class Expressions:
 
     def _in(self, node: exp.In) -> Expr:
         allow_only(node, "this", "expressions", "query", "negate")
+        if node.args.get("query") and isinstance(node.this, exp.Tuple):
+
+            def rows() -> tree.Derived:
+                query = self.query(node.args["query"], self.scope)
+                return tree.Derived(query, self.context.alias())
+
+            return row_in(node, self.each(node.this.expressions), rows)
         if node.args.get("query"):
             return Nested("in", self._one_column(node.args["query"]), self.bind(node.this))
         if not node.expressions:
@@ -252,11 +266,14 @@ class Expressions:
         return query
 
     def _case(self, node: exp.Case) -> Expr:
-        whens = []
+        whens: list[tree.When] = []
         for branch in node.args["ifs"]:
             test = self.bind(branch.this)
             if node.this is not None:
-                test = Op("=", (self.bind(node.this), test))
+                operand = self.bind(node.this)
+                if whens and any(call.name == "random" for call in find(operand, Call)):
+                    raise QueryError("draw the random number in a sub-select, then use it in CASE")
+                test = Op("=", (operand, test))
             whens.append(tree.When(test, self.bind(branch.args["true"])))
         return tree.Case(tuple(whens), self.optional(node.args.get("default")))
 
@@ -272,9 +289,13 @@ class Expressions:
                 return replace(self._built_in(node.this), filter=self.bind(node.expression))
             case exp.Window():
                 return replace(self._built_in(node.this), window=self._window(node))
-            case exp.Extract() if node.name.lower() in _FIELDS:
-                unit = Literal("text", node.name.lower())
-                return Call("extract", (unit, self.bind(node.expression)))
+            case exp.Extract() if node.name.lower() in built_ins.FIELDS:
+                return built_ins.field_of(node.name, self.bind(node.expression))
+            case exp.WithinGroup() if geometry.function_name(node.this) == "percentile_cont":
+                keys, fractions = self.orders(node.expression), self.each(node.this.expressions)
+                if len(keys) == len(fractions) == 1:
+                    key = keys[0]
+                    return built_ins.percentile(key.expr, *fractions, descending=key.descending)
             case exp.Trim():
                 side = str(node.args.get("position")).upper()
                 name = {"LEADING": "ltrim", "TRAILING": "rtrim"}.get(side, "trim")
@@ -295,6 +316,9 @@ class Expressions:
         name = geometry.function_name(node)
         if name in geometry.FUNCTIONS and not self._is_declared(name):
             return geometry.bind_geometry(node, self.bind)
+        if name in functions.YIELDING and self._is_declared(name):
+            args = self.arguments(node.expressions)
+            return tree.SiteCall(self.site_function(name, args), args)
         arguments, order = list(node.expressions), None
         if arguments and isinstance(arguments[-1], exp.Order):
             order, arguments[-1] = arguments[-1], arguments[-1].this
@@ -307,40 +331,18 @@ class Expressions:
         args = self.each(arguments) if name in functions.BUILT_INS else self.arguments(arguments)
         if (distinct or order) and name not in functions.AGGREGATES:
             raise unsupported(f"DISTINCT or ORDER BY inside {name}()")
-        respelled = self._respelled(name, args)
+        respelled = built_ins.respelled(name, args, self.context.dialect)
         if respelled is not None:
+            if distinct or order:
+                raise unsupported(f"DISTINCT or ORDER BY inside {name}()")
             return respelled
         if name in functions.BUILT_INS:
-            _check_arguments(name, args)
+            built_ins.check_arguments(name, args)
             return Call(name, args, distinct, order_by=self.orders(order))
         return tree.SiteCall(self.site_function(node.name.removeprefix(MARK), args), args)
 
     def _is_declared(self, name: str) -> bool:
         return any(f.name.lower() == name for f in self.context.catalogue.functions)
-
-    def _respelled(self, name: str, args: tuple[Expr, ...]) -> Expr | None:
-        """Functions whose name means another function, in this dialect or in all."""
-        natural = self.context.dialect in ("adql", "tsql", "mysql")
-        match name, args:
-            case "log", (_,) if natural:
-                return Call("ln", args)
-            case "log", (value, base) if self.context.dialect == "tsql":
-                return Op("/", (Call("ln", (value,)), Call("ln", (base,))))
-            case "min" | "max", (_, _, *_):
-                return Call(f"scalar_{name}", args)
-            case "str", (_,) | (_, _) | (_, _, _) if self.context.dialect == "tsql":
-                return Call("str", args)
-            case "len", (_,):
-                return Call("char_length", (Call("rtrim", args),))
-            case "square", (_,):
-                return Call("power", (tree.Cast(args[0], "double"), tree.number(2)))
-            case "iif" | "if", (test, yes, no):
-                return tree.Case((tree.When(test, yes),), no)
-            case "charindex", (_, _):
-                return Call("position", args)
-            case "strpos", (whole, part):
-                return Call("position", (part, whole))
-        return None
 
     def _window(self, node: exp.Expr, seen: tuple[str, ...] = ()) -> tree.Window:
         base, name = tree.Window(), node.alias.lower()
@@ -353,15 +355,6 @@ class Expressions:
             self.orders(node.args.get("order")) or base.order_by,
             _frame(node.args["spec"]) if node.args.get("spec") else base.frame,
         )
-
-
-def _check_arguments(name: str, args: tuple[Expr, ...]) -> None:
-    """Sites check their own functions; these are the ones that the mediator takes apart."""
-    wanted = {"sky_distance": 4, "position": 2}.get(name)
-    if name in ("sum", "avg", "min", "max"):
-        wanted = 1
-    if name == "extract" or wanted not in (None, len(args)):
-        raise QueryError(f"wrong number of arguments for {name}(): {len(args)}")
 
 
 def _is_default(node: exp.Expr) -> bool:
@@ -382,7 +375,7 @@ def _minus(value: Expr) -> Expr:
 
 def _interval(node: exp.Interval) -> Expr:
     unit = node.text("unit").lower().removesuffix("s")
-    if unit not in _UNITS or not re.fullmatch(r"-?[0-9]{1,9}", node.name):
+    if unit not in built_ins.UNITS or not re.fullmatch(r"-?[0-9]{1,9}", node.name):
         raise unsupported(node)
     return tree.Interval(int(node.name), unit)
 

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Set
 from functools import reduce
 from itertools import islice
 
+from federation.catalogue import SiteFunction
 from federation.errors import QueryError
 from federation.sql import tree
 from federation.sql.tree import Call, Case, Cast, Expr, Literal, Node, Op, Query, When, number
@@ -177,9 +178,7 @@ class _Speller:
                     for side in (left, right)
                 }
                 return sides.pop() if len(sides) == 1 else Kind.FLOAT
-            case tree.Input(columns=columns) | tree.FunctionScan(
-                tree.SiteFunction(columns=columns)
-            ):
+            case tree.Input(columns=columns) | tree.FunctionScan(SiteFunction(columns=columns)):
                 return next((each.type.kind for each in columns if each.name == name), Kind.FLOAT)
         return Kind.FLOAT
 

@@ -68,10 +68,10 @@ def join_shapes(batch: pa.RecordBatch, outputs: tuple[ShapeOutput, ...]) -> pa.R
 
 def _split(query: Query) -> tuple[Query, tuple[ShapeOutput, ...]]:
     if isinstance(query, SetOp):
-        (left, outputs), (right, others) = _split(query.left), _split(query.right)
-        if outputs != others:
+        (left, ours), (right, others) = _split(query.left), _split(query.right)
+        if ours != others:
             raise QueryError(f"both sides of {query.op.upper()} must have the same geometries")
-        return replace(query, left=left, right=right), outputs
+        return replace(query, left=left, right=right), ours
     if not isinstance(query, Select):
         return query, ()
     items, outputs = list(query.items), []

@@ -14,6 +14,7 @@ from federation.sql.tree import Call, Query
 from federation.sql.walk import find
 from mediator.planner.bind import Binder, Uploads
 from mediator.planner.bound_cones import bound_cones
+from mediator.planner.compare_digits import compare_digits
 from mediator.planner.labels import Label
 from mediator.planner.parse import dialect_named
 from mediator.planner.prune_columns import prune_columns
@@ -87,7 +88,7 @@ class Statements:
     def _parse(self, shape: Shape, dialect: str, uploads: Uploads) -> _Template:
         bound = Binder(shape, dialect, self._catalogue, uploads).statement()
         query, shapes = split_shapes(bound.query)
-        query = prune_columns(query)
+        query = compare_digits(prune_columns(query))
         sites = sites_of(query)
         kind = common_kind(sites, self._catalogue)
         kinds = {site: self._catalogue.kinds.get(site, kind) for site in {*sites, LOCAL}}

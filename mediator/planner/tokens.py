@@ -186,6 +186,8 @@ def _select_items(tokens: list[Token], select: int, sql: str) -> list[tuple[int,
     while _type(tokens, start) in (T.DISTINCT, T.ALL, T.TOP):
         if _type(tokens, start) is T.TOP:
             start += 3 if _type(tokens, start + 1) is T.L_PAREN else 1
+        elif (_type(tokens, start + 1), _type(tokens, start + 2)) == (T.ON, T.L_PAREN):
+            start = max(_same_depth(tokens, start + 3))
         start += 1
     cuts = [start - 1]
     for index in _same_depth(tokens, start):

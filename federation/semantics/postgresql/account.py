@@ -144,6 +144,7 @@ _AGGREGATES: dict[str, Rule] = {
     **{name: totals.of_kind(name, Kind.BOOLEAN) for name in ("bool_and", "bool_or")},
     **{name: aggregates.paired(name) for name in ("corr", "covar_pop", "covar_samp")},
     **{name: aggregates.paired(name) for name in ("regr_intercept", "regr_slope")},
+    "percentile_cont": aggregates.percentile,
     "stddev": totals.spread("stddev_samp"),
     "string_agg": totals.string_agg,
     "variance": totals.spread("var_samp"),

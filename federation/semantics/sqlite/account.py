@@ -31,7 +31,7 @@ from federation.semantics.values import (
     integer,
     string,
 )
-from federation.sql.tree import Cast, Literal
+from federation.sql.tree import Cast, Interval, Literal
 from federation.sql.writer import hex_value
 from federation.types import ANY, ColumnType, Kind
 
@@ -132,8 +132,21 @@ _FUNCTIONS: dict[str, Rule] = {
     "julianday": text.of_time("julianday", DOUBLE),
 }
 
+
+def _spread(name: str) -> Rule:
+    def rule(account: Account, rows: aggregates.Rows, value: Value) -> Value:
+        return aggregates.spread(account, rows, name, account.double(value))
+
+    return rule
+
+
 _AGGREGATES: dict[str, Rule] = {
+    "percentile_cont": aggregates.percentile,
     **aggregates.COMMON,
+    **{name: _spread(name) for name in ("stddev", "stddev_pop", "stddev_samp")},
+    **{name: _spread(name) for name in ("variance", "var_pop", "var_samp")},
+    **{name: aggregates.paired(name) for name in ("corr", "covar_pop", "covar_samp")},
+    **{name: aggregates.paired(name) for name in ("regr_intercept", "regr_slope")},
     **{name: numbers.total(name) for name in ("avg", "sum", "total")},
     **dict.fromkeys(("group_concat", "string_agg"), aggregates.joined_text),
 }
@@ -193,6 +206,9 @@ class SQLite(Account):
         if type.collation and not type.declared and self.strict:
             type = replace(type, declared=storage.UNSETTLED)  # untyped, or a view's expression
         return Value(sql, type)
+
+    def interval(self, interval: Interval) -> Value:
+        self.refuse(f"SQLite has no INTERVAL; write date(x, '{interval.amount:+} {interval.unit}')")
 
     def of_any_type(self, sql: str) -> Value:
         return Value(f"sqlite_tidy({sql})", ANY)

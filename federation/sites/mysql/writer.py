@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from federation.errors import QueryError
 from federation.sql import tree
+from federation.sql.walk import find, is_aggregate, rewrite
 from federation.sql.writer import Writer
 
 _NAMES = {
@@ -38,6 +39,20 @@ class MysqlWriter(Writer):
 
     def text(self, value: str) -> str:
         return super().text(value.replace("\\", "\\\\").replace("\0", "\\0"))
+
+    def select(self, select: tree.Select, *, named: bool = True) -> str:
+        """HAVING sees no column inside a computed key, but may take the group's least value."""
+
+        def of_group(node: tree.Node) -> tree.Node | None:
+            if is_aggregate(node) or isinstance(node, tree.Ref | tree.Nested):
+                return node
+            if node in select.group_by and any(find(node, tree.Ref)):
+                return tree.Call("min", (select.group_by[select.group_by.index(node)],))
+            return None
+
+        if select.having is not None:
+            select = replace(select, having=rewrite(select.having, of_group))
+        return super().select(select, named=named)
 
     def item(self, item: tree.Item, *, named: bool) -> str:
         # An unnamed column would be named by its whole expression in the reply.
@@ -79,6 +94,8 @@ class MysqlWriter(Writer):
                 return f"({self.expr(a)} <=> {self.expr(b)})"
             case "xor", (a, b):
                 return f"({self.expr(a)} ^ {self.expr(b)})"
+            case "regexp", (a, b):
+                return f"({self.expr(a)} REGEXP {self.expr(b)})"
             case "^", args:
                 return self.call(tree.Call("power", args))
             case "||", args:
@@ -94,6 +111,8 @@ class MysqlWriter(Writer):
             passing = tree.Case((tree.When(call.filter, first),))
             call = replace(call, args=(passing, *rest), filter=None)
         match call.name, call.args:
+            case "percentile_cont", _ if call.window is None:
+                raise QueryError("MariaDB has percentiles only over a window; add OVER ()")
             case "trunc", (arg,):
                 call = replace(call, args=(arg, tree.number(0)))
             case "string_agg" | "group_concat", (arg, separator):

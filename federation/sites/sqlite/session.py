@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from federation.errors import BypassYieldError, QueryError, SiteError
+from federation.sites.sqlite.aggregates import register_aggregates
 from federation.sites.sqlite.maths import register_maths
 from federation.trips import Cancellation
 
@@ -112,6 +113,7 @@ def _connect(path: Path) -> sqlite3.Connection:
         raise
     if "ENABLE_MATH_FUNCTIONS" not in options:
         register_maths(connection)
+    register_aggregates(connection)
     connection.set_authorizer(_authorise)
     return connection
 

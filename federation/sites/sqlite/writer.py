@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from federation.errors import QueryError
 from federation.sites.origins import Origins
+from federation.sites.sqlite import aggregates
 from federation.sql import tree
 from federation.sql.walk import map_children, rewrite, walk
 from federation.sql.writer import Writer
@@ -55,6 +56,8 @@ class SqliteWriter(Writer):
                 return self.expr(tree.Op("-", (tree.Op("|", args), tree.Op("&", args))))
             case "^", args:
                 return self.call(tree.Call("power", args))
+            case "regexp", _:
+                raise QueryError("SQLite has no regular expressions; use LIKE")
             case "ilike", args:
                 return super().operator(tree.Op("like", args))
         return super().operator(expr)
@@ -73,7 +76,12 @@ class SqliteWriter(Writer):
                 return f"length(CAST({self.expr(arg)} AS BLOB))"
             case "greatest" | "least", (arg,):
                 return self.expr(arg)
+            case name, args if name in aggregates.NAMES:
+                call = replace(call, args=tuple(tree.Cast(arg, "real") for arg in args))
         return super().call(call)
+
+    def percentile(self, value: tree.Expr, fraction: tree.Expr) -> str:
+        return f"percentile_cont({self.exprs((value, fraction))})"
 
     def function_name(self, call: tree.Call) -> str:
         return _NAMES.get(call.name) or super().function_name(call)

@@ -40,7 +40,6 @@ REFUSED = [
     ("SELECT * FROM sqlite_master", "unknown_table", "sqlite_master"),
     ("SELECT * FROM pg_catalog.pg_user", "unknown_site", "pg_catalog"),
     ("SELECT 'x'::regclass", "unsupported", "CAST"),
-    ("SELECT DISTINCT ON (ra) dec FROM Star", "unsupported", "ON"),
     ("SELECT type FROM Star GROUP BY ROLLUP (type)", "unsupported", "ROLLUP"),
     ("SELECT TOP 5 PERCENT ra FROM Star", "unsupported", "PERCENT"),
     ("SELECT * FROM Star TABLESAMPLE SYSTEM (1)", "unsupported", "SAMPLE"),
