@@ -25,11 +25,15 @@ class Neighbours:
         #: Peers that failed, and whether each is left alone until it is heard from again.
         self.down: dict[str, bool] = {}
         self._barred: set[str] = set()
+        self._ranked: tuple[str, ...] | None = None
 
     @property
-    def ranked(self) -> list[str]:
-        """The neighbours to ask, the most beneficial first."""
-        return sorted(filter(self.usable, self._current), key=self.hits.__getitem__, reverse=True)
+    def ranked(self) -> tuple[str, ...]:
+        """The neighbours to ask, the most beneficial first. Every reply has them."""
+        if self._ranked is None:
+            usable = filter(self.usable, self._current)
+            self._ranked = tuple(sorted(usable, key=self.hits.__getitem__, reverse=True))
+        return self._ranked
 
     def usable(self, peer: str) -> bool:
         return not self.down.get(peer) and peer not in self._barred
@@ -47,16 +51,18 @@ class Neighbours:
             self.hits[peer] = 0.0
         if self._period and len(self._current) < self._most and peer not in self._current:
             self._current.append(peer)
+            self._ranked = None
 
     def answered(self, peer: str) -> None:
-        self.down.pop(peer, None)
+        if self.down.pop(peer, False):
+            self._ranked = None
         self.meet(peer)
 
     def failed(self, peer: str, *, at_once: bool = False) -> None:
         """One that failed `at_once` costs nothing to ask again."""
         if len(self.down) >= _KNOWN:
             self.down = {each: rests for each, rests in self.down.items() if each in self.hits}
-        self.down[peer] = not at_once
+        self.down[peer], self._ranked = not at_once, None
 
     def bar(self, peer: str) -> None:
         """It is this mediator itself, under one of its names."""
@@ -68,13 +74,14 @@ class Neighbours:
         self.meet(peer)
         if peer in self.hits:
             self.hits[peer] += 1
+            self._ranked = None
 
     def searched(self) -> None:
         self._searches += 1
         if self._period and self._searches % self._period == 0:
             hits, current = self.hits, set(self._current)
             order = sorted(hits, key=lambda p: (p in self.down, -hits[p], p not in current))
-            self._current = order[: self._most]
+            self._current, self._ranked = order[: self._most], None
             self.hits = {peer: count * _FADING for peer, count in hits.items()}
 
     def _forget(self, peer: str) -> None:
@@ -82,3 +89,4 @@ class Neighbours:
         self.down.pop(peer, None)
         if peer in self._current:
             self._current.remove(peer)
+            self._ranked = None

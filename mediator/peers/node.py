@@ -147,7 +147,7 @@ class Node:
                 holdings.append(holding)
             if key in paid:
                 rents[name] = paid[key]
-        return Found(self.id, tuple(holdings), rents, tuple(self.neighbours.ranked))
+        return Found(self.id, tuple(holdings), rents, self.neighbours.ranked)
 
     def gifts(self, gift: Gift) -> list[Need]:
         """What it could take of a gift, at the paper's benefit: the site's cost less the link's."""

@@ -55,6 +55,8 @@ def search(
             if not isinstance(found, Found) or found.node in sightings:
                 continue
             sightings[found.node] = Sighting(peer, hop, found)
+            if hop == hops:
+                continue
             onward = [each for each in found.neighbours if each not in asked and usable(each)]
             if lazy:
                 had = {holding.name for holding in found.holdings}

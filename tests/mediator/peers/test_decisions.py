@@ -55,12 +55,12 @@ def test_neighbours_are_reorganised_as_in_the_papers_example():
         neighbours.hit(peer)
     for _ in range(9):
         neighbours.searched()
-    assert neighbours.ranked == ["P1", "P3"]
+    assert neighbours.ranked == ("P1", "P3")
     neighbours.searched()
-    assert neighbours.ranked == ["P6", "P1"]
+    assert neighbours.ranked == ("P6", "P1")
     neighbours.failed("P6")
     neighbours.failed("P1", at_once=True)
-    assert neighbours.ranked == ["P1"]
+    assert neighbours.ranked == ("P1",)
 
 
 def test_the_clock_wears_weights_down_and_a_hit_restores_them():
