@@ -137,3 +137,29 @@ def test_ids_kept_as_digits_are_compared_with_numbers_by_value(tmp_path, loaded)
             assert found(f"{n} >= id") == [id for id in ids if id <= n]
             assert found(f"NOT id < {n}") == [id for id in ids if id >= n]
             assert found(f"id BETWEEN 5 AND {n}") == [id for id in ids if 5 <= id <= n]
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "postgresql"], indirect=True)
+def test_the_time_between_two_sites_observations(new_database, postgres_server):
+    tables = [
+        "CREATE TABLE a (id int, t timestamp, d date)",
+        "INSERT INTO a VALUES (1, '2020-01-05 10:20:30', '2020-01-05'), (2, NULL, NULL),"
+        " (3, '2021-03-01 00:00:00', '2021-03-01')",
+        "CREATE TABLE b (id int, t timestamp, d date)",
+        "INSERT INTO b VALUES (1, '2020-03-01 00:00:00.5', '2020-03-01'),"
+        " (2, '2020-01-01', NULL), (3, '2021-02-28 23:00:00', '2021-02-28')",
+    ]
+    urls = {"x": new_database(), "y": postgres_server.create_database(statements=tables[2:])}
+    execute(urls["x"], *tables[:2])
+    sql = (
+        "SELECT extract(epoch FROM b.t - a.t), b.t - a.t > INTERVAL '1' day, b.d - a.d,"
+        " CAST(a.t - b.t AS text) FROM a JOIN b ON a.id = b.id ORDER BY a.id"
+    )
+    with closing(connect(postgres_server.create_database(statements=tables))) as connection:
+        expected = from_driver(connection, "postgresql", sql)
+    with mediator_over(urls) as mediator:
+        check({"across": mediator}, sql, expected)
+        gaps = "SELECT b.t - a.t AS gap FROM a JOIN b ON a.id = b.id"
+        ninth = "SELECT CAST('2020-01-10' AS timestamp) - CAST('2020-01-01' AS timestamp)"
+        answer, _ = ask(mediator, f"SELECT max(gap) FROM ({gaps} UNION ALL {ninth}) s")
+        assert answer.rows == [["55 days 13:39:30.5"]]

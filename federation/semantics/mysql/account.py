@@ -148,6 +148,7 @@ _AGGREGATES: dict[str, Rule] = {
 #: MariaDB cuts joined text at a length that the site sets.
 _NEAREST: dict[str, Rule] = {
     **scalars.VOLATILE,
+    "percentile_cont": aggregates.percentile,
     **dict.fromkeys(("group_concat", "string_agg"), aggregates.joined_text),
 }
 

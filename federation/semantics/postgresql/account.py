@@ -270,7 +270,9 @@ class PostgreSQL(Account):
     def stored(self, value: Value) -> Value:
         if value.type is INTERVAL or value.type is BITS:
             self.unsure(f"a constant {value.type.declared} is returned")
-            return converted(value._replace(type=BOOLEAN), TEXT)
+            # The time between two timestamps must still sort as a time.
+            if value.type is BITS or value.const is not None:
+                return converted(value._replace(type=BOOLEAN), TEXT)
         return value
 
     def derived(self, type: ColumnType) -> ColumnType:
@@ -282,7 +284,10 @@ class PostgreSQL(Account):
     def output(self, value: Value) -> Value:
         if value.kind is Kind.DECIMAL and not value.type.declared:
             return as_loose(value)._replace(const=None)
-        return self.selected(super().output(value))
+        value = super().output(value)
+        return self.selected(
+            coercion.cast_to_text(self, value) if value.type is INTERVAL else value
+        )
 
     def full_join(self, equalities: Sequence[tuple[Value, Value]]) -> None:
         if not any(

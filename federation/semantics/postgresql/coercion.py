@@ -21,6 +21,7 @@ from federation.semantics.values import (
     BOOLEAN,
     DOUBLE,
     INTEGER,
+    INTERVAL,
     LOOSE,
     NULL,
     REAL,
@@ -253,6 +254,8 @@ def cast_to_text(account: Account, value: Value) -> Value:
     if value.kind is Kind.BINARY:
         account.unsure("how bytea is written depends on the site's settings")
     account.opaque(value)
+    if value.type is INTERVAL:
+        return computed(f"CAST({value.raw} AS VARCHAR)", TEXT, value)
     if value.type.zoned:
         return computed(f"({times.local(account, value).raw}::VARCHAR || '+00')", TEXT, value)
     return converted(value, TEXT)._replace(const=None)

@@ -4,7 +4,16 @@ from __future__ import annotations
 
 from federation.semantics import decimals, times
 from federation.semantics.account import Account, Rule
-from federation.semantics.values import BIGINT, DATE, TIMESTAMP, Value, computed, converted, string
+from federation.semantics.values import (
+    BIGINT,
+    DATE,
+    INTERVAL,
+    TIMESTAMP,
+    Value,
+    computed,
+    converted,
+    string,
+)
 from federation.types import Kind
 
 _OF_DATES = ("year", "quarter", "month", "week", "day", "dow", "isodow", "doy", "isoyear")
@@ -18,11 +27,17 @@ def extract(account: Account, unit: Value, value: Value) -> Value:
         return decimals.as_decimal(times.part(account, name, value))
     if name == "second" and value.kind is not Kind.DATE:
         return decimals.arithmetic("*", times.part(account, "microsecond", value), _MILLIONTH)
-    if name != "epoch" or value.kind not in times.KINDS:
+    if name != "epoch" or not (value.kind in times.KINDS or _is_elapsed(value)):
         account.refuse(f"EXTRACT of {name} from a {value.kind} is left to PostgreSQL")
+    account.opaque(value)
     count = computed(f"epoch_us({value.raw})", BIGINT, value)
     seconds = decimals.arithmetic("*", count, _MILLIONTH)
     return decimals.rounded("round", seconds, 0) if value.kind is Kind.DATE else seconds
+
+
+def _is_elapsed(value: Value) -> bool:
+    """A difference of timestamps, which has no months, whose length would be a convention."""
+    return value.type is INTERVAL and value.const is None
 
 
 def field(unit: str) -> Rule:

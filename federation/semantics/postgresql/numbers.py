@@ -15,6 +15,7 @@ from federation.semantics.postgresql.coercion import (
     applied,
     as_float,
     as_number,
+    cast_to_time,
 )
 from federation.semantics.values import (
     BIGINT,
@@ -137,6 +138,15 @@ def _of_times(account: Account, op: str, left: Value, right: Value) -> Value:
         return times.shifted(account, op, left, right)
     if op == "-" and left.kind is Kind.DATE and right.type is UNKNOWN:
         right = times.constant(account, right.const, DATE)
+    if op == "-" and Kind.TEXT in (left.kind, right.kind):
+        # SQLite keeps its times as text.
+        type = left.type if right.kind is Kind.TEXT else right.type
+        left, right = (cast_to_time(account, value, type) for value in (left, right))
+    kinds = {left.kind, right.kind}
+    if op == "-" and Kind.TIMESTAMP in kinds and kinds <= {Kind.TIMESTAMP, Kind.DATE}:
+        account.unsure("the time between two timestamps is left to PostgreSQL")
+        end, start = times.local(account, left), times.local(account, right)
+        return computed(f"({end.raw} - {start.raw})", INTERVAL, end, start)
     if op == "-" and left.kind is right.kind is Kind.DATE:
         return converted(computed(f"({left.raw} - {right.raw})", BIGINT, left, right), INTEGER)
     day, days = (right, left) if op == "+" and right.kind is Kind.DATE else (left, right)
