@@ -149,7 +149,8 @@ _AGGREGATES: dict[str, Rule] = {
 _NEAREST: dict[str, Rule] = {
     **scalars.VOLATILE,
     "percentile_cont": aggregates.percentile,
-    **dict.fromkeys(("group_concat", "string_agg"), aggregates.joined_text),
+    "group_concat": aggregates.joined_text,
+    "string_agg": aggregates.joined_text,
 }
 
 

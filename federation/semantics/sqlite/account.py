@@ -148,7 +148,8 @@ _AGGREGATES: dict[str, Rule] = {
     **{name: aggregates.paired(name) for name in ("corr", "covar_pop", "covar_samp")},
     **{name: aggregates.paired(name) for name in ("regr_intercept", "regr_slope")},
     **{name: numbers.total(name) for name in ("avg", "sum", "total")},
-    **dict.fromkeys(("group_concat", "string_agg"), aggregates.joined_text),
+    "group_concat": aggregates.joined_text,
+    "string_agg": aggregates.joined_text,
 }
 
 
