@@ -12,8 +12,9 @@ from dataclasses import dataclass, field
 from mediator.policies.protocol import REMEMBERED, Need
 from mediator.policies.ranking import prune
 
-#: A cache is taken to run for so many more sub-queries, or for as long as it has run.
-HORIZON = 15_000
+#: A cache is taken to run on for `OUTLOOK` times its age, and for `CONFIDENCE` times more where it
+#: has saved as much as it has spent; for `NEAREST` to `HORIZON` sub-queries, or its age if more.
+OUTLOOK, CONFIDENCE, NEAREST, HORIZON = 2, 50, 2_000, 15_000
 #: The market's demand is a mean over about so many sub-queries.
 MEMORY = 5_000
 #: How much of the market's mean demand is expected of any one object.
@@ -84,10 +85,16 @@ class Market:
         for need, before, own in zip(needs, had, lacks, strict=True):
             paid[need[0]] = before + part * own + over * need[2]
 
+    def horizon(self) -> float:
+        """The sub-queries that a load may count on. A young cache must earn a long view."""
+        payoff = self.saved / max(1.0, self.sequence - self.saved + self.risked)
+        earned = min(HORIZON, self.time * (OUTLOOK + CONFIDENCE * payoff**2))
+        return max(NEAREST, self.time, earned)
+
     def liveliness(self) -> float:
         """What a missing object is expected to yield on average, as a multiple of its price."""
         exposure = self.exposure + self.stock * WARM_UP
-        return max(HORIZON, self.time) * self.flow / exposure if exposure else 0.0
+        return self.horizon() * self.flow / exposure if exposure else 0.0
 
     def forecasts(self, needs: Sequence[Need]) -> list[float]:
         """What each object is expected to save from now on.
@@ -98,7 +105,7 @@ class Market:
         """
         time, paid, missed = self.time, self.paid, self.missed
         common = KINSHIP * self.liveliness()
-        lasting = HORIZON / (time + WARM_UP / 2) / (time + 1)
+        lasting = self.horizon() / (time + WARM_UP / 2) / (time + 1)
         return [
             common * fetch + paid[key] * max(1.0, lasting * (time + 1 - missed[key][0]))
             if key in paid and key in missed
