@@ -110,7 +110,7 @@ def _by_position(target: SubQuery, link: SkyLink, source: Spool, batch: int) -> 
 
     def inside(box: tuple[float, float, float, float]) -> Expr:
         west, east, south, north = box
-        turns = [Op("between", (ra_column, _edge(west), _edge(east)))]
+        turns: list[Expr] = [Op("between", (ra_column, _edge(west), _edge(east)))]
         if signed and east > 180:
             turns.append(_half_open(ra_column, max(west, 180) - 360, min(east, 360) - 360))
         return Op("and", (_half_open(dec_column, south, north), _either(turns)))

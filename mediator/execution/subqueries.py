@@ -118,7 +118,9 @@ class Runner:
             spool = _take([offer for offer in offers if not offer.bytes], outcome, trips)
             taken = spool is not None
             if spool is None and appraisal.translation is not None:
-                visit = self.peers and self.peers.visit(subquery, appraisal, trips.peer, trip)
+                visit = None
+                if self.peers is not None:
+                    visit = self.peers.visit(subquery, appraisal, trips.peer, trip)
                 ticket = self._decide(appraisal, visit, context.number)
                 reader = visit.reader_for(ticket.verdict) if visit else self.reader
                 spool = self._serve(subquery, appraisal, ticket, reader, outcome, trip)
