@@ -81,6 +81,14 @@ FAULTS = {
     "negative zero": Fault(
         "SELECT id FROM star WHERE -discount % 0.02 = 0", POSTGRES + MYSQL, MYSQL
     ),
+    "a NULL replacement that is not used": Fault(
+        "SELECT replace('a', 'b', CASE WHEN id > 1 THEN 'c' END) AS r FROM star", bypassed=MYSQL
+    ),
+    "a quotient of decimals with unlike places": Fault(
+        "SELECT CASE WHEN id > 99 THEN 0.00000001 ELSE discount END / 7000001 AS q FROM star",
+        POSTGRES + MYSQL,
+        MYSQL,
+    ),
     "NOT IN with a NULL and a long id": Fault(
         "SELECT id FROM star WHERE long_id NOT IN (SELECT x FROM star)", bypassed=MYSQL
     ),

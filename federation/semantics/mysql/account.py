@@ -124,7 +124,7 @@ _FUNCTIONS: dict[str, Rule] = {
     "concat_ws": text.concat_ws,
     "instr": text.instr,
     "position": text.position,
-    "replace": strings.of_text("replace", 3),
+    "replace": text.replace_all,
     "reverse": strings.reverse,
     "substr": text.substr,
     **{name: _field(name) for name in ("year", "month", "day")},

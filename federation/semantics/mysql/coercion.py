@@ -147,11 +147,19 @@ def as_signed(account: Account, value: Value) -> Value:
     return computed(f"CAST({wrapped} AS BIGINT)", BIGINT, number)
 
 
-def divide_exactly(account: Account, a: Value, b: Value) -> Value:
+def has_its_places(number: Value) -> bool:
+    """A CASE passes a decimal on with its own places, which may be fewer than its type's."""
+    return not number.type.scale or bool(number.type.declared) or number.const is not None
+
+
+def divide_exactly(account: Account, a: Value, b: Value, *, settled: bool = False) -> Value:
+    """`settled` vouches that the dividend has all the places of its type."""
     scale_a, scale_b = a.type.scale or 0, b.type.scale or 0
     scale = scale_a + MORE_PLACES
     if scale + scale_b > 20:
         account.refuse("a quotient has too many places for the cache's decimals")
+    if scale >= _WORD and not ((settled or has_its_places(a)) and has_its_places(b)):
+        account.unsure("MariaDB may compute fewer places of this quotient than it shows")
     dividend, divisor = _units(a, scale + scale_b), _units(b, scale_b)
     if not b.const:
         divisor = divisor.checked(null_if(f"{divisor.raw} = 0"))

@@ -13,6 +13,7 @@ from federation.semantics.mysql.coercion import (
     as_double,
     as_number,
     divide_exactly,
+    has_its_places,
     places_of,
     round_exactly,
     with_places,
@@ -209,7 +210,8 @@ def total(name: str) -> Rule:
         result = Value(f"CAST({rows.of('sum', number.sql)} AS {duck(type)})", type)
         if name == "sum":
             return result
-        return divide_exactly(account, result, Value(rows.of("count", number.sql), BIGINT))
+        count = Value(rows.of("count", number.sql), BIGINT)
+        return divide_exactly(account, result, count, settled=has_its_places(number))
 
     return rule
 

@@ -161,3 +161,16 @@ def substr(account: Account, value: Value, start: Value, count: Value | None = N
         sql = f"substr({text.raw}, {first.raw})"
     rest = computed(sql, text.type, text, first)
     return rest if count is None else end("left")(account, rest, count)
+
+
+def replace_all(account: Account, whole: Value, old: Value, new: Value) -> Value:
+    result = strings.of_text("replace", 3)(account, whole, old, new)
+    if new.const is not None:
+        return result
+    reason = "MariaDB's replace may pass over a replacement that is NULL"
+    return Value(
+        result.raw,
+        result.type,
+        checks=account.doubt(f"({new.sql}) IS NULL", reason) + result.checks,
+        note=result.note,
+    )
