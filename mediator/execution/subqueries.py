@@ -109,9 +109,11 @@ class Runner:
         outcome.sql, outcome.query = appraisal.sql, appraisal.local
         outcome.estimate, outcome.reason = appraisal.estimate.bytes, appraisal.obstacle
         offers: list[Offer] = []
-        if self.sources and not batches:
+        if self.sources:
+            # Asked even if no offer can be used, since a source also notices stale columns.
             with self.probing(outcome, context, for_cache=True) as trip:
                 offers = offers_for(self.sources, subquery, appraisal, trip)
+            offers = [] if batches else offers
         trip, ticket, spool = Trip(context.cancellation), None, None
         trips, taken, started = Trips(context.cancellation), False, time.perf_counter()
         try:

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 
+import pyarrow as pa
 import pytest
 
 from benchmarks.proxy import Proxy
@@ -227,6 +228,17 @@ def test_an_append_drops_the_tables_cached_columns(shop, tmp_path):
         assert judge("SELECT max(id) FROM sales").decision == "cache"
         insert(shop, "sales", sales([5000], batch=2))
         assert judge("SELECT max(id) FROM sales").decision == "bypass"
+
+
+def test_a_semi_join_sees_an_append_too(shop, tmp_path):
+    sql, mine = "SELECT s.* FROM TAP_UPLOAD.mine JOIN sales s USING (id)", pa.table({"id": [5000]})
+    with judged(tmp_path, shop, version="batch") as judge:
+        judge.mediator.load("sales")
+        for expected in (0, 1):
+            answer = judge.mediator.query(sql, uploads={"mine": mine})
+            assert len(answer.read_all()) == expected
+            assert "IN (5000)" in answer.subqueries[0].sql
+            insert(shop, "sales", sales([5000 + expected], batch=2 + expected))
 
 
 def test_an_append_that_a_join_drops_is_noticed(shop, tmp_path):
