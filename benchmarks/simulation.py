@@ -2,25 +2,26 @@
 
     python -m benchmarks.simulation LOG SCHEMA [--granularity G]
 
-Times are CPU seconds, reading the log and the schema included. Each case has its own process.
+Times are those of the whole `simulate` command, with `static` and the lower bound. The memory is
+that of its largest process.
 """
 
 from __future__ import annotations
 
-import multiprocessing
-import resource
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from subprocess import DEVNULL
 
 import click
 
 from federation.settings import GRANULARITIES, POLICIES
 from traces.logs import read_log, write_trace
-from traces.schema_folder import read_schema
-from traces.simulation import simulate
 
 SWEEP = [f"{percent}%" for percent in range(10, 101, 10)]
 
@@ -29,9 +30,17 @@ def measure(
     log: Path, schema: Path, policies: Sequence[str], granularity: str, sizes: Sequence[str]
 ) -> tuple[float, float]:
     """Seconds, and the peak memory in MB."""
-    start = time.process_time()
-    simulate(read_log(log), read_schema(schema), policies, [granularity], sizes)
-    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    options = {"schema": schema, "policy": ",".join(policies), "granularity": granularity}
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    command = ["simulate", str(log), *flags, f"--cache-size={','.join(sizes)}", "--json"]
+    start = time.monotonic()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "bypass_yield", *command], stdout=DEVNULL, stderr=DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise click.ClickException(f"bypass-yield {' '.join(command)} failed")
+    return time.monotonic() - start, usage.ru_maxrss * 1024 / 1e6
 
 
 @click.command(help=__doc__)
@@ -49,8 +58,7 @@ def main(log: Path, schema: Path, granularity: str) -> None:
         }
         first = 0.0
         for name, arguments in cases.items():
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                seconds, memory = pool.apply(measure, arguments)
+            seconds, memory = measure(*arguments)
             first = first or seconds
             print(f"{name:24}{seconds:7.1f} s {seconds / first:5.1f}× {memory:6.0f} MB", flush=True)
 

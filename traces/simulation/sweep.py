@@ -18,6 +18,7 @@ from mediator.objects import ObjectId
 from traces.logs import Log
 from traces.runs import Run, RunBuilder, WorkloadBuilder
 from traces.schema_folder import Schema
+from traces.simulation import side_by_side
 from traces.simulation.reading import PROGRESS_STEP, Measured, Progress, read_workload
 from traces.simulation.sizes import SchemaFacts, federation_bytes
 
@@ -68,7 +69,15 @@ def simulate(
         return lambda done, total: progress(number * length + done * length // total, whole)
 
     simulator = Simulator(log, schema, facts, stage(0))
-    runs = [simulator.run(*each, seed, stage(n)) for n, each in enumerate(settings, 1)]
+    series = list(product(policies, granularities))
+    runs: list[Run] = []
+    if side_by_side.pays(len(series), length):
+        for done in side_by_side.runs(simulator, series, capacities, seed):
+            runs += done
+            if report := stage(len(runs)):
+                report(1, 1)
+    else:
+        runs = [simulator.run(*each, seed, stage(n)) for n, each in enumerate(settings, 1)]
     if last := stage(len(settings)):
         last(1, 1)
     return runs

@@ -113,7 +113,12 @@ def test_a_template_gives_the_demand_that_planning_afresh_would(schema):
 
 
 @pytest.mark.parametrize("granularity", ["column", "region"])
-def test_a_sweep_equals_its_runs_made_apart_and_books_every_byte(schema, granularity):
+@pytest.mark.parametrize("forked", [False, True])
+def test_a_sweep_equals_its_runs_made_apart_and_books_every_byte(
+    schema, granularity, forked, monkeypatch
+):
+    if forked:
+        monkeypatch.setattr("traces.simulation.side_by_side._LONG_LOG", 1)
     trace = Log(generate_trace(schema.catalogue, schema.statistics, 150, 1, "scan-heavy"), [])
     sizes = ["100%", "1%", "30%", "60%", "200%", "99%"]
     simulator = Simulator(trace, schema)
