@@ -10,7 +10,7 @@ import math
 from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -245,7 +245,7 @@ class WorkloadBuilder:
             {site: self._facts.cost_per_byte(site) for site in self._catalogue.kinds},
             tuple(skipped),
             tuple(notes),
-            partial(_regional, self.demands, self._catalogue, self._facts),
+            cache(partial(_regional, self.demands, self._catalogue, self._facts)),
         )
 
     def _access(self, site: str, shape: Shape, cacheable: bool) -> Access:

@@ -1,6 +1,6 @@
 """Every figure of docs/performance.md, each beside its peer in the same run.
 
-    python -m benchmarks.service                 # all parts, about an hour
+    python -m benchmarks.service                 # all parts, which takes hours
     python -m benchmarks.service speed crashes   # some
 
 All data is generated, and all servers are private ones on loopback. Linux only.

@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 from benchmarks.service.churn import COLUMNS, Churn
 from benchmarks.service.rig import Client, table
 from tests.servers import start_postgres
-from tests.service import service_process
+from tests.service import eventually, service_process
 
 
 def main(folder, options):
@@ -56,6 +56,9 @@ def _kill_under_load(running, churn, rng, seen):
 
     with ThreadPoolExecutor(3) as pool:
         workers = [pool.submit(work, random.Random(rng.random())) for _ in range(3)]
+        if not seen["kills"]:
+            # However slow the machine, the first kill leaves something to check.
+            eventually(lambda: answered, 60)
         time.sleep(rng.uniform(0.05, 2))
         running.process.kill()
         killed = time.monotonic()

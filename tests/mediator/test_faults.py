@@ -226,7 +226,7 @@ def test_what_is_cached_is_served_while_its_site_hangs(tmp_path, remote, monkeyp
 
 def test_it_restarts_whole_after_being_killed(tmp_path):
     seen = crashes.run(tmp_path, f"sqlite:///{tmp_path}/site.db", kills=3)
-    assert seen["answers"] > 0
+    assert seen["kills"] == 3 and seen["answers"] > 0
     assert seen["wrong answers"] == seen["half-loaded objects shown"] == seen["damaged files"] == 0
 
 

@@ -20,13 +20,17 @@ if TYPE_CHECKING:
 _LONG_LOG = 10_000
 #: Each process needs memory for a run of its own.
 _MOST_PROCESSES = 4
+#: For one run of a log longer than this, a second process would add more memory than it is worth.
+_HUGE_LOG = 150_000
 
 _inherited: list[Simulator] = []
 
 
-def pays(series: int, statements: int) -> bool:
+def pays(series: Sequence[tuple[str, str]], statements: int) -> bool:
     """Only on Linux: elsewhere a fork is missing, or unsafe."""
-    return sys.platform == "linux" and statements >= _LONG_LOG and _processes(series) > 1
+    if sys.platform != "linux" or statements < _LONG_LOG or _processes(2) < 2:
+        return False
+    return len(series) > 1 or (_by_region(series) and statements < _HUGE_LOG)
 
 
 def runs(
@@ -35,8 +39,16 @@ def runs(
     """For each policy and granularity, in order, its run at each capacity."""
     context = multiprocessing.get_context("fork")
     with ProcessPoolExecutor(_processes(len(series)), context, _inherit, (simulator,)) as pool:
-        for done in pool.map(partial(_series, capacities, seed), series):
+        results = pool.map(partial(_series, capacities, seed), series)
+        if _by_region(series):
+            # `static` will need these, and the workload keeps them.
+            simulator.workload.bundles("region")
+        for done in results:
             yield [Run(simulator.workload, **parts) for parts in done]
+
+
+def _by_region(series: Sequence[tuple[str, str]]) -> bool:
+    return any(granularity == "region" for _, granularity in series)
 
 
 def _processes(series: int) -> int:

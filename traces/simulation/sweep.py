@@ -71,7 +71,7 @@ def simulate(
     simulator = Simulator(log, schema, facts, stage(0))
     series = list(product(policies, granularities))
     runs: list[Run] = []
-    if side_by_side.pays(len(series), length):
+    if side_by_side.pays(series, length):
         for done in side_by_side.runs(simulator, series, capacities, seed):
             runs += done
             if report := stage(len(runs)):
