@@ -71,3 +71,16 @@ SYNONYMS = {
 }
 
 RETURN_TEXT = _names("concat left lower ltrim replace right rtrim str substr substring upper")
+
+#: SQLite has no `extract`. Its site and the cache must put the same `strftime` in its place.
+STRFTIME_FIELDS = {
+    "year": "%Y",
+    "month": "%m",
+    "day": "%d",
+    "hour": "%H",
+    "minute": "%M",
+    "second": "%S",
+    "dow": "%w",
+    "doy": "%j",
+    "epoch": "%s",
+}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import time
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing, contextmanager, nullcontext, suppress
@@ -33,8 +32,6 @@ from mediator.yields.shares import Scanned, columns_of, shares_by_width
 if TYPE_CHECKING:
     from mediator.peers.cooperation import Cooperation
     from mediator.peers.visit import Visit
-
-log = logging.getLogger(__name__)
 
 Batches = Generator[pa.RecordBatch, None, None]
 

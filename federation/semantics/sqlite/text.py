@@ -16,20 +16,10 @@ from federation.semantics.values import (
     computed,
     string,
 )
+from federation.sql.functions import STRFTIME_FIELDS
 from federation.types import ANY, ColumnType, Kind
 
 _CLASSES = {Kind.FLOAT: "real", Kind.TEXT: "text", Kind.BINARY: "blob"}
-_FIELDS = {
-    "year": "%Y",
-    "month": "%m",
-    "day": "%d",
-    "hour": "%H",
-    "minute": "%M",
-    "second": "%S",
-    "dow": "%w",
-    "doy": "%j",
-    "epoch": "%s",
-}
 _CLOCK = ("now", "localtime", "utc")
 _READS_CLOCK = "a date depends on the clock or the time zone"
 
@@ -112,9 +102,9 @@ def of_time(name: str, type: ColumnType) -> Rule:
 
 
 def extract(account: Account, unit: Value, value: Value) -> Value:
-    if str(unit.const).lower() not in _FIELDS:
+    if str(unit.const).lower() not in STRFTIME_FIELDS:
         account.refuse(f"SQLite cannot extract {unit.const}")
-    field = of_time("strftime", TEXT)(account, string(_FIELDS[unit.const.lower()]), value)
+    field = of_time("strftime", TEXT)(account, string(STRFTIME_FIELDS[unit.const.lower()]), value)
     return account.integer(field)
 
 

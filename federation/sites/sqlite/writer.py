@@ -8,6 +8,7 @@ from federation.errors import QueryError
 from federation.sites.origins import Origins
 from federation.sites.sqlite import aggregates
 from federation.sql import tree
+from federation.sql.functions import STRFTIME_FIELDS
 from federation.sql.walk import map_children, rewrite, walk
 from federation.sql.writer import Writer
 from federation.types import DIGITS
@@ -15,17 +16,6 @@ from federation.types import DIGITS
 _NAMES = {"char_length": "length", "greatest": "max", "least": "min", "string_agg": "group_concat"}
 #: SQLite keeps times as text, and `CAST('2020-01-02' AS DATE)` would be the number 2020.
 _TIMES = {"date": "date", "time": "time", "timestamp": "datetime", "timestamptz": "datetime"}
-_FIELDS = {
-    "year": "%Y",
-    "month": "%m",
-    "day": "%d",
-    "hour": "%H",
-    "minute": "%M",
-    "second": "%S",
-    "dow": "%w",
-    "doy": "%j",
-    "epoch": "%s",
-}
 
 
 class SqliteWriter(Writer):
@@ -106,9 +96,9 @@ class SqliteWriter(Writer):
         return member if nested.kind == "any" else f"(NOT {member})"
 
     def _field(self, unit: str, arg: tree.Expr) -> str:
-        if unit not in _FIELDS:
-            raise QueryError(f"SQLite cannot extract {unit}; it has {', '.join(_FIELDS)}")
-        return f"CAST(strftime('{_FIELDS[unit]}', {self.expr(arg)}) AS INTEGER)"
+        if unit not in STRFTIME_FIELDS:
+            raise QueryError(f"SQLite cannot extract {unit}; it has {', '.join(STRFTIME_FIELDS)}")
+        return f"CAST(strftime('{STRFTIME_FIELDS[unit]}', {self.expr(arg)}) AS INTEGER)"
 
 
 def quote_long_ids(query: tree.Query) -> tree.Query:
