@@ -5,12 +5,12 @@ from __future__ import annotations
 import base64
 import json
 import math
-import zlib
 from dataclasses import dataclass
 from functools import lru_cache
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from zlib_ng.zlib_ng import crc32
 
 Number = int | float
 
@@ -58,7 +58,8 @@ def unpack(rows: int, form: str, data: bytes, checksum: int) -> pa.Array:
 
 
 def _checksum(rows: int, form: str, data: bytes) -> int:
-    return zlib.crc32(data, zlib.crc32(f"{rows}{form}".encode()))
+    """zlib's CRC-32, by a library that does not make it the slowest part of a read."""
+    return crc32(data, crc32(f"{rows}{form}".encode()))
 
 
 def _bounds(array: pa.Array) -> tuple[Number, Number] | None:

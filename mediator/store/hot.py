@@ -24,6 +24,9 @@ class HotChunks:
     def __contains__(self, chunk: int) -> bool:
         return chunk in self._arrays
 
+    def has_room(self, size: int) -> bool:
+        return self._used + size + _OVERHEAD <= self.capacity
+
     def get(self, chunk: int) -> Any:
         with self._lock:
             found = self._arrays.get(chunk)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +20,7 @@ from mediator.store.sieve import Values, sieve
 from mediator.store.store import Store
 
 _HOT_SHARE = 0.75
+_AHEAD = 2
 
 
 class DamagedObjectError(Exception):
@@ -51,16 +54,23 @@ class CachedScan:
         return sum(c.size for piece in self.pieces for _, c in piece.chunks if c.id not in hot)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
-        # A scan larger than the hot set would only flush it.
+        # A scan larger than the hot set would only flush it, so it takes just the spare room.
         whole = sum(chunk.size for piece in self.pieces for _, chunk in piece.chunks)
         keep = whole <= self.store.hot.capacity * _HOT_SHARE
+        if not keep:
+            yield from _ahead(partial(self._batch, keep=False), self.pieces)
+            return
         for piece in self.pieces:
             read = partial(self._read, piece, keep)
-            rows = sieve(piece.tests, read, self.store.hot) if keep and piece.tests else None
-            if rows is None or len(rows):
-                arrays = [read(chunk) for _, chunk in piece.chunks]
-                batch = pa.RecordBatch.from_arrays(arrays, schema=self.schema)
-                yield batch if rows is None else _taken(batch, rows)
+            rows = sieve(piece.tests, read, self.store.hot) if piece.tests else None
+            if rows is None:
+                yield self._batch(piece, keep)
+            elif len(rows):
+                yield _taken(self._batch(piece, keep), rows)
+
+    def _batch(self, piece: _Piece, keep: bool) -> pa.RecordBatch:
+        arrays = [self._read(piece, keep, chunk) for _, chunk in piece.chunks]
+        return pa.RecordBatch.from_arrays(arrays, schema=self.schema)
 
     def _read(self, piece: _Piece, keep: bool, chunk: Chunk) -> pa.Array:
         try:
@@ -69,6 +79,24 @@ class CachedScan:
             owner = next(id for id, each in piece.chunks if each is chunk)
             self.failure = DamagedObjectError(owner, error)
             raise self.failure from error.__cause__
+
+
+def _ahead(
+    read: Callable[[_Piece], pa.RecordBatch], pieces: Iterable[_Piece]
+) -> Iterator[pa.RecordBatch]:
+    """The pieces in order, with the next ones read while the engine works on this one."""
+    pool = ThreadPoolExecutor(_AHEAD, "read-ahead")
+    begun: deque[Future[pa.RecordBatch]] = deque()
+    try:
+        for piece in pieces:
+            begun.append(pool.submit(read, piece))
+            if len(begun) > _AHEAD:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+    finally:
+        # An abandoned scan may be collected in any thread, the pool's own included.
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _taken(batch: pa.RecordBatch, rows: Values) -> pa.RecordBatch:

@@ -194,16 +194,16 @@ class Store:
         return self.occupied_bytes + size <= self.capacity
 
     def read(self, chunk: Chunk, *, keep: bool = True) -> pa.Array:
+        """Without `keep`, the chunk pushes no other out of the hot set."""
         array = self.hot.get(chunk.id)
         if array is None:
             try:
                 with self.file.reading() as db:
-                    query = "SELECT form, data FROM buffers WHERE chunk = ?"
-                    form, data = db.execute(query, (chunk.id,)).fetchone() or ("", b"")
+                    form, data = _buffer(db, chunk)
             except sqlite3.Error as error:
                 raise DamagedChunkError(str(error)) from error
             array = unpack(chunk.rows, form, data, chunk.checksum)
-            if keep:
+            if keep or self.hot.has_room(chunk.size):
                 self.hot.put(chunk.id, array, chunk.size)
         return array
 
@@ -259,6 +259,14 @@ class Store:
             del self._dropped[stored]
             self.occupied_bytes -= stored.size
         self.hot.discard(chunk.id for chunks in stored.columns.values() for chunk in chunks)
+
+
+def _buffer(db: sqlite3.Connection, chunk: Chunk) -> tuple[str, bytes]:
+    query = "SELECT form FROM buffers WHERE chunk = ?"
+    (form,) = db.execute(query, (chunk.id,)).fetchone() or ("",)
+    # A SELECT would copy the data twice, and hold the interpreter's lock for one of them.
+    with db.blobopen("buffers", "data", chunk.id, readonly=True) as blob:
+        return form, blob.read()
 
 
 def _delete(db: sqlite3.Connection, stored: Stored) -> None:

@@ -97,3 +97,12 @@ def test_a_file_that_we_cannot_read_is_left_untouched(tmp_path, ours, script, ca
     with pytest.raises(CacheError, match=cause):
         CacheFile(path)
     assert path.read_bytes() == before
+
+
+def test_a_chunk_that_is_not_to_be_kept_takes_only_spare_room(tmp_path):
+    with closing(CacheFile(tmp_path / "cache.db")) as file:
+        store = Store(file, capacity=10_000, memory=3000)
+        a, b, c = (put(store, name, 100).columns[name][0] for name in "abc")
+        store.read(a)
+        assert [len(store.read(chunk, keep=False)) for chunk in (b, c)] == [100, 100]
+        assert [chunk.id in store.hot for chunk in (a, b, c)] == [True, True, False]

@@ -1,0 +1,51 @@
+"""A scan that outgrows the hot set, and so is read ahead."""
+
+from contextlib import closing
+
+import pyarrow as pa
+import pytest
+
+from federation.catalogue import Column, Table
+from federation.sites.protocol import KeyRange
+from federation.types import ColumnType, Kind
+from mediator.objects import Extent, ObjectId
+from mediator.store.chunks import pack
+from mediator.store.file import CacheFile
+from mediator.store.scans import DamagedObjectError, scan_of
+from mediator.store.store import Store
+
+TABLE = Table("photo", "Star", (Column("n", ColumnType(Kind.INTEGER)),))
+ID = ObjectId(Extent(TABLE.id), "n")
+
+
+@pytest.fixture
+def scan(tmp_path):
+    with closing(CacheFile(tmp_path / "cache.db")) as file:
+        store = Store(file, capacity=10**6, memory=3000)
+        stored = store.begin(ID, store.new_layout(ID.extent, [KeyRange()], "release"))
+        for start in range(0, 2000, 100):
+            store.append(stored, {"n": pack(pa.array(range(start, start + 100)))})
+        store.finish([stored])
+        yield scan_of(store, TABLE, ["n"], {ID.extent: [stored]}, {})
+
+
+def test_it_gives_every_row_in_order_each_time(scan):
+    next(scan.batches())
+    for _ in range(2):
+        assert pa.Table.from_batches(scan.batches())["n"].to_pylist() == list(range(2000))
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        "UPDATE buffers SET data = zeroblob(800)",
+        "UPDATE buffers SET data = NULL",
+        "DELETE FROM buffers",
+    ],
+)
+def test_damage_stops_it_and_names_the_object(scan, harm):
+    with scan.store.file.writing() as transaction:
+        transaction.db.execute(f"{harm} WHERE chunk = (SELECT id FROM chunks WHERE position = 15)")
+    with pytest.raises(DamagedObjectError):
+        list(scan.batches())
+    assert scan.failure.id == ID
