@@ -12,6 +12,7 @@ from federation.sites.mysql.types import declared_type
 from federation.sites.mysql.writer import MysqlWriter
 from federation.sites.protocol import Reflection
 from federation.sites.server import Server
+from federation.sites.view_keys import with_view_keys
 from federation.trips import Trip
 
 _text = MysqlWriter().text
@@ -39,6 +40,10 @@ WHERE {} AND NOT non_unique GROUP BY BINARY table_schema,BINARY table_name,1,2,i
 HAVING MAX(nullable)=''AND COUNT(column_name)=COUNT(*)
 ORDER BY index_name='PRIMARY',COUNT(*)DESC,index_name"""
 
+# A definition is empty unless the account has SHOW VIEW.
+_VIEWS = """SELECT table_schema s,table_name t,view_definition d FROM information_schema.views
+WHERE {} AND is_updatable='YES'"""
+
 _FUNCTIONS = """SELECT routine_schema s,routine_name n,dtd_identifier t,collation_name c
 FROM information_schema.routines WHERE routine_type='FUNCTION'AND routine_name IN({})"""
 
@@ -62,6 +67,8 @@ def reflect(server: Server, settings: SiteSettings, database: str, trip: Trip) -
         shown = "" if schema == database else schema
         table = Table(settings.name, name, columns, shown, key, bool(key), description=note or "")
         tables.append(replace(table, view=note is None))
+    rows = server.rows(_VIEWS.format(offered), trip) if None in notes.values() else []
+    views = {("" if schema == database else schema, name): sql for schema, name, sql in rows if sql}
     found = []
     if settings.functions:
         names = _listed(name.rpartition(".")[2] for name in settings.functions)
@@ -69,7 +76,7 @@ def reflect(server: Server, settings: SiteSettings, database: str, trip: Trip) -
     functions = (
         _function(settings.name, name, found, (database, *schemas)) for name in settings.functions
     )
-    return Reflection(tuple(tables), tuple(functions))
+    return Reflection(with_view_keys(tables, views, "mysql", database), tuple(functions))
 
 
 def _listed(names: Iterable[str]) -> str:

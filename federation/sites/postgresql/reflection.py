@@ -17,6 +17,7 @@ from federation.sites.postgresql.types import column_type
 from federation.sites.postgresql.writer import PostgresWriter
 from federation.sites.protocol import Reflection
 from federation.sites.server import Server
+from federation.sites.view_keys import with_view_keys
 from federation.trips import Trip
 from federation.types import ColumnType, Kind
 
@@ -26,6 +27,7 @@ _text = PostgresWriter().text
 _DATABASE = """SELECT(to_jsonb(d)-'datacl')::text,getdatabaseencoding()
 FROM pg_database d WHERE datname=current_database()"""
 
+# A view that is updatable with no rule of its own calls no set-returning function.
 _TABLES = """WITH r AS(SELECT c.oid,nspname,relname,relkind IN('v','m')v FROM pg_class c
 JOIN pg_namespace n ON n.oid=relnamespace WHERE relkind IN('r','v','m','p','f')
 AND NOT relispartition AND nspname!~'^pg_' AND nspname<>'information_schema' {schemas}
@@ -47,7 +49,9 @@ FROM unnest(indkey)WITH ORDINALITY u(n,i)JOIN pg_attribute ON attrelid=indrelid 
 WHERE i<=indnkeyatts AND attnotnull)x WHERE indrelid=r.oid AND indisunique AND indisvalid
 AND indpred IS NULL AND cardinality(names)=indnkeyatts
 AND NOT EXISTS(SELECT FROM pg_class WHERE oid=r.oid AND relkind='r'AND relhassubclass)
-ORDER BY indisprimary DESC,indnkeyatts,indexrelid LIMIT 1),v
+ORDER BY indisprimary DESC,indnkeyatts,indexrelid LIMIT 1),v,
+(SELECT regexp_replace(pg_get_viewdef(r.oid),'\\n *',' ','g')FROM pg_rewrite WHERE ev_class=r.oid
+HAVING count(*)=1 AND v AND pg_relation_is_updatable(r.oid,false)>0)
 FROM r JOIN a ON attrelid=r.oid GROUP BY r.oid,nspname,relname,v ORDER BY nspname,relname"""
 
 _FUNCTIONS = """SELECT CASE WHEN NOT pg_function_is_visible(p.oid)THEN nspname END,proname,
@@ -71,13 +75,15 @@ def reflect(server: Server, settings: SiteSettings, trip: Trip) -> Reflection:
     [(database, encoding)] = server.rows(_DATABASE, trip)
     types = _Types(json.loads(database), encoding)
     schemas = f"AND lower(nspname)IN({_lowered(settings.schemas)})" if settings.schemas else ""
-    tables = _tables(settings.name, server.rows(_TABLES.format(schemas=schemas), trip), types)
+    rows = server.rows(_TABLES.format(schemas=schemas), trip)
+    views = {(schema or "", name): sql for schema, name, *_, sql in rows if sql}
+    tables = with_view_keys(_tables(settings.name, rows, types), views, "postgres")
     found = []
     if settings.functions:
         names = _lowered([name.rpartition(".")[2] for name in settings.functions])
         found = server.rows(_FUNCTIONS.format(names=names), trip)
     functions = (_function(settings.name, name, found, types) for name in settings.functions)
-    return Reflection(tuple(tables), tuple(functions))
+    return Reflection(tables, tuple(functions))
 
 
 def _lowered(names: Sequence[str]) -> str:
@@ -104,10 +110,10 @@ class _Types:
 def _tables(site: str, rows: Sequence[tuple[Any, ...]], types: _Types) -> Iterator[Table]:
     known = {
         int(code): (types.of(*described), not not_null)
-        for *_, fresh, _, _ in rows
+        for *_, fresh, _, _, _ in rows
         for code, (*described, not_null) in json.loads(fresh or "{}").items()
     }
-    for schema, name, description, names, codes, notes, _, key, view in rows:
+    for schema, name, description, names, codes, notes, _, key, view, _ in rows:
         names, notes, key = json.loads(names), json.loads(notes or "{}"), json.loads(key or "[]")
         columns = tuple(
             Column(column, *known[code], description=notes.get(column, ""))

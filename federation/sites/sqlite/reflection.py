@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import sqlite3
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from federation.catalogue import Column, Table
 from federation.sites.sqlite.session import is_query_fault
+from federation.sites.view_keys import with_view_keys
 from federation.sql.writer import Writer
 from federation.types import ColumnType, Kind
 
@@ -37,18 +38,22 @@ class _Info(NamedTuple):
     hidden: int
 
 
-def reflect_tables(connection: sqlite3.Connection, site: str) -> Iterator[Table]:
+def reflect_tables(connection: sqlite3.Connection, site: str) -> tuple[Table, ...]:
+    tables, views = [], {}
     shadows = {row[1] for row in connection.execute("PRAGMA table_list") if row[2] == "shadow"}
     listing = "SELECT name, type, sql FROM sqlite_master WHERE type IN ('table', 'view') ORDER BY 1"
     for name, kind, sql in connection.execute(listing).fetchall():
         if name.lower().startswith("sqlite_") or name in shadows:
             continue
         try:
-            yield _table(connection, site, name, kind == "view", sql)
+            tables.append(_table(connection, site, name, kind == "view", sql))
         except sqlite3.Error as error:
             # A view of a dropped table, or a table of an absent extension, spoils no other.
             if not is_query_fault(error):
                 raise
+        if kind == "view":
+            views["", name] = sql
+    return with_view_keys(tables, views, "sqlite", "main")
 
 
 def _table(connection: sqlite3.Connection, site: str, name: str, view: bool, sql: str) -> Table:

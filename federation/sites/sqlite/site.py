@@ -54,7 +54,7 @@ class SqliteSite:
     def reflect(self, trip: Trip) -> Reflection:
         site = self.settings.name
         with self._connection(trip) as connection:
-            tables = tuple(reflect_tables(connection, site))
+            tables = reflect_tables(connection, site)
         return Reflection(tables, tuple(SiteFunction(site, f) for f in self.settings.functions))
 
     def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
