@@ -7,8 +7,8 @@ what the cells failed to save and what they cost, so it buys whichever pays.
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from federation.catalogue import Catalogue
 from federation.errors import CacheError
@@ -17,6 +17,7 @@ from federation.sizes import format_bytes
 from federation.sql.tree import Query
 from mediator.advice.covers import Pieces
 from mediator.advice.demands import Demand, Patterns, Shape
+from mediator.advice.elsewhere import Elsewhere
 from mediator.advice.inventory import Inventory
 from mediator.advice.offers import Offer, Offers
 from mediator.advice.prices import Prices
@@ -26,6 +27,8 @@ from mediator.objects import ALL_COLUMNS, ObjectId
 from mediator.policies import new_policy
 from mediator.policies.contents import Contents
 from mediator.regions import OUTSIDE
+
+T = TypeVar("T")
 
 STATE_VERSION = 1
 
@@ -44,7 +47,8 @@ class PolicyAdviser:
         self.contents = Contents(capacity)
         self.inventory = Inventory()
         self.prices = Prices(catalogue, facts)
-        self._policy = new_policy(settings, self.contents)
+        self.policy = new_policy(settings, self.contents)
+        self._elsewhere: Elsewhere | None = None
         self._regional = settings.granularity == "region" and settings.policy != "none"
         # GDS loads all that it is shown, so where cells would do it is shown nothing else.
         self._in_line = settings.policy == "gds"
@@ -57,6 +61,10 @@ class PolicyAdviser:
         self._locked: Container[ObjectId] = ()
         self._reading: Sequence[Offer] = ()
         self.contents.protected = self._protected
+
+    def look_to(self, elsewhere: Elsewhere) -> None:
+        """From now on, count on other caches too."""
+        self._elsewhere, self.policy = elsewhere, elsewhere.policy
 
     def decide(self, query: Query, estimate: float, locked: Container[ObjectId]) -> Verdict:
         return self._verdict(self.judge(self._patterns.read(query).demand(), estimate, locked))
@@ -74,13 +82,13 @@ class PolicyAdviser:
         if cells is not None:
             self._access_either(judgement, cells)
         else:
-            self._policy.access(whole.request, estimate * offers.cost_per_byte)
+            self.policy.access(whole.request, estimate * offers.cost_per_byte)
             hit = cached or bool(contents.loads and contents.has(whole.request))
             judgement.accesses.append((whole.request, 1.0, hit))
             if hit:
                 judgement.serve(whole)
-        if contents.loads:
-            judgement.loads, judgement.evictions = self._carry_out()
+        if contents.loads or contents.evictions:
+            judgement.loads, judgement.evictions = self._carry_out(self._id)
         return judgement
 
     def preview(self, query: Query, estimate: float) -> Verdict:
@@ -97,8 +105,8 @@ class PolicyAdviser:
         self._locked, self._reading = (), choices
         contents.time += 1
         for offer in choices[-1:] if self._in_line else choices:
-            wanted = self._policy.wanted(offer.request, estimate * offers.cost_per_byte)
-            victims = contents.room(sum(need.size for need in wanted), self._policy.victims)
+            wanted = self.policy.wanted(offer.request, estimate * offers.cost_per_byte)
+            victims = contents.room(sum(need.size for need in wanted), self.policy.victims)
             if wanted and victims is not None:
                 judgement.loads = {offer.ids[need.key]: need.size for need in wanted}
                 judgement.evictions = tuple(self.inventory.ids[key] for key in victims)
@@ -114,13 +122,31 @@ class PolicyAdviser:
             return None
         return self._cells(offers, demand, 0) or offers.whole
 
+    def choices(self, query: Query, estimate: float) -> list[Offer]:
+        """What could serve a sub-query: its whole columns, and then perhaps cells."""
+        demand = self._patterns.read(query).demand()
+        offers = self._offers_for(demand.shape)
+        if offers.unknown:
+            return []
+        cached = self.contents.has(offers.whole.request)
+        cells = None if cached else self._cells(offers, demand, estimate)
+        return [offers.whole, cells] if cells else [offers.whole]
+
+    def order(
+        self, act: Callable[[], T], ids: Mapping[str, ObjectId], locked: Container[ObjectId]
+    ) -> tuple[T, Verdict]:
+        """Let `act` load some of these into the contents, for no sub-query's sake."""
+        self._locked, self._reading = locked, ()
+        result = act()
+        return result, Verdict("bypass", "", *self._carry_out(ids.__getitem__))
+
     def observe(self, verdict: Verdict, measured: int, rows: int) -> None:
         self.learn(verdict.memo, measured, rows)
 
     def learn(self, judgement: Judgement, measured: int, rows: int) -> None:
         if error := (measured - judgement.estimate) * judgement.offers.cost_per_byte:
             for request, share, hit in judgement.accesses:
-                self._policy.correct(request, error * share, hit)
+                self.policy.correct(request, error * share, hit)
         if judgement.cells is None or rows < _TELLING_ROWS:
             return
         shape, cover = judgement.demand.shape, judgement.cells.cover
@@ -146,7 +172,7 @@ class PolicyAdviser:
         if victims is None:
             return self._remove([key])
         contents.put(key, size)
-        self._policy.admit(key)
+        self.policy.admit(key)
         return self._remove(victims)
 
     def abandoned(self, id: ObjectId, rows: int) -> None:
@@ -173,7 +199,7 @@ class PolicyAdviser:
         evicted = self._remove(victims)
         for key, id in ids.items():
             self._put(key, id, sizes[id], held=True)
-            self._policy.admit(key)
+            self.policy.admit(key)
         return evicted
 
     def state(self) -> dict[str, Any]:
@@ -181,7 +207,7 @@ class PolicyAdviser:
             "version": STATE_VERSION,
             "policy": self._settings.policy,
             "time": self.contents.time,
-            "learnt": self._policy.state(),
+            "learnt": self.policy.state(),
             "prices": self.prices.state(),
         }
 
@@ -196,7 +222,7 @@ class PolicyAdviser:
         self._offers.clear()
         gone = []
         for id, size in cached.items():
-            if self._useful(id, id in held):
+            if self.is_useful(id, held=id in held):
                 self._put(self.inventory.key(id), id, size, held=id in held)
             else:
                 gone.append(id)
@@ -204,15 +230,20 @@ class PolicyAdviser:
             contents.time = state["time"]
             self.prices.restore(state["prices"])
             if state["policy"] == self._settings.policy:
-                self._policy.restore(state["learnt"])
+                self.policy.restore(state["learnt"])
         for key in contents.sizes:
-            self._policy.admit(key)
+            self.policy.admit(key)
         for key in sorted(contents.held, key=lambda key: (-contents.sizes[key], key)):
             if not contents.fits(contents.held_bytes):
                 gone += self._remove([key])
         return (*gone, *self._remove(self._room(0, (), ()) or ()))
 
-    def _useful(self, id: ObjectId, held: bool) -> bool:
+    def is_locked(self, key: str) -> bool:
+        """Whether a cached object is loading, or is read by another than the present sub-query."""
+        return self.inventory.ids[key] in self._locked
+
+    def is_useful(self, id: ObjectId, *, held: bool = False) -> bool:
+        """Whether these settings could have led to its load."""
         table = self._catalogue.tables.get(id.extent.table)
         if table is None or held:
             return table is not None
@@ -243,6 +274,11 @@ class PolicyAdviser:
         return offers
 
     def _cells(self, offers: Offers, demand: Demand, estimate: float) -> Offer | None:
+        if self._elsewhere is None:
+            return self._cover(offers, demand, estimate)
+        return self._elsewhere.cells(offers.whole, lambda: self._cover(offers, demand, estimate))
+
+    def _cover(self, offers: Offers, demand: Demand, estimate: float) -> Offer | None:
         if not demand.boxes or not self._regional:
             return None
         if len(self._pieces) > _KEPT_PIECES:
@@ -261,27 +297,28 @@ class PolicyAdviser:
     def _access_either(self, judgement: Judgement, cells: Offer) -> None:
         contents, whole, shape = self.contents, judgement.offers.whole, judgement.demand.shape
         cost = judgement.estimate * judgement.offers.cost_per_byte
-        self._settle(judgement)
+        self._settle(judgement, cells)
         if judgement.shipped and not self._in_line:
             spent = cost * judgement.shipped + self._spent.pop(shape, 0.0)
-            self._policy.access(whole.request, spent)
+            self.policy.access(whole.request, spent)
             hit = bool(contents.loads) and contents.has(whole.request)
             judgement.accesses.append((whole.request, judgement.shipped, hit))
             if hit:
                 judgement.serve(whole)
                 return
         before = len(contents.loads)
-        self._policy.access(cells.request, cost)
+        self.policy.access(cells.request, cost)
         if contents.loads:
-            self._settle(judgement)
+            self._settle(judgement, cells)
             if len(self._spent) > _KEPT_SHAPES:
                 self._spent.clear()
             bought = sum([need.fetch for need in contents.loads[before:]])
             self._spent[shape] = self._spent.get(shape, 0.0) + bought
         judgement.accesses.append((cells.request, 1.0, judgement.decision == "cache"))
 
-    def _settle(self, judgement: Judgement) -> None:
-        judgement.settle(self.contents.sizes.keys())
+    def _settle(self, judgement: Judgement, cells: Offer) -> None:
+        elsewhere = self._elsewhere
+        judgement.settle(elsewhere.readable(cells) if elsewhere else self.contents.sizes.keys())
 
     def _verdict(self, judgement: Judgement) -> Verdict:
         offers, what = judgement.offers, "sky cells" if judgement.cells else "columns"
@@ -307,13 +344,15 @@ class PolicyAdviser:
                 return True
         return self.inventory.ids[key] in self._locked
 
-    def _carry_out(self) -> tuple[dict[ObjectId, int], tuple[ObjectId, ...]]:
+    def _carry_out(
+        self, id_of: Callable[[str], ObjectId]
+    ) -> tuple[dict[ObjectId, int], tuple[ObjectId, ...]]:
         """Enter what the policy has ordered in the inventory."""
         contents = self.contents
         evictions = tuple([self.inventory.remove(key) for key in contents.evictions])
         loads = {}
         for need in contents.loads:
-            id = self._id(need.key)
+            id = id_of(need.key)
             loads[id] = need.size
             self.inventory.add(need.key, id)
         contents.loads.clear()
@@ -325,7 +364,7 @@ class PolicyAdviser:
     ) -> list[str] | None:
         self._locked, self._reading = locked, ()
         return self.contents.room(
-            size, lambda: (key for key in self._policy.victims() if key not in spared)
+            size, lambda: (key for key in self.policy.victims() if key not in spared)
         )
 
     def _put(self, key: str, id: ObjectId, size: int, *, held: bool) -> None:
@@ -336,6 +375,6 @@ class PolicyAdviser:
         removed = []
         for key in keys:
             self.contents.remove(key)
-            self._policy.forget(key)
+            self.policy.forget(key)
             removed.append(self.inventory.remove(key))
         return tuple(removed)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 from federation.catalogue import Catalogue
 from federation.settings import CacheSettings
 from federation.sql.tree import Query
 from mediator.advice.adviser import PolicyAdviser
-from mediator.advice.demands import Demand
-from mediator.advice.offers import Offer, Offers
+from mediator.advice.inventory import Inventory
+from mediator.advice.offers import Offer
 from mediator.advice.verdicts import Judgement
 from mediator.decisions import Facts, Verdict
 from mediator.objects import ALL_COLUMNS, Cell, ObjectId
@@ -32,6 +32,50 @@ class PeerVerdict(Verdict):
     route: Route = NO_ROUTE
 
 
+@dataclass(slots=True)
+class AtPeers:
+    """The pool's present findings, as the adviser's `Elsewhere`."""
+
+    policy: Pool
+    inventory: Inventory
+    #: The objects that the findings are about.
+    sought: Mapping[str, ObjectId] = field(default_factory=dict)
+
+    def cells(self, whole: Offer, cover: Callable[[], Offer | None]) -> Offer | None:
+        pool, own = self.policy, cover()
+        findings = pool.findings
+        if own is None or not findings.sources:
+            return own
+        route = pool.route(whole.request)
+        if route.sources and not self._served(own, route.cost):
+            return None
+        if self._served(own, findings.cost):
+            return own
+        # For a moment the peers' cells stand in the inventory, so that the cover makes use of them.
+        guests = [
+            (self.inventory.layer(id.extent.table, id.extent.anchor), id.extent.cell, id.column)
+            for key in findings.sources
+            if key not in pool.contents.sizes and (id := self.sought[key]).extent.cell
+        ]
+        for layer, cell, column in guests:
+            layer.add(cell, column)
+        try:
+            theirs = cover()
+        finally:
+            for layer, cell, column in guests:
+                layer.remove(cell, column)
+        return theirs if theirs is not None and self._served(theirs, findings.cost) else own
+
+    def readable(self, offer: Offer) -> Set[str]:
+        cached, lent = self.policy.contents.sizes, self.policy.route(offer.request).sources
+        return {key for key in offer.ids if key in cached or key in lent} if lent else cached.keys()
+
+    def _served(self, offer: Offer, most: float) -> bool:
+        """Whether peers have all of it that is not here, at less than this cost."""
+        route, missing = self.policy.route(offer.request), self.policy.contents.missing
+        return route.cost < most and len(route.sources) == len(missing(offer.request))
+
+
 class PooledAdviser(PolicyAdviser):
     def __init__(
         self,
@@ -43,58 +87,52 @@ class PooledAdviser(PolicyAdviser):
     ) -> None:
         """`evicting` is told the worth of a byte of each victim, while it is still in the store."""
         super().__init__(settings, capacity, catalogue, facts)
-        self.pool = Pool(self._policy, self.contents, keeps=settings.policy != "none")
-        self._policy = self.pool
-        #: The objects that the present findings are about.
-        self.sought: Mapping[str, ObjectId] = {}
+        self.pool = Pool(self.policy, self.contents, keeps=settings.policy != "none")
+        self.pool.locked = self.is_locked
+        self.at_peers = AtPeers(self.pool, self.inventory)
+        self.look_to(self.at_peers)
         #: The lender of each load that must not go to the site, until the load begins.
         self.promised: dict[ObjectId, Source] = {}
+        self._tables = catalogue.tables
         self._evicting = evicting
 
-    def wants(self, query: Query, estimate: float) -> dict[str, ObjectId]:
-        """What to ask peers for, by key; nothing if this cache can serve the sub-query."""
-        demand = self._patterns.read(query).demand()
-        offers = self._offers_for(demand.shape)
-        if offers.unknown or self.contents.has(offers.whole.request):
-            return {}
-        cells = self._cells(offers, demand, estimate)
-        if cells is not None and self.contents.has(cells.request):
-            return {}
-        wanted = dict(offers.whole.ids)
-        if cells is not None:
-            wanted.update(cells.ids)
-            for extent, column in cells.objects:
-                level = extent.cell.level if extent.cell else 0
-                for above in range(max(0, level - _LEVELS_ABOVE), level):
-                    assert extent.cell is not None
-                    id = ObjectId(extent._replace(cell=Cell(*ancestor(extent.cell, above))), column)
-                    wanted[self.inventory.key(id)] = id
-        return wanted
+    def wants(self, query: Query, estimate: float) -> tuple[dict[str, ObjectId], list[Need]]:
+        """What to ask peers for, by key, and the whole columns that a bypass would pay toward.
 
-    def judge(self, demand: Demand, estimate: float, locked: Container[ObjectId]) -> Judgement:
-        judgement = super().judge(demand, estimate, locked)
-        for id in judgement.loads:
+        Nothing if this cache can serve the sub-query.
+        """
+        choices = self.choices(query, estimate)
+        if not choices or any(self.contents.has(offer.request) for offer in choices):
+            return {}, []
+        wanted = {key: id for offer in choices for key, id in offer.ids.items()}
+        for extent, column in list(wanted.values()):
+            if (cell := extent.cell) is not None:
+                for above in range(max(0, cell.level - _LEVELS_ABOVE), cell.level):
+                    id = ObjectId(extent._replace(cell=Cell(*ancestor(cell, above))), column)
+                    wanted[self.inventory.key(id)] = id
+        return wanted, self.contents.missing(choices[0].request)
+
+    def decide(self, query: Query, estimate: float, locked: Container[ObjectId]) -> Verdict:
+        verdict, pool = super().decide(query, estimate, locked), self.pool
+        for id in verdict.loads:
             key = self.inventory.key(id)
-            if key in self.pool.from_peers and (lender := self.pool.findings.lender(key)):
+            if key in pool.from_peers and (lender := pool.findings.lender(key)):
                 self.promised[id] = lender
-            self.pool.from_peers.discard(key)
-        if self.pool.findings.sources and judgement.decision != "cache":
-            self._settle(judgement)
-        return judgement
+            pool.from_peers.discard(key)
+        worths, pool.evicted = pool.evicted, {}
+        victims = {id: self.inventory.key(id) for id in verdict.evictions}
+        if given := {id: worths[key] for id, key in victims.items() if key in worths}:
+            self._evicting(given)
+        return self._with_peers(verdict)
 
     def preview(self, query: Query, estimate: float) -> Verdict:
-        verdict = super().preview(query, estimate)
-        if verdict.decision != "cache" and self.pool.findings.sources:
-            self._settle(verdict.memo)
-            if verdict.memo.local is not None:
-                return self._verdict(verdict.memo)
-        return verdict
+        return self._with_peers(super().preview(query, estimate))
 
     def can_keep(self, id: ObjectId) -> bool:
         """Whether an object that a peer has named is one that this mediator could have loaded."""
         (table_id, cell, anchor), column = id
-        table = self._catalogue.tables.get(table_id)
-        if table is None or not self._useful(id, False):
+        table = self._tables.get(table_id)
+        if table is None or not self.is_useful(id):
             return False
         placed = cell is not None and cell.level <= FINEST and bool(anchor or table.sky)
         known = column == ALL_COLUMNS or any(column == each.name for each in table.columns)
@@ -109,57 +147,19 @@ class PooledAdviser(PolicyAdviser):
         firm: bool,
     ) -> tuple[float, Verdict]:
         """The gain in keeping a peer's objects, and if the bid is firm the loads that it means."""
-        self._locked, self._reading, self.sought = locked, (), ids
-        gain = self.pool.bid(needs, firm=firm)
+        gain, verdict = self.order(lambda: self.pool.bid(needs, firm=firm), ids, locked)
         self.pool.from_peers.clear()
-        verdict = Verdict("bypass", "", *self._carry_out())
-        self.sought = {}
         return gain, verdict
 
-    def _cells(self, offers: Offers, demand: Demand, estimate: float) -> Offer | None:
-        findings = self.pool.findings
-        if not findings.sources:
-            return super()._cells(offers, demand, estimate)
-        own = super()._cells(offers, demand, estimate)
-        whole = self.pool.route(offers.whole.request)
-        if own is None or (whole.sources and not self._served(own, whole.cost)):
-            return None
-        if self._served(own, findings.cost):
-            return own
-        # For a moment the peers' cells stand in the inventory, so that the cover makes use of them.
-        guests = [
-            (self.inventory.layer(id.extent.table, id.extent.anchor), id.extent.cell, id.column)
-            for key in findings.sources
-            if key not in self.contents.sizes and (id := self.sought[key]).extent.cell
-        ]
-        for layer, cell, column in guests:
-            layer.add(cell, column)
-        try:
-            theirs = super()._cells(offers, demand, estimate)
-        finally:
-            for layer, cell, column in guests:
-                layer.remove(cell, column)
-        return theirs if theirs is not None and self._served(theirs, findings.cost) else own
-
-    def _served(self, offer: Offer, most: float) -> bool:
-        """Whether peers have all of it that is not here, at less than this cost."""
-        route = self.pool.route(offer.request)
-        return route.cost < most and len(route.sources) == len(self.contents.missing(offer.request))
-
-    def _settle(self, judgement: Judgement) -> None:
-        offer = judgement.cells or judgement.offers.whole
-        if not (lent := self.pool.route(offer.request).sources):
-            super()._settle(judgement)
-        else:
-            judgement.settle(
-                {key for key in offer.ids if key in self.contents.sizes or key in lent}
-            )
-
-    def _verdict(self, judgement: Judgement) -> Verdict:
-        verdict, local = super()._verdict(judgement), judgement.local
-        if local is None:
+    def _with_peers(self, verdict: Verdict) -> Verdict:
+        judgement: Judgement = verdict.memo
+        if not self.pool.findings.sources:
             return verdict
-        route = self.pool.route(local.request)
+        if judgement.decision != "cache":
+            judgement.settle(self.at_peers.readable(judgement.cells or judgement.offers.whole))
+        if (local := judgement.local) is None:
+            return verdict
+        verdict, route = judgement.verdict(""), self.pool.route(local.request)
         lacking = {key: id for key, id in local.ids.items() if key in route.sources}
         copied = [self.promised[id] for id in verdict.loads if id in self.promised]
         peers = ", ".join(
@@ -187,12 +187,3 @@ class PooledAdviser(PolicyAdviser):
             lacking,
             route,
         )
-
-    def _carry_out(self) -> tuple[dict[ObjectId, int], tuple[ObjectId, ...]]:
-        evicted, self.pool.evicted = self.pool.evicted, {}
-        if evicted:
-            self._evicting({self.inventory.ids[key]: worth for key, worth in evicted.items()})
-        return super()._carry_out()
-
-    def _id(self, key: str) -> ObjectId:
-        return self.sought.get(key) or super()._id(key)

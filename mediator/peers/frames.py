@@ -16,6 +16,7 @@ from typing import IO
 
 import pyarrow as pa
 
+from federation.types import empty_batch
 from mediator.peers.codec import PeerError, decode, encode
 from mediator.peers.messages import Opening
 from mediator.store.chunks import DamagedChunkError, pack, unpack
@@ -49,7 +50,7 @@ def read_rows(file: IO[bytes], schema: pa.Schema, rows: int) -> Iterator[pa.Reco
     """Exactly so many rows of these types, in at least one batch; or `PeerError`."""
     types = [json.loads(pack(pa.array([], type)).form)[0] for type in schema.types]
     if not rows:
-        yield pa.RecordBatch.from_pylist([], schema)
+        yield empty_batch(schema)
     while rows:
         columns = [_column(file, type) for type in types]
         count = len(columns[0])

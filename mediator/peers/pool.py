@@ -13,7 +13,7 @@ Under a broker's ruling, the broker's figures decide loads and evictions in the 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -49,6 +49,8 @@ class Pool:
         self.reporting = False
         #: Whether neighbours can be counted on to keep what is evicted.
         self.spilling = False
+        #: True of what must stay even if the present sub-query could do without it.
+        self.locked: Callable[[str], bool] = lambda key: False
         self._policy = policy
         self._keeps = keeps
         self._clock = BenefitClock(contents)

@@ -87,7 +87,7 @@ class Visit:
     def _wanted(self) -> dict[str, ObjectId]:
         with self.links.lock:
             adviser = self.links.shelf.adviser
-            return adviser.wants(self.appraisal.local, self.appraisal.estimate.bytes)
+            return adviser.wants(self.appraisal.local, self.appraisal.estimate.bytes)[0]
 
     @cached_property
     def _written(self) -> tuple[str, str] | None:
@@ -99,7 +99,7 @@ class Visit:
         findings = self.findings
         with self.links.lock:
             adviser = self.links.shelf.adviser
-            adviser.sought = self._wanted
+            adviser.at_peers.sought = self._wanted
             with adviser.pool.knowing(findings):
                 yield
 
