@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
@@ -10,6 +11,7 @@ from typing import Any
 from federation.catalogue import Catalogue, TableId
 from federation.errors import QueryError, SettingsError
 from federation.semantics import semantics_of
+from federation.semantics.sqlite.storage import MIXED
 from federation.settings import CubeSettings
 from federation.sql.functions import VOLATILE
 from federation.sql.tree import (
@@ -19,7 +21,9 @@ from federation.sql.tree import (
     Item,
     Join,
     JoinKind,
+    Literal,
     Nested,
+    Node,
     Op,
     Ref,
     Scan,
@@ -37,6 +41,13 @@ from mediator.planner.statements import Statements
 ROWS = "f"
 
 Equality = frozenset[Expr]
+
+#: The declared types in which SQLite makes a real of every number.
+_REAL = re.compile("REAL|FLOA|DOUB", re.IGNORECASE)
+#: Text that PostgreSQL or SQLite may read as a time, and then takes from its clock or zone.
+_CLOCK = re.compile(r"\b(now|today|tomorrow|yesterday|localtime|utc)\b", re.IGNORECASE)
+#: SQLite's functions of a time, with the arguments that come before it. With none it means now.
+_OF_A_TIME = {"date": 0, "datetime": 0, "julianday": 0, "unixepoch": 0, "strftime": 1}
 
 
 @dataclass(frozen=True)
@@ -190,6 +201,15 @@ def is_plain(expr: Expr) -> bool:
     )
 
 
+def reads_clock(node: Node) -> bool:
+    """Whether it may: `day < 'today'` does so with no function to show it."""
+    return any(
+        (isinstance(each, Literal) and each.kind == "text" and _CLOCK.search(each.text))
+        or (isinstance(each, Call) and len(each.args) == _OF_A_TIME.get(each.name))
+        for each in walk(node)
+    )
+
+
 def hides_digits(expr: Expr, kind: str) -> bool:
     """MariaDB computes on more digits of a quotient than it sends."""
     rounds = isinstance(expr, Call) and expr.name in ("floor", "ceil", "round", "trunc")
@@ -203,6 +223,16 @@ def _is_level(expr: Expr, type: ColumnType, kind: str) -> bool:
 
 
 def _type_of(expr: Expr, source: Source, kind: str) -> ColumnType | None:
+    type = _declared_type(expr, source, kind)
+    if kind == "sqlite" and type is not None and type.kind is Kind.FLOAT:
+        # Any other column keeps 5.00 as the integer 5, and a fragment cannot tell which it was.
+        columns = filter(None, (_declared_type(ref, source, kind) for ref in find(expr, Ref)))
+        if any(each.kind is Kind.FLOAT and not _REAL.search(each.declared) for each in columns):
+            return MIXED
+    return type
+
+
+def _declared_type(expr: Expr, source: Source, kind: str) -> ColumnType | None:
     if isinstance(expr, Ref):
         (scan,) = (scan for scan in find(source, Scan) if scan.alias == expr.source)
         return scan.table.column(expr.name).type

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,8 +32,14 @@ class Choice:
 
 
 class Curator:
-    def __init__(self, settings: CubeSettings, capacity: int, prices: Prices, finest: Node) -> None:
-        """`finest` is the finest level that can be rolled up."""
+    def __init__(
+        self,
+        settings: CubeSettings,
+        capacity: int,
+        prices: Prices,
+        finest: Callable[[frozenset[str]], Node],
+    ) -> None:
+        """`finest` gives the finest level that can be rolled up, for a view's `joins`."""
         self.capacity = capacity
         self.prices = prices
         self.fragments: dict[str, Fragment] = {}
@@ -43,7 +49,10 @@ class Curator:
         self._policy = new_policy(settings.policy, self._past, prices)
         #: What misses have cost since the finest view was last fetched.
         self._spent = 0.0
-        self._parts: dict[str, Call] = {}
+        #: By `joins`, since an aggregate may read a table whose join drops facts.
+        self._parts: dict[frozenset[str], dict[str, Call]] = {}
+        #: For each kind of request that has failed, the least share of the facts that it asked for.
+        self._failures: dict[tuple[object, ...], float] = {}
 
     def choose(self, view: View, now: Mark | None) -> Choice:
         """Changes nothing. A stale fragment is refreshed once it has forgone what that costs."""
@@ -60,6 +69,8 @@ class Curator:
                     if min(delta, again) > 1.01 * (piece.profit + fragment.forgone):
                         dear[fragment] = piece.profit
             if not dear:
+                if cover.pieces and self.has_failed(Choice(view, cover)):
+                    return Choice(view, Cover())
                 return Choice(view, cover, refreshes, forgone)
             forgone |= dear
             usable = [fragment for fragment in usable if fragment not in dear]
@@ -70,14 +81,27 @@ class Curator:
         `most` is the largest size that may be fetched.
         """
         view, prices, space = choice.view, self.prices, self.prices.space
-        if not (self._settings.prefetch and choice.cover.left) or choice.forgone or view.joins:
+        if not (self._settings.prefetch and choice.cover.left) or choice.forgone:
             return choice
-        finest = View(self._finest, (), space.whole, {**self._parts, **view.parts})
+        parts = {**self._parts.get(view.joins, {}), **view.parts}
+        finest = View(self._finest(view.joins), (), space.whole, parts, view.joins)
         size = space.size(finest)
         if size > most or not finest.answers(view) or self._spent < prices.at_site(finest):
             return choice
         expected = Fragment("", finest, round(space.rows(finest.level, finest.box)), round(size), 0)
-        return choice if self.victims(expected) is None else Choice(finest, Cover())
+        wider = Choice(finest, Cover())
+        return choice if self.has_failed(wider) or self.victims(expected) is None else wider
+
+    def failed(self, choice: Choice) -> None:
+        """The site's part could not be had or used, and was paid for on top of the bypass."""
+        if len(self._failures) >= _MOST_FRAGMENTS:
+            self._failures.clear()
+        self._failures[_request(choice)] = self.prices.space.share(choice.view.box)
+
+    def has_failed(self, choice: Choice) -> bool:
+        """A smaller region is still tried, since an archive's limit may be the cause."""
+        least = self._failures.get(_request(choice)) if choice.cover.left else None
+        return least is not None and least <= self.prices.space.share(choice.view.box)
 
     def asked(self, view: View, choice: Choice) -> None:
         self._past.add(view, choice.cover.fragments)
@@ -88,8 +112,10 @@ class Curator:
         elif not view.statement:
             self._spent += choice.cover.left and self.prices.fixed()
             self._spent += choice.cover.left * (self.prices.at_site(view) - self.prices.fixed())
-        older = [(name, call) for name, call in self._parts.items() if name not in view.parts]
-        self._parts = dict([*older, *view.parts.items()][-_REMEMBERED_PARTS:])
+        older = [
+            each for each in self._parts.get(view.joins, {}).items() if each[0] not in view.parts
+        ]
+        self._parts[view.joins] = dict([*older, *view.parts.items()][-_REMEMBERED_PARTS:])
 
     def victims(self, new: Fragment) -> list[Fragment] | None:
         """What must go for a new fragment; None if the policy will not have it."""
@@ -102,7 +128,11 @@ class Curator:
         if room.is_made_by([]):
             return []
         view = new.view
-        if self._settings.prefetch and (view.level, view.conditions) == (self._finest, ()):
+        if (
+            self._settings.prefetch
+            and not view.conditions
+            and view.level == self._finest(view.joins)
+        ):
             # The finest view does the work of all that it answers, however a policy rates it.
             spare = lowest_first({f: -f.size for f in cached if view.answers(f.view)}, new, room)
             if room.is_made_by(spare):
@@ -132,3 +162,8 @@ class Curator:
             if fragment.size <= room:
                 room -= fragment.size
                 self.fragments[fragment.name] = fragment
+
+
+def _request(choice: Choice) -> tuple[object, ...]:
+    view = choice.view
+    return view.level, frozenset(view.parts), view.joins, bool(choice.cover.pieces)

@@ -6,6 +6,7 @@ it, and counts show whether a join keeps every fact exactly once.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from federation.sql.tree import Call, Expr, Item, Ref, Select, number
+from federation.sql.tree import Call, Cast, Expr, Item, Ref, Select, number
 from federation.sql.walk import find, free_sources
 from federation.trips import Cancellation, Trip
 from federation.types import ColumnType, Kind
@@ -22,6 +23,8 @@ from mediator.caching.reader import NotServedError
 from mediator.cubes.cube import ROWS, Cube, Level
 from mediator.cubes.tables import Tables, stack
 from mediator.cubes.views import Condition, Space, View
+
+log = logging.getLogger(__name__)
 
 #: A level with more members than this is left out of its dimension.
 MOST_MEMBERS = 100_000
@@ -86,14 +89,25 @@ class Dimension:
 
     def above(self, level: Level, values: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
         """The coarser levels of a determining level's values, which so need not be shipped."""
-        places = pc.index_in(values, self.members[level.column].combine_chunks())
+        known = _comparable(self.members[level.column]).combine_chunks()
+        places = pc.index_in(_comparable(values), known)
         if places.null_count:
             raise NotServedError(f"the site has values of {level.name} that it had not before")
         names = [each.column for each in self.levels[: level.depth - 1]]
         return {name: self.members[name].take(places) for name in names}
 
+    def passing(self, members: int, column: str, values: pa.ChunkedArray) -> pa.ChunkedArray:
+        """Which of a level's values are among these members, which that level alone selects."""
+        count = self.members.num_rows
+        packed = pa.py_buffer(members.to_bytes(count // 8 + 1, "little"))
+        chosen = self.members[column].filter(
+            pa.Array.from_buffers(pa.bool_(), count, [None, packed])
+        )
+        return pc.is_in(_comparable(values), _comparable(chosen).combine_chunks())
+
     def _distinct(self, names: list[str]) -> int:
-        return int(self.members.group_by(names, use_threads=False).aggregate([]).num_rows)
+        keys = pa.table({name: _comparable(self.members[name]) for name in names})
+        return int(keys.group_by(names, use_threads=False).aggregate([]).num_rows)
 
 
 @dataclass(frozen=True)
@@ -112,6 +126,11 @@ class Census:
         members = tuple(each.members.num_rows for each in self.dimensions)
         return Space(self.facts, members, tuple(d.groups for d in self.dimensions), tuple(widths))
 
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """What must stay as it is for fragments to outlive an append."""
+        return self.lossy, *(dimension.depth for dimension in self.dimensions)
+
     def place(self, view: View, stop: Cancellation) -> View:
         """The view, with the region that its conditions select."""
         box, conditions = list(self.space.whole), list[Condition]()
@@ -127,19 +146,17 @@ class Census:
 def take_census(
     cube: Cube, tables: Tables, rows: Expr | None, trip: Trip, earlier: Census | None = None
 ) -> Census:
-    """Of the facts that pass `rows`, added to an `earlier` census."""
+    """Of the facts that pass `rows`, added to an `earlier` census. It may have lost a level."""
     facts, lossy = _count(cube, tables, rows, trip)
     dimensions = []
     for place, levels in enumerate(cube.dimensions):
         old = earlier and earlier.dimensions[place]
         members = _members(cube, old.levels if old else levels, tables, rows, trip)
         if old:
-            types = {level.column: level.type for level in old.levels}
-            if types.keys() - set(members.column_names):
-                raise NotServedError("a level has come to have too many members")
+            types = {each.column: each.type for each in old.levels[: members.num_columns]}
             members = stack([old.members, members], types)
         new = Dimension(levels, members, tables)
-        dimensions.append(old if old and old.groups == new.groups else new)
+        dimensions.append(old if old and old.members.equals(new.members) else new)
     if earlier:
         facts, lossy = facts + earlier.facts, lossy | earlier.lossy
     return Census(tuple(dimensions), facts, lossy)
@@ -170,12 +187,31 @@ def _members(
     for depth in range(len(levels), 0, -1):
         own = levels[:depth]
         keys = [level.expr for level in own]
-        if cube.kind in _FOLDING:
-            keys += [Call("hex", (level.expr,)) for level in own if level.type.kind is Kind.TEXT]
+        keys += filter(None, (_spelling(level, cube.kind) for level in own))
         source = cube.source((alias for key in keys for alias in free_sources(key)), "left")
         items = tuple(Item(level.column, level.expr) for level in own)
         query = Select(items, source, rows, tuple(keys), limit=number(MOST_MEMBERS + 1))
-        members = tables.fetch(query, {level.column: level.type for level in own}, trip)
-        if members.num_rows <= MOST_MEMBERS:
+        try:
+            members = tables.fetch(query, {level.column: level.type for level in own}, trip)
+            if members.num_rows > MOST_MEMBERS:
+                raise NotServedError(f"it has over {MOST_MEMBERS:,} members")
+        except NotServedError as error:
+            log.warning("cube %s does not roll up %s: %s", cube.settings.name, own[-1].name, error)
+        else:
             return members
     return pa.table({})
+
+
+def _spelling(level: Level, kind: str) -> Expr | None:
+    """What tells apart values that the site puts in one group: `g` and `G`, or 1 and 1.0."""
+    if kind in _FOLDING and level.type.kind is Kind.TEXT:
+        return Call("hex", (level.expr,))
+    if kind == "postgresql" and level.type.kind is Kind.DECIMAL and level.type.scale is None:
+        return Cast(level.expr, "text")
+    return None
+
+
+def _comparable(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Arrow's hashing parts -0 from 0, which are one group at every site."""
+    is_float = pa.types.is_floating(values.type)
+    return pc.add(values, pa.scalar(0, values.type)) if is_float else values

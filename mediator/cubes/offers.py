@@ -6,14 +6,15 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from operator import gt
 
 import pyarrow as pa
 
 from federation.sql.tree import Query, Ref, Select
-from federation.sql.walk import find, free_sources
+from federation.sql.walk import find
 from federation.trips import Cancellation, Trip
+from federation.types import empty_batch
 from mediator.caching.reader import NotServedError
+from mediator.cubes.cube import reads_clock
 from mediator.cubes.curator import Choice
 from mediator.cubes.recognise import Reading
 from mediator.cubes.rewriting import Piece
@@ -45,6 +46,8 @@ class Question:
         shelf, curator = self.shelf, self.shelf.curator
         whole = curator.prices.space.whole
         exact = View(self.reading.level, (), whole, {}, statement=digest(self.appraisal.sql))
+        if self.appraisal.translation is None and reads_clock(self.query):
+            return None
         view = self._view(stop)
         most = min(curator.capacity, shelf.rollups.tables.most)
         with shelf.lock:
@@ -61,24 +64,18 @@ class Question:
     def _view(self, stop: Cancellation) -> View | None:
         """None unless a roll-up is known to give the site's own values and types."""
         reading, rollups, own = self.reading, self.shelf.rollups, self.appraisal.translation
-        cube, census = rollups.cube, rollups.census
         if reading.finish is None or own is None:
             return None
-        if any(map(gt, reading.level, (dimension.depth for dimension in census.dimensions))):
-            return None
-        joins = census.lossy & reading.aliases
-        needed = (
-            alias for level in cube.stored(reading.level) for alias in free_sources(level.expr)
-        )
-        if census.lossy & cube.reach(needed) - joins:
-            return None
+        joins = rollups.census.lossy & reading.aliases
         view = View(reading.level, reading.conditions, (), reading.parts, joins)
+        if not rollups.is_sound(view):
+            return None
         try:
             types = rollups.tables.translate(reading.finish, rollups.types(view)).types
             for ours, theirs in zip(types, own.types, strict=True):
                 if not ours.field("").equals(theirs.field(""), check_metadata=True):
                     return None
-            return census.place(view, stop)
+            return rollups.census.place(view, stop)
         except NotServedError:
             return None
 
@@ -88,6 +85,8 @@ class Question:
         assert finish is not None
         if choice.view is not view:
             return True
+        if self.shelf.curator.has_failed(choice):
+            return False
         if prices.space.size(view) > (
             self.shelf.rollups.tables.most if choice.cover.pieces else most
         ):
@@ -169,7 +168,7 @@ class Question:
         shelf, tables = self.shelf, self.shelf.rollups.tables
         if choice.cover.pieces:
             table = shelf.read(choice.cover.fragments[0])
-            batches = table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)]
+            batches = table.to_batches() or [empty_batch(table.schema)]
             return Spool(batches, tables.reader.spill)
         started = time.perf_counter()
         with closing(tables.site.run(self.query, trips.bypass)) as result:
@@ -189,19 +188,27 @@ class Question:
         distil = read >= max(_MANY_ROWS, 10 * rollups.census.space.rows(view.level, view.box))
         keep = bool(cover.left) or distil
         shares = [self._share(piece, finish, choice, keep, trips) for piece in cover.pieces]
+        wanted = cover.pieces[0].wanted if cover.pieces else ()
         if distil and not cover.left:
-            shares = [(rollups.merge(view, shares, stop), None)]
+            shares, wanted = [(rollups.merge(view, shares, stop), None)], ()
             shelf.admit(view, shares[0][0], self._seconds(view))
         elif cover.left:
             wider = choice.view is not view
             less = [fragment.view for fragment in cover.fragments]
-            table = self._fetch(
-                choice.view, less, cover.left, trips.fetch if wider else trips.bypass
-            )
-            if shares:
-                table = rollups.merge(view, [*shares, (table, None)], stop)
+            trip = trips.fetch if wider else trips.bypass
+            try:
+                table = self._fetch(choice.view, less, cover.left, trip)
+                if shares:
+                    table = rollups.merge(view, [*shares, (table, None)], stop)
+            except NotServedError:
+                with shelf.lock:
+                    shelf.curator.failed(choice)
+                raise
             shelf.admit(choice.view, table, self._seconds(choice.view))
-            shares = [(table, all_of(view.conditions) if wider else None)]
+            wanted = (choice.view.filter_for(view, choice.view.box) or ()) if wider else ()
+            shares = [(table, all_of(wanted))]
+        if len(shares) == 1 and (spool := rollups.tally(finish, view, shares[0][0], wanted)):
+            return spool
         return rollups.finish(finish, view, shares, stop)
 
     def _share(

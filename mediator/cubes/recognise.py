@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from federation.semantics.sqlite.storage import MIXED
 from federation.sql.tree import (
     Call,
     Cast,
@@ -142,10 +143,10 @@ def _finish(select: Select, calls: list[Call], cube: Cube, parts: dict[str, Call
                 call = call if cube.fact.table.column(name).nullable else Call("count")
             case Call("sum", (Cast(value, "double"),)) if type := cube.type_of(value):
                 # So that an average and a sum of one measure share their part.
+                if cube.kind == "sqlite" and (type.kind is Kind.INTEGER or type == MIXED):
+                    return Cast(part(Call("sum", (value,))), "double")
                 if (type.kind, type.bits) == (Kind.FLOAT, 64):
                     return part(Call("sum", (value,)))
-                if (type.kind, cube.kind) == (Kind.INTEGER, "sqlite"):
-                    return Cast(part(Call("sum", (value,))), "double")
         name = f"{call.name}_{digest(Writer().expr(call))[:10]}"
         parts[name] = call
         return Ref(ROWS, name)

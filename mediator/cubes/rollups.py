@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
+from operator import le, not_
 
 import numpy as np
 import pyarrow as pa
 
+from federation.semantics.sqlite.storage import MIXED
 from federation.sql.tree import TRUE, Call, Expr, Item, Node, Op, Ref, Select, number
 from federation.sql.walk import conjunction, find, free_sources, rewrite
 from federation.trips import Cancellation, Trip
 from federation.types import ColumnType, Kind
 from mediator.caching.reader import NotServedError
+from mediator.cubes import views
 from mediator.cubes.cube import ROWS, Cube
 from mediator.cubes.dimensions import Census
 from mediator.cubes.rewriting import Piece
 from mediator.cubes.tables import Tables, stack, tighten
+from mediator.cubes.tallies import tally
 from mediator.cubes.versions import fails
 from mediator.cubes.views import Condition, View
 from mediator.engine.spool import Spool
@@ -42,6 +47,21 @@ class Rollups:
                 raise NotServedError(f"the type of its {call.name} is not known")
             types[name] = type
         return types
+
+    def finest(self, joins: frozenset[str]) -> views.Node:
+        """The finest level that is rolled up, and needs no lossy join but these."""
+        barred, depths = self.census.lossy - joins, []
+        for dimension in self.census.dimensions:
+            usable = dimension.levels[: dimension.depth]
+            reached = (barred and barred & self.cube.reach(free_sources(e.expr)) for e in usable)
+            depths.append(sum(1 for _ in takewhile(not_, reached)))
+        return tuple(depths)
+
+    def is_sound(self, view: View) -> bool:
+        """Whether its fragment would have the site's own groups, of the facts that it names."""
+        aliases = {alias for call in view.parts.values() for alias in free_sources(call)}
+        unnamed = (self.census.lossy - view.joins) & self.cube.reach(aliases)
+        return not unnamed and all(map(le, view.level, self.finest(view.joins)))
 
     def fetch(self, view: View, less: Iterable[View], rows: Expr | None, trip: Trip) -> pa.Table:
         """From the site: a view's groups of the facts that pass `rows`, outside all of `less`."""
@@ -83,7 +103,16 @@ class Rollups:
     def finish(
         self, select: Select, view: View, shares: Sequence[Share], stop: Cancellation
     ) -> Spool:
-        return self.tables.spool(*self._over(select, view, shares), stop)
+        return self.tables.answer(*self._over(select, view, shares), stop)
+
+    def tally(
+        self, select: Select, view: View, table: pa.Table, wanted: Sequence[Condition]
+    ) -> Spool | None:
+        """As `finish`, for one table, if it can be done without the engine."""
+        types = self.tables.translate(select, self.types(view)).types
+        mixed = MIXED in self.types(view).values()
+        batch = None if mixed else tally(select, types, table, wanted, self.census)
+        return None if batch is None else Spool([batch], self.tables.reader.spill)
 
     def _merged(self, call: Call, name: str, over: Select) -> Expr | None:
         return in_parts(call, over, self.cube.kind, lambda _: Ref(ROWS, name))

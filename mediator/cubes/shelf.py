@@ -9,6 +9,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import pyarrow as pa
@@ -46,15 +47,20 @@ class Shelf:
         self.lock = threading.RLock()
         per_byte = rollups.tables.site.settings.cost_per_byte
         prices = Prices(census.space, cube.settings.bytes_per_second, per_byte, seconds)
-        finest = tuple(dimension.depth for dimension in census.dimensions)
         room = capacity - sum(stored.size for stored in members)
-        self.curator = Curator(cube.settings, room, prices, finest)
+        self.curator = Curator(cube.settings, room, prices, cache(rollups.finest))
         self._results = results
         self._stored: dict[str, Stored] = {}
+        self._closed = False
 
     @property
     def is_valid(self) -> bool:
         return all(stored.status is Status.COMPLETE for stored in self.members)
+
+    def close(self) -> None:
+        """Admit no more: the next shelf would not know of it, nor count it against the size."""
+        with self.lock:
+            self._closed = True
 
     def restore(self, state: dict[str, Any] | None, stop: Cancellation) -> None:
         """Take in the fragments that the store has, and drop those that are of no more use."""
@@ -63,7 +69,7 @@ class Shelf:
         for name, stored in found.items():
             terms = terms_of(stored)
             view, mark = recipes.view_from(terms), recipes.mark_from(terms["mark"])
-            if mark == self.mark or not view.statement:
+            if mark == self.mark if view.statement else self.rollups.is_sound(view):
                 with suppress(NotServedError):
                     view = census.place(view, stop)
                     fragments.append(Fragment(name, view, sum(stored.counts), stored.size, 0, mark))
@@ -103,7 +109,7 @@ class Shelf:
         with self.lock:
             # In this order, an invalidation at any moment is seen by one check or the other.
             epoch = self._results.cache.epoch
-            if not self.is_valid or new.name in self._stored:
+            if self._closed or not self.is_valid or new.name in self._stored:
                 return
             self.discard([heir_of.name] if heir_of else [])
             if (victims := self.curator.victims(new)) is None:

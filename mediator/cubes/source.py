@@ -41,6 +41,8 @@ STATE_VERSION = 1
 
 #: Seconds for which a cube rests after it could not be used, and a site after it did not answer.
 _REST, _PATIENCE = 60.0, 5.0
+#: Each try may cost the site a scan for every dimension, so the rest doubles up to this.
+_LONGEST_REST = 86_400.0
 #: Of the cache, for all the cubes that name no size. Columns may use what the cubes do not.
 _DEFAULT_SHARE = 0.5
 #: Of `[service] memory`, for one fragment as it is computed.
@@ -68,6 +70,7 @@ class CubeSource:
         self._lock = threading.Lock()
         self._shelf: Shelf | None = None
         self._next_probe = self._rests_until = 0.0
+        self._rest = _REST
         saved = reader.cache.store.file.recall(state_name(settings.name)) or {}
         saved = saved if saved.get("version") == STATE_VERSION else {}
         self._savings = Savings(*saved.get("savings", ()))
@@ -102,7 +105,8 @@ class CubeSource:
         except SiteError:
             return None
         except (NotServedError, QueryError) as error:
-            self._rests_until = time.monotonic() + _REST
+            self._rests_until = time.monotonic() + self._rest
+            self._rest = min(2 * self._rest, _LONGEST_REST)
             log.warning("cube %s is not used for now: %s", self.settings.name, error)
             return None
         offer = Question(shelf, subquery.query, reading, appraisal, self._witness).offer(
@@ -166,8 +170,9 @@ class CubeSource:
     def _current(self) -> Cube | None:
         if self._catalogue is not self._members.catalogue:
             with self._lock:
-                self._catalogue, self._learnt = self._members.catalogue, self._curator_state()
-                self._cube, self._shelf, self._rests_until, self._next_probe = None, None, 0, 0
+                self._close_shelf()
+                self._catalogue = self._members.catalogue
+                self._cube, self._rests_until, self._next_probe = None, 0, 0
                 try:
                     self._cube = self._bind()
                 except SettingsError as error:
@@ -207,7 +212,7 @@ class CubeSource:
         old = old if old and old.is_valid and old.rollups.cube is cube else None
         if old and old.mark == mark:
             return old
-        self._learnt, self._shelf = self._curator_state(), None
+        self._close_shelf()
         tables = Tables(self._members.sites[cube.fact.table.site], self._reader, self._memory)
         epoch, started = results.cache.epoch, time.perf_counter()
         found = recall_census(cube, tables, results)
@@ -218,7 +223,7 @@ class CubeSource:
             if since != mark:
                 earlier = census
                 census = take_census(cube, tables, between(cube, since, mark), trip, earlier)
-                if census.lossy != earlier.lossy or (mark and mark.rows != census.facts):
+                if census.shape != earlier.shape or (mark and mark.rows != census.facts):
                     results.cache.drop_results(stored_of(cube, results))
                     return self._open(cube, trip)
                 results.cache.drop_results(members)
@@ -238,8 +243,13 @@ class CubeSource:
         with suppress(SiteError):
             for table, columns in columns_of(everything).values():
                 self._knowledge.learn(table, columns, trip)
-        self._shelf = shelf
+        self._shelf, self._rest = shelf, _REST
         return shelf
+
+    def _close_shelf(self) -> None:
+        if self._shelf is not None:
+            self._shelf.close()
+        self._learnt, self._shelf = self._curator_state(), None
 
     def _curator_state(self) -> dict[str, Any] | None:
         if (shelf := self._shelf) is None:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 from federation.catalogue import Column
 from federation.errors import QueryError
 from federation.semantics import NotIdenticalError, Translation, semantics_of
+from federation.semantics.sqlite.storage import MIXED
 from federation.sites.protocol import Site
 from federation.sql.tree import Input, Query, Select
 from federation.trips import Cancellation, Trip
@@ -22,6 +24,9 @@ from mediator.cubes.cube import ROWS
 from mediator.engine.spool import Spool
 
 Types = Mapping[str, ColumnType]
+
+#: Arrow writes a small decimal of a greater scale with an exponent.
+_PLAIN_SCALE = 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,10 +70,8 @@ class Tables:
         return pa.table({name: _as(type, column) for (name, type), column in pairs})
 
     def translate(self, select: Select, types: Types) -> Translation:
-        columns = tuple(Column(name, type) for name, type in types.items())
         try:
-            query = replace(select, source=Input(ROWS, ROWS, columns))
-            return semantics_of(self.site.kind).translate(query)
+            return _translate(self.site.kind, select, tuple(types.items()))
         except NotIdenticalError as error:
             raise NotServedError(str(error)) from None
 
@@ -83,6 +86,16 @@ class Tables:
         translation = self.translate(select, real)
         return self.reader.evaluate(translation, self.site.kind, {ROWS: _Held(table)}, stop)
 
+    def answer(self, select: Select, table: pa.Table, types: Types, stop: Cancellation) -> Spool:
+        """As `spool`, for a client: SQLite sends integers where a column has no other numbers."""
+        spool = self.spool(select, table, types, stop)
+        if MIXED in types.values():
+            for field, type in zip(spool.schema, self.translate(select, types).types, strict=True):
+                if type == MIXED and _is_whole(spool.column(field.name)):
+                    spool.close()
+                    raise NotServedError("only the site knows if these whole numbers are integers")
+        return spool
+
     def compute(
         self, select: Select, table: pa.Table, types: Types, stop: Cancellation
     ) -> pa.Table:
@@ -91,13 +104,24 @@ class Tables:
         return pa.table(result.columns, names=[item.name for item in select.items])
 
 
+@lru_cache(maxsize=1024)
+def _translate(kind: str, select: Select, types: tuple[tuple[str, ColumnType], ...]) -> Translation:
+    columns = tuple(Column(name, type) for name, type in types)
+    return semantics_of(kind).translate(replace(select, source=Input(ROWS, ROWS, columns)))
+
+
+def prints_plainly(type: pa.DataType) -> bool:
+    """Whether it is a decimal whose cast to text is what a site would send."""
+    return bool(pa.types.is_decimal(type) and type.scale <= _PLAIN_SCALE)
+
+
 def tighten(column: pa.ChunkedArray, type: ColumnType) -> pa.ChunkedArray:
     """Decimals that came as text, as numbers if they have one scale: those sum far faster."""
     if type.kind is not Kind.DECIMAL or column.type != pa.string() or _is_blank(column):
         return column
     scale = len(column.drop_null()[0].as_py().partition(".")[2])
     form = r"^-?\d{1,22}" + (rf"{re.escape('.')}\d{{{scale}}}$" if scale else "$")
-    if scale > 10 or not pc.all(pc.match_substring_regex(column, form)).as_py():
+    if scale > _PLAIN_SCALE or not pc.all(pc.match_substring_regex(column, form)).as_py():
         return column
     return column.cast(pa.decimal128(38, scale))
 
@@ -108,21 +132,25 @@ def stack(tables: Sequence[pa.Table], types: Types) -> pa.Table:
     for name, type in types.items():
         own = [table[name] if name in table.schema.names else None for table in tables]
         kinds = {column.type for column in own if column is not None and not _is_blank(column)}
-        if len(kinds) > 1:
+        arrow = next(iter(kinds)) if len(kinds) == 1 else type.arrow
+        if not all(map(prints_plainly, kinds - {arrow})):
             raise NotServedError("its fragments hold decimals of different scales")
-        arrow = next(iter(kinds), type.arrow)
         chunks: list[pa.Array] = []
         for column, table in zip(own, tables, strict=True):
-            blank = column is None or _is_blank(column)
-            chunks += (
-                [pa.nulls(table.num_rows, arrow)] if column is None or blank else column.chunks
-            )
+            if column is None or _is_blank(column):
+                chunks.append(pa.nulls(table.num_rows, arrow))
+            else:
+                chunks += column.cast(arrow).chunks
         columns[name] = pa.chunked_array(chunks, arrow)
     return pa.table(columns)
 
 
 def _is_blank(column: pa.ChunkedArray) -> bool:
     return bool(column.null_count == len(column))
+
+
+def _is_whole(column: pa.ChunkedArray) -> bool:
+    return bool(pc.all(pc.equal(column, pc.trunc(column))).as_py())
 
 
 def _as(type: ColumnType, column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -133,7 +161,10 @@ def _as(type: ColumnType, column: pa.ChunkedArray) -> pa.ChunkedArray:
         if _is_blank(column):
             return pa.chunked_array([pa.nulls(len(column), type.arrow)])
         sent = type_of_field(pa.field("", column.type))
-        if sent.kind is type.kind is Kind.INTEGER or (
+        if sent.kind is Kind.TEXT and type.kind is Kind.DECIMAL:
+            # MariaDB's sum may have room for over 38 digits, and then comes as text.
+            sent = replace(type, scale=len(column.drop_null()[0].as_py().partition(".")[2]))
+        if (sent.kind is Kind.INTEGER and (type.kind is Kind.INTEGER or type == MIXED)) or (
             sent.kind is type.kind is Kind.DECIMAL and sent.scale == type.scale
         ):
             try:

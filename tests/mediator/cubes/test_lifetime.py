@@ -4,6 +4,7 @@ import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from copy import copy
 from dataclasses import replace
 
 import pyarrow as pa
@@ -91,6 +92,24 @@ def test_a_ttl_or_a_new_version_drops_them(shop, tmp_path, site_settings):
         execute(shop, "UPDATE sales SET units = 1")
         time.sleep(0.6)
         assert judge(COARSE).decision == "bypass"
+
+
+def test_a_result_on_its_way_to_an_old_shelf_is_not_kept(shop, tmp_path, monkeypatch):
+    """A new catalogue makes a new shelf over the same members, which would not count it."""
+    with judged(tmp_path, shop) as judge:
+        judge(DISTINCT)
+        site = judge.mediator.members.sites["shop"]
+
+        def overtaken(query, trip, run=site.run):
+            yield from run(query, trip)
+            monkeypatch.undo()
+            members = judge.mediator.members
+            members.catalogue = copy(members.catalogue)
+            judge.is_free(DISTINCT)
+
+        monkeypatch.setattr(site, "run", overtaken)
+        judge.mediator.query(FINE).read_all()
+        assert fragments(judge) == 1
 
 
 def test_a_damaged_fragment_is_dropped(shop, tmp_path):

@@ -39,7 +39,7 @@ def prices():
 class Shop:
     def __init__(self, policy, capacity):
         settings = CubeSettings("c", "t", {}, policy=policy, prefetch=False)
-        self.curator = Curator(settings, capacity, prices(), SPACE.finest)
+        self.curator = Curator(settings, capacity, prices(), lambda _: SPACE.finest)
 
     def ask(self, name, asked, size=100, seconds=1.0):
         curator = self.curator
