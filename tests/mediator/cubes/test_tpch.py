@@ -1,8 +1,9 @@
-"""Short runs of what benchmarks/cubes.py measures. Bytes are asserted, and never times."""
+"""Short runs of what benchmarks/cubes measures. Bytes are asserted, and never times."""
 
 import pytest
 
-from benchmarks import cubes
+from benchmarks.cubes.bench import Bench, saving
+from benchmarks.cubes.races import deltas
 from federation.settings import CUBE_POLICIES
 from tests.mediator.cubes import star
 from traces.workloads import CUBE_WORKLOADS
@@ -13,7 +14,7 @@ SIZE = 8_000_000
 
 @pytest.fixture(scope="module")
 def bench(postgres_server, tmp_path_factory):
-    with cubes.Bench(star.make_star(postgres_server, tmp_path_factory.mktemp("star"), 0.001)) as b:
+    with Bench(star.make_star(postgres_server, tmp_path_factory.mktemp("star"), 0.001)) as b:
         yield b
 
 
@@ -45,10 +46,10 @@ def test_a_warm_cache_saves_bytes(bench, workload, least):
     trace, contenders = bench.trace(workload, 100), {"cube": bench.cached(SIZE)}
     for sql in trace[:70]:
         contenders["cube"].ask(sql)
-    assert cubes.saving(bench.race(trace[70:], contenders), "cube", "bytes") >= least
+    assert saving(bench.race(trace[70:], contenders), "cube", "bytes") >= least
 
 
 def test_deltas_cost_less_than_invalidation(bench):
-    for spent in cubes.deltas(bench, 12).values():
+    for spent in deltas(bench, 12).values():
         assert spent["deltas"].mismatches == spent["invalidation"].mismatches == 0
         assert spent["deltas"].bytes < spent["invalidation"].bytes
