@@ -42,6 +42,9 @@ ROWS = "f"
 
 Equality = frozenset[Expr]
 
+_JOIN_WORD = re.compile(
+    r"\s*((inner|left|right|full|outer|cross|natural)\s+)*join\s", re.IGNORECASE
+)
 #: The declared types in which SQLite makes a real of every number.
 _REAL = re.compile("REAL|FLOA|DOUB", re.IGNORECASE)
 #: Text that PostgreSQL or SQLite may read as a time, and then takes from its clock or zone.
@@ -138,6 +141,8 @@ def bind_cube(settings: CubeSettings, catalogue: Catalogue) -> Cube:
 
     names = [level for levels in settings.dimensions.values() for level in levels]
     columns = [*settings.measures, *filter(None, [settings.version])]
+    if wordy := next(filter(_JOIN_WORD.match, settings.joins), None):
+        raise refuse(f'joins are inner, and written as "TABLE ON a = b"; not as "{wordy}"')
     tables = " JOIN ".join([settings.table, *settings.joins])
     statement = Statements(catalogue).bind(f"SELECT {', '.join(names + columns)} FROM {tables}")
     query = statement.query
@@ -153,6 +158,11 @@ def bind_cube(settings: CubeSettings, catalogue: Catalogue) -> Cube:
         equalities = [equality(test) for test in conjuncts(join.on)]
         if join.on is None or None in equalities or not isinstance(join.right, Scan):
             raise refuse('a join must equate columns, as in "part ON l_partkey = p_partkey"')
+        linked = (free_sources(test) for test in conjuncts(join.on))
+        if not any(len(aliases) == 2 and join.right.alias in aliases for aliases in linked):
+            # The census would run it, and pair every fact with every row.
+            name = join.right.table.id.name
+            raise refuse(f"the join of {name} must equate a column of it with an earlier table's")
         arms.append(Arm(join.right, join.on, frozenset(filter(None, equalities))))
     assert query.source is not None
     exprs, dimensions = iter(item.expr for item in query.items), []

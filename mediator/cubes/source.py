@@ -99,7 +99,7 @@ class CubeSource:
                     self._watch(cube, trip)
                     if self._mark is None or self._mark.version is None:
                         return None
-                if reading is None or time.monotonic() < self._rests_until:
+                if reading is None or not self._capacity or time.monotonic() < self._rests_until:
                     return None
                 shelf = self._open(cube, trip)
         except SiteError:

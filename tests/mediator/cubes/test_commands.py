@@ -52,6 +52,9 @@ def run(*arguments):
         ('"month"', '"random()"', "cannot group by random()"),
         ('"amount"', '"amount * 2"', "measures and version name columns"),
         ("store = stores.id", "store > stores.id", "a join must equate columns"),
+        ("store = stores.id", "store = month", "the join of stores must equate a column of it"),
+        ("store = stores.id", "stores.id = stores.id", "with an earlier table's"),
+        ('"stores ON', '"LEFT JOIN stores ON', "joins are inner"),
         ("shop.sales", "shop.sales WHERE 1 = 1 --", "cubes.sales"),
         ("measures", 'version = "city"\nmeasures', "version must be a column of shop.sales"),
         ("measures", 'policy = "lru"\nmeasures', "must be one of spf"),
@@ -99,7 +102,9 @@ def test_the_console_shows_fragments_and_dcsr(config):
         page.goto(running.url)
         page.fill("#sql", FINE)
         page.keyboard.press("Control+Enter")
-        expect(page.locator("#cubes")).to_contain_text(re.compile(r"1 fragment.*%"), timeout=30_000)
+        expect(page.locator("#cubes")).to_contain_text(
+            re.compile(r"sales 1 fragment.*%"), timeout=30_000
+        )
 
 
 def test_the_manuals_example(tmp_path):

@@ -150,6 +150,11 @@ def test_a_cube_that_cannot_be_used_is_tried_ever_more_seldom(shop, tmp_path, mo
     assert caplog.text.count("cube sales is not used") == 5
 
 
+def test_a_cube_of_no_size_asks_the_site_nothing(shop, tmp_path):
+    with judged(tmp_path, shop, size=parse_size(0)) as judge:
+        assert judge("SELECT count(*) FROM sales").cost.fetch_bytes == 0
+
+
 def test_plain_totals_need_no_engine(site, tmp_path, monkeypatch):
     totals = "count(*), count(units), sum(units), min(units), max(month)"
     totals += ", sum(amount), min(amount)" * (not site.startswith("sqlite"))

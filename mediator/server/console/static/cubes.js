@@ -7,7 +7,7 @@ export function showCubes({ cubes }) {
     html(
       "tr",
       {},
-      html("td", {}, name, hint(`${counted(cube.fragments, "fragment")}, ${bytes(cube.used_bytes)}`)),
+      html("td", {}, `${name} `, hint(`${counted(cube.fragments, "fragment")}, ${bytes(cube.used_bytes)}`)),
       html("td", { class: "number" }, `${count(cube.hits)} of ${count(cube.queries)}`),
       html("td", { class: "number" }, cube.dcsr === null ? "–" : `${Math.round(100 * cube.dcsr)}%`),
     ),
