@@ -32,7 +32,8 @@ def main():
     parser.add_argument(
         "--sky-rows", type=int, default=2_000_000, help="of the sky behind the link"
     )
-    parser.add_argument("--queries", type=int, default=5000, help="of the trace over the slow link")
+    parser.add_argument("--queries", type=int, default=25_000, help="of the trace over the link")
+    parser.add_argument("--sample", type=int, default=500, help="of those, about, for each peer")
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--clients", type=int, default=200)
     parser.add_argument("--seconds", type=float, default=300, help="of the soak")

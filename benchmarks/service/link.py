@@ -1,21 +1,24 @@
 """The generated SDSS-style trace over a link of 50 ms and 100 Mbit/s, from a cold start.
 
-The peers get each statement as the mediator would send it to the site. They run one after another.
-A peer is stopped once it has taken four times our time and six times our bytes, and its figures
-are then lower bounds. It needs Debian's postgresql-15, for postgres_fdw, and pip.
+The mediator runs the whole trace. The peers would take hours, but they keep nothing from one
+statement to the next, so their totals are estimated from a `--sample` of it. They get each
+statement as the mediator would send it to the site, and run one after another. A peer is stopped
+once it has taken five times our time and eight times our bytes, and its figures are then lower
+bounds. It needs Debian's postgresql-15, for postgres_fdw, and pip.
 """
 
 import json
 import subprocess
 import sys
-import time
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from sqlalchemy import make_url
 
 from benchmarks.proxy import Proxy
-from benchmarks.service.rig import Client, settings_file, table
+from benchmarks.service.rig import Client, seconds, settings_file, table
+from benchmarks.service.sampling import weighted_sample
 from federation.settings_file import load_settings
 from federation.sites.postgresql.writer import PostgresWriter
 from mediator.planner import Planner
@@ -38,6 +41,11 @@ for line in sys.stdin:
 """
 
 
+class Cost(NamedTuple):
+    bytes: float
+    seconds: float
+
+
 def main(folder, options):
     with start_postgres(shared_buffers="2GB") as server:
         url = server.create_database()
@@ -47,52 +55,62 @@ def main(folder, options):
             known.catalogue, known.statistics, options.queries, samples=known.samples
         )
         trace, planner = [record.statement for record in records], Planner(known.catalogue)
-        plain = [PostgresWriter().statement(planner.plan(sql).query) for sql in trace]
-        counts, *ours = _run(_mediator, folder, url, trace)
+        results, ours = _run(_mediator, folder, url, [(sql, 1) for sql in trace])
         rows = [_row("bypass-yield, default settings", len(trace), ours, ours)]
+        chosen = weighted_sample([size for _, size in results], options.sample)
+        plain = [(PostgresWriter().statement(planner.plan(trace[n]).query), w) for n, w in chosen]
         for name, peer in (
             ("direct PostgreSQL", _direct),
             ("postgres_fdw", _fdw),
             ("DuckDB's scanner", _scanner),
         ):
-            found, *theirs = _run(peer, folder, url, plain, (6 * ours[0], 4 * ours[1]))
-            differing = sum(a != b for a, b in zip(found, counts, strict=False))
-            rows.append(_row(f"{name} ({differing} row counts differ)", len(found), theirs, ours))
-        tables = [each.name for each in known.catalogue.tables.values() if not each.view]
-        rows.append(_row("mirroring every table", 0, _run(_mirror, folder, url, tables)[1:], ours))
+            found, theirs = _run(peer, folder, url, plain, Cost(8 * ours.bytes, 5 * ours.seconds))
+            differing = sum(a != results[n][0] for a, (n, _) in zip(found, chosen, strict=False))
+            name += f" ({differing} row counts differ{', stopped' * (len(found) < len(plain))})"
+            rows.append(_row(name, len(found), theirs, ours))
+        tables = [(each.name, 1) for each in known.catalogue.tables.values() if not each.view]
+        rows.append(_row("mirroring every table", 0, _run(_mirror, folder, url, tables)[1], ours))
     table(["system", "queries run", "MB", "÷ ours", "seconds", "÷ ours"], rows)
 
 
 def _row(name, queries, cost, ours):
-    size, taken = cost
     return (
         name,
         queries,
-        f"{size / 1e6:.0f}",
-        f"{size / ours[0]:.1f}",
-        f"{taken:.0f}",
-        f"{taken / ours[1]:.1f}",
+        f"{cost.bytes / 1e6:.0f}",
+        f"{cost.bytes / ours.bytes:.1f}",
+        f"{cost.seconds:.0f}",
+        f"{cost.seconds / ours.seconds:.1f}",
     )
 
 
-def _run(system, folder, url, statements, enough=None):
-    """Each statement's rows, the bytes and the seconds."""
+def _run(system, folder, url, weighted, enough=None):
+    """What each statement gave, and the cost of all, each counted as often as its weight."""
+    results, name = [], system.__name__[1:]
     with Proxy.before(url, **LINK) as proxy, system(folder, proxy.url) as ask:
-        counts, started = [], time.monotonic()
-        for sql in statements:
-            counts.append(ask(sql))
-            if enough and proxy.bytes > enough[0] and time.monotonic() - started > enough[1]:
+        cost, counted = Cost(proxy.bytes, 0.0), proxy.bytes
+        for number, (sql, weight) in enumerate(weighted, 1):
+            taken = seconds(lambda sql=sql: results.append(ask(sql)))
+            before, counted = counted, proxy.bytes
+            cost = Cost(cost.bytes + weight * (counted - before), cost.seconds + weight * taken)
+            stop = enough and cost.bytes > enough.bytes and cost.seconds > enough.seconds
+            if stop or number == len(weighted) or number % 1000 == 0:
+                print(f"{name} after {number}: {cost}", file=sys.stderr)
+            if stop:
                 break
-        taken = time.monotonic() - started
-    print(f"{system.__name__[1:]}: {proxy.bytes:,} bytes, {taken:.0f} s", file=sys.stderr)
-    return counts, proxy.bytes, taken
+    return results, cost
 
 
 @contextmanager
 def _mediator(folder, url):
     path = settings_file(folder / "ours", {"sdss": url})
     with service_process(path) as running, closing(Client(running.url)) as client:
-        yield lambda sql: len(client.arrow(sql))
+
+        def ask(sql):
+            result = client.arrow(sql)
+            return len(result), result.nbytes
+
+        yield ask
 
 
 @contextmanager
