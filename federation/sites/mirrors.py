@@ -44,6 +44,8 @@ class _Mirror:
     running: int = 0
     resting_until: float = 0.0
     version: str | None = None
+    #: Whether it has been asked for its version since the site last was.
+    checked: bool = False
     schema: object = None
 
     @property
@@ -80,8 +82,15 @@ class MirroredSite:
 
     def version(self, trip: Trip) -> str:
         def ask(mirror: _Mirror) -> str:
-            self._version = mirror.version = mirror.site.version(trip)
-            return mirror.version
+            version = mirror.site.version(trip)
+            # One that lags must not take the site back. One that was level may have moved on.
+            level = mirror is self._mirrors[0] or mirror.version == self._version
+            if not level and self._version not in (None, version):
+                raise self._other_version()
+            self._version = mirror.version = version
+            for each in self._mirrors:
+                each.checked = each is mirror
+            return version
 
         return self._in_turn(ask, self._mirrors)
 
@@ -176,11 +185,15 @@ class MirroredSite:
             if _schema_of(mirror.site.reflect(trip)) != self._schema:
                 raise SiteError(f"site {self.settings.name} has other tables at a mirror")
             mirror.schema = self._schema
-        if self._version is not None and mirror.version != self._version:
+        if self._version is not None and not mirror.checked:
             mirror.version = mirror.site.version(trip)
             if mirror.version != self._version:
-                raise SiteError(f"site {self.settings.name} has another version at a mirror")
+                raise self._other_version()
+            mirror.checked = True
         return mirror.site
+
+    def _other_version(self) -> SiteError:
+        return SiteError(f"site {self.settings.name} has another version at a mirror")
 
     def _count(self, mirror: _Mirror, change: int) -> None:
         with self._lock:
@@ -188,4 +201,8 @@ class MirroredSite:
 
 
 def _schema_of(reflection: Reflection) -> object:
-    return {t.id: [(column.name, column.type) for column in t.columns] for t in reflection.tables}
+    """Collation decides answers, and the order in which the rows of a text key are loaded."""
+    return {
+        table.id: (table.collation, [(column.name, column.type) for column in table.columns])
+        for table in reflection.tables
+    }

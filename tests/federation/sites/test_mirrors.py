@@ -63,6 +63,23 @@ def test_a_mirror_of_another_version_or_schema_is_not_used(tmp_path, copies, cha
         assert [ask(mediator, SQL)[0] for _ in range(4)] == [[(1,), (2,)]] * 4
 
 
+def test_a_mirror_that_changes_later_is_neither_used_nor_believed(tmp_path, copies):
+    with (
+        Proxy.before(copies[0]) as first,
+        mirrored(
+            tmp_path, first.url, copies[1], version_query="SELECT count(*) FROM t"
+        ) as mediator,
+    ):
+        first.latency = 0.05
+        for _ in range(2):
+            ask(mediator, SQL)
+        execute(copies[1], "DELETE FROM t WHERE id = 2")
+        assert ask(mediator, SQL)[0] == [(1,), (2,)]
+        mediator.load("t")
+        first.close()
+        assert ask(mediator, SQL)[0] == [(1,), (2,)]
+
+
 def test_mirrors_are_of_one_kind():
     with pytest.raises(SettingsError, match="must be sqlite sites too"):
         open_site(SiteSettings("a", "sqlite:///a.db", mirrors=("mysql://127.0.0.1/a",)))
