@@ -59,8 +59,7 @@ def _expected(
     estimate, verdict = appraisal.estimate, Verdict("bypass", appraisal.obstacle)
     if appraisal.translation is not None and all(offer.bytes for offer in offers):
         peers = runner.peers
-        visit = peers and peers.visit(subquery, appraisal, Trip(trip.cancellation), trip)
-        with visit.knowing() if visit else nullcontext():
+        with peers.looking(subquery, appraisal, trip) if peers else nullcontext():
             verdict = runner.cache.preview(appraisal.local, estimate.bytes)
     offer = next(iter(offers), None) if verdict.decision == "bypass" else None
     shares = shares_by_width(appraisal.scans, runner.knowledge.width)

@@ -176,7 +176,7 @@ class Runner:
             self.ledger.book(Entry(0, site, "probe", shipped(count)))
 
     def _decide(self, appraisal: Appraisal, visit: Visit | None, number: int) -> Ticket:
-        with visit.knowing() if visit else nullcontext():
+        with visit.knowing(paying=True) if visit else nullcontext():
             estimate = appraisal.estimate.bytes
             return self.cache.decide(appraisal.local, appraisal.scans, estimate, number)
 

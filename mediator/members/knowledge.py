@@ -47,6 +47,10 @@ class Knowledge:
         self._constants: dict[tuple[str, str], tuple[object, Kind, int]] = {}
         self._unsaved = False
         self._asking: dict[TableId, threading.Lock] = {}
+        #: Is asked for statistics before the site is.
+        self.hearsay: Callable[[Table, Sequence[Column], Trip], TableStatistics | None] | None = (
+            None
+        )
         with unless_damaged("statistics"):
             for site, name, release, saved in file.recall("statistics") or ():
                 if release == members.release(Extent(TableId(site, name))):
@@ -95,6 +99,12 @@ class Knowledge:
             missing = [c for c in columns if c.name not in have and c.derived is None]
             if known is not None and not missing:
                 return known
+            if heard := self.hearsay and self.hearsay(table, missing, trip):
+                have = {**have, **heard.columns}
+                known = replace(known or heard, columns=have)
+                self._statistics[table.id], self._unsaved = known, True
+                if not (missing := [column for column in missing if column.name not in have]):
+                    return known
             # Once the rows are counted, the table may be cached, and must not wait on its site.
             asking = self._members.briefly(table.site, trip) if known else nullcontext(trip)
             try:

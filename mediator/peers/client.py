@@ -34,8 +34,6 @@ T = TypeVar("T")
 PROTOCOL_HEADER = "X-Peer-Protocol"
 
 _IN_MEMORY = 16_000_000
-#: Bytes a second. A peer that is slower, over the whole of a transfer, is given up.
-_LEAST_RATE = 1_000_000
 
 
 class AbsentError(PeerError):
@@ -78,11 +76,11 @@ class Client:
         return dict(zip(messages, self._run(each(), trip), strict=True))
 
     def transfer(
-        self, peer: str, message: Borrow | Question, size: float, most: float, trip: Trip
+        self, peer: str, message: Borrow | Question, longer: float, most: float, trip: Trip
     ) -> IO[bytes]:
-        """The whole reply, of `most` bytes at most, from a peer that has to read `size` bytes."""
+        """The whole reply, of `most` bytes at most, within its patience and so much `longer`."""
         body = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(self._spill))  # noqa: SIM115
-        seconds = message.patience + size / _LEAST_RATE
+        seconds = message.patience + longer
         try:
             self._run(self._post(peer, message, body, most, message.patience, seconds, trip), trip)
         except BaseException:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from enum import StrEnum
 from functools import cache
 from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+from mediator.peers.messages import Signed
 
 T = TypeVar("T")
 
@@ -51,6 +54,8 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
     if origin is dict:
         entry = _reader(args[1])
         return lambda value: {key: entry(each) for key, each in _exactly(dict, value).items()}
+    if kind is Signed:
+        return lambda value: _number(float, value, -sys.float_info.max, sys.float_info.max)
     if is_dataclass(kind):
         return _record(kind)
     if issubclass(kind, StrEnum):
@@ -75,8 +80,8 @@ def _record(kind: Any) -> Callable[[Any], Any]:
     return read
 
 
-def _number(kind: type, value: Any) -> Any:
-    if type(value) not in (int, kind) or not 0 <= value <= _LARGEST:
+def _number(kind: type, value: Any, least: float = 0, most: float = _LARGEST) -> Any:
+    if type(value) not in (int, kind) or not least <= value <= most:
         raise ValueError("a number is out of range")
     return kind(value)
 

@@ -8,8 +8,9 @@ import secrets
 import socket
 import sqlite3
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
@@ -30,6 +31,7 @@ from mediator.peers.adviser import PooledAdviser
 from mediator.peers.client import Client
 from mediator.peers.fragments import Fragments
 from mediator.peers.gifts import Gifts
+from mediator.peers.hearsay import Hearsay
 from mediator.peers.lender import Lender
 from mediator.peers.links import Links
 from mediator.peers.messages import Ask, Gift, Lookup, Message, Reply
@@ -82,9 +84,11 @@ class Cooperation:
         shelf = CacheShelf(runner.cache, self._members, self._growing)
         self._node = Node(secrets.token_hex(8), self.settings, shelf, self._cost_per_byte)
         self._client = Client(self.settings, self._networks, reader.spill)
-        self.links = Links(self._node, shelf, self._client)
+        self.links = Links(self._node, shelf, self._client, runner.ledger)
+        self._hearsay = Hearsay(self.links, self._knowledge)
+        self._knowledge.hearsay = self._hearsay.ask
         self._gifts = Gifts(self.links, runner.loader, self._memory * _GIFT_SHARE)
-        fragments = Fragments(cubes, shelf, runner.estimator, self.visit)
+        fragments = Fragments(cubes, self.links, runner.estimator, self.visit)
         self.lender = Lender(self.links, self._questions, reader, self._gifts, fragments)
         runner.peers, runner.sources = self, [*runner.sources, *([fragments] if cubes else [])]
 
@@ -115,6 +119,15 @@ class Cooperation:
         errand, most = self.links.errand(peers), self._memory * _BORROWED_SHARE
         return Visit(*means, subquery, appraisal, query, errand, most)
 
+    @contextmanager
+    def looking(self, subquery: SubQuery, appraisal: Appraisal, site: Trip) -> Iterator[None]:
+        """For `explain`: the adviser knows what peers have, and they are told of no rent."""
+        with (
+            self.links.aside(subquery.site, site.cancellation) as errand,
+            self.visit(subquery, appraisal, errand.trip, site).knowing(paying=False),
+        ):
+            yield
+
     def supply(self, load: Load) -> AbstractContextManager[Supply]:
         return PeerSupply(self.links, load).claimed()
 
@@ -122,7 +135,10 @@ class Cooperation:
         match message:
             case Ask():
                 with self.links.lock:
-                    return self._node.tell(message)
+                    found = self._node.tell(message)
+                if message.survey is None:
+                    return found
+                return replace(found, figures=self._hearsay.tell(message.survey))
             case Lookup():
                 with self.links.lock:
                     return self._node.broker.locate(message, time.monotonic())
@@ -151,12 +167,12 @@ class Cooperation:
             self._networks.resolve()
             greeted.update(settings.urls)
         if greeted:
-            links.converse(node.greet(sorted(greeted)), links.errand(self._upkeep))
+            links.converse(node.greet(sorted(greeted)), links.own_errand(self._upkeep))
         if settings.control != "autonomous" and (self._is_due("renewal", _RENEWAL) or changed):
-            links.converse(node.report(), links.errand(self._upkeep))
+            links.converse(node.report(), links.own_errand(self._upkeep))
 
     def give(self) -> None:
-        self._gifts.give(self.links.errand(self._upkeep))
+        self._gifts.give(self._upkeep)
 
     def save(self) -> None:
         with self.links.lock:

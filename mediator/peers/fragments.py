@@ -14,6 +14,7 @@ from mediator.caching.reader import NotServedError
 from mediator.engine.spool import Spool
 from mediator.execution.sources import Appraisal, Offer, Trips
 from mediator.peers.codec import PeerError
+from mediator.peers.links import Links
 from mediator.peers.shelf import CacheShelf, results_of
 from mediator.peers.visit import Visit
 from mediator.planner import SubQuery
@@ -30,9 +31,13 @@ _MOST_ASKED = 4
 @dataclass(slots=True)
 class Fragments:
     cubes: Sequence[CubeSource]
-    shelf: CacheShelf
+    links: Links
     estimator: Estimator
     visit: Callable[[SubQuery, Appraisal, Trip, Trip], Visit]
+
+    @property
+    def shelf(self) -> CacheShelf:
+        return self.links.shelf
 
     def offer(self, subquery: SubQuery, appraisal: Appraisal, trip: Trip) -> Offer | None:
         """As a `sources.Source`: for a cube's sub-query that this mediator's fragments lack."""
@@ -44,11 +49,12 @@ class Fragments:
             or any(c.at_hand(subquery, appraisal, stop) for c in cubes)
         ):
             return None
-        visit = self.visit(subquery, appraisal, Trip(stop), trip)
-        with visit.links.lock:
+        with self.links.lock:
             ids = (results_of(table.id) for table, _ in appraisal.scans)
             wanted = {self.shelf.adviser.inventory.key(id): id for id in ids}
-        findings = visit.find(wanted)
+        with self.links.aside(subquery.site, stop) as errand:
+            visit = self.visit(subquery, appraisal, errand.trip, trip)
+            findings = visit.find(wanted)
         links = {s.peer: s.cost_per_byte for sources in findings.sources.values() for s in sources}
         price = self.shelf.members.sites[subquery.site].settings.cost_per_byte
         peers = [peer for peer in links if links[peer] < price][:_MOST_ASKED]
@@ -56,13 +62,11 @@ class Fragments:
             return None
 
         def take(trips: Trips) -> Spool:
-            try:
-                for peer in peers:
-                    with suppress(PeerError):
-                        return visit.ask(peer, translation.types, 0)
-                raise NotServedError("no peer's fragments cover it")
-            finally:
-                trips.peer.bytes += visit.errand.trip.bytes
+            visit.errand = self.links.errand(trips.peer)
+            for peer in peers:
+                with suppress(PeerError):
+                    return visit.ask(peer, translation.types, 0)
+            raise NotServedError("no peer's fragments cover it")
 
         # An offer of no bytes would come before the cached columns.
         cost = max(1e-9, findings.estimate * links[peers[0]] / price)

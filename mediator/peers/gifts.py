@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from federation.trips import Trip
 from mediator.caching.loader import Loader
 from mediator.objects import Extent, ObjectId
-from mediator.peers.links import Errand, Links
+from mediator.peers.links import Links
 from mediator.peers.messages import Bid, Gift, Holding
 from mediator.peers.routes import Source
 from mediator.store.chunks import DamagedChunkError
@@ -25,6 +26,7 @@ _KEPT = 30.0
 class _Parcel(NamedTuple):
     size: int
     made: float
+    release: str
     until: float
     columns: dict[str, pa.ChunkedArray]
 
@@ -53,12 +55,11 @@ class Gifts:
                 self._evicted += [(each, worth) for each in (self._store.use([id]) or {}).values()]
                 room -= stored.size
 
-    def give(self, errand: Errand) -> None:
+    def give(self, trip: Trip) -> None:
         with self._giving:
             for holdings, worth in self._wrap().values():
-                errand.left = self._links.node.settings.deadline
                 gift = self._links.node.give(list(holdings.values()), worth)
-                if self._links.converse(gift, errand) is None:
+                if self._links.converse(gift, self._links.own_errand(trip)) is None:
                     with self._links.lock:
                         for id in holdings:
                             self._parcels.pop(id, None)
@@ -69,6 +70,8 @@ class Gifts:
         for name, id in ids.items():
             parcel = self._parcels.get(id)
             if parcel is None or name not in parcel.columns:
+                return None
+            if parcel.release != self._shelf.members.release(id.extent):
                 return None
             if parcel.made < max(oldest, self._shelf.oldest(id.extent.table.site)):
                 return None
@@ -124,5 +127,5 @@ class Gifts:
             name = self._shelf.name(self._shelf.adviser.inventory.key(id))
             if name is None or layout.release != self._shelf.members.release(id.extent):
                 return None
-            self._parcels[id] = _Parcel(stored.size, layout.made, until, columns)
+            self._parcels[id] = _Parcel(stored.size, layout.made, layout.release, until, columns)
         return Holding(name, stored.size, made=layout.made)

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 
 import pyarrow as pa
 
+from federation.catalogue import TableId
 from federation.semantics import NotIdenticalError, semantics_of
 from federation.trips import Cancellation
 from mediator.caching.reader import NotServedError, Reader
@@ -52,19 +53,16 @@ class Lender:
                     rows = self._answer(message, cancellation)
                     total = rows.rows
                 stack.callback(rows.close)
+                # The site may have changed meanwhile, and the rows be those of its next release.
+                self._ids(message) if isinstance(message, Borrow) else self._tables(message)
                 frames = write_rows(Opening(rows.rows, total), rows.batches())
             except (NotServedError, NotIdenticalError) as error:
                 frames = write_rows(Opening(refusal=str(error)), ())
             yield from frames
 
     def _lend(self, borrow: Borrow, cancellation: Cancellation) -> tuple[Spool, int]:
-        with self._links.lock:
-            named = {column: self._shelf.names.id(name) for column, name in borrow.columns.items()}
-        ids = {column: id for column, id in named.items() if id is not None}
-        extents = {id.extent for id in ids.values()}
-        if len(ids) < len(named) or len(extents) != 1:
-            raise NotServedError(_GONE)
-        if not self._shelf.lines_up(extents.pop().table):
+        ids = self._ids(borrow)
+        if not self._shelf.lines_up(next(iter(ids.values())).extent.table):
             raise NotServedError("its rows do not line up with another mediator's")
         if (given := self._gifts.waiting(ids, borrow.oldest)) is not None:
             window = given.slice(min(borrow.start, given.num_rows), borrow.rows)
@@ -80,8 +78,24 @@ class Lender:
             except DamagedChunkError as error:
                 self._reader.cache.drop(set(ids.values()).__contains__)
                 raise NotServedError(f"its copy is damaged: {error}") from None
-        self._served(list(ids.values()), borrow.worth)
+        self._served(list(ids.values()), borrow.worth, borrowed=True)
         return spool, sum(objects[0].counts)
+
+    def _ids(self, borrow: Borrow) -> dict[str, ObjectId]:
+        with self._links.lock:
+            named = {column: self._shelf.names.id(name) for column, name in borrow.columns.items()}
+        ids = {column: id for column, id in named.items() if id is not None}
+        if len(ids) < len(named) or len({id.extent for id in ids.values()}) != 1:
+            raise NotServedError(_GONE)
+        return ids
+
+    def _tables(self, question: Question) -> set[TableId]:
+        with self._links.lock:
+            named = {self._shelf.names.table(word) for word in question.tables}
+        tables = {table for table in named if table is not None}
+        if None in named or len({table.site for table in tables}) != 1:
+            raise NotServedError(_GONE)
+        return tables
 
     def _window(self, owners: dict[str, Stored], borrow: Borrow) -> Iterator[pa.RecordBatch]:
         store, first = self._reader.cache.store, 0
@@ -99,12 +113,9 @@ class Lender:
             raise NotServedError("it has no room on disk for the reply") from error
 
     def _answer(self, question: Question, cancellation: Cancellation) -> Spool:
-        with self._links.lock:
-            tables = {self._shelf.names.table(word) for word in question.tables}
-        sites = {table.site for table in tables if table is not None}
-        if None in tables or len(sites) != 1:
-            raise NotServedError(_GONE)
-        subquery = self._questions.read(question.sql, question.digest, site := sites.pop())
+        tables = self._tables(question)
+        site = next(iter(tables)).site
+        subquery = self._questions.read(question.sql, question.digest, site)
         if subquery is None:
             raise NotServedError("it does not read the statement as the asker does")
         local = localise(subquery.query, self._shelf.members.catalogue, lambda call: None)
@@ -121,7 +132,7 @@ class Lender:
         with self._reader.using(verdict.objects) as objects:
             self._check(objects, question.oldest)
             spool = self._reader.whole(local, translation, subquery.kind, verdict, cancellation)
-        self._served(verdict.objects, question.worth)
+        self._served(verdict.objects, question.worth, borrowed=False)
         return spool
 
     def _await(self, ids: Iterable[ObjectId], patience: float, cancellation: Cancellation) -> None:
@@ -133,12 +144,13 @@ class Lender:
 
     def _check(self, objects: Sequence[Stored], oldest: float) -> None:
         for layout in {stored.layout for stored in objects}:
-            if layout.made < oldest or layout.release != self._shelf.members.release(layout.extent):
+            recent = layout.made >= max(oldest, self._shelf.oldest(layout.extent.table.site))
+            if not recent or layout.release != self._shelf.members.release(layout.extent):
                 raise NotServedError(_GONE)
 
-    def _served(self, ids: Sequence[ObjectId], worth: float) -> None:
+    def _served(self, ids: Sequence[ObjectId], worth: float, *, borrowed: bool) -> None:
         if worth and ids:
             price = self._shelf.members.sites[ids[0].extent.table.site].settings.cost_per_byte
             with self._links.lock:
                 keys = dict.fromkeys(map(self._shelf.adviser.inventory.key, ids))
-                self._links.node.served(keys, worth * price)
+                self._links.node.served(keys, worth * price, borrowed=borrowed)

@@ -9,16 +9,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 
 from federation.catalogue import Column
-from federation.trips import Trip
+from federation.trips import Cancellation, Trip
+from mediator.ledger import Cost, Entry, Ledger
 from mediator.peers.client import AbsentError, Client
 from mediator.peers.codec import PeerError
 from mediator.peers.frames import read_opening, read_rows
 from mediator.peers.messages import Borrow, Opening, Question, Reply
 from mediator.peers.node import Node
+from mediator.peers.patience import Patience
 from mediator.peers.routes import Source
 from mediator.peers.search import Conversation
 from mediator.peers.shelf import CacheShelf
@@ -32,6 +35,8 @@ _OVERRUN, _OVERRUN_BYTES = 4, 1_000_000
 #: With less of the deadline left than this share, no more is tried.
 _SPENT = 0.05
 _KEPT_PROBLEMS = 1_000
+#: Bytes a second. A transfer takes from the deadline only as far as it is slower.
+LEAST_RATE = 1_000_000
 
 
 class DeclinedError(PeerError):
@@ -44,12 +49,17 @@ class Errand:
 
     #: Counts the bytes on the peers' links.
     trip: Trip
-    #: The seconds of the deadline that searches and failures have left.
-    left: float
+    patience: Patience
+    #: Seconds that any one wait may take.
+    deadline: float
+
+    @property
+    def left(self) -> float:
+        return max(0.0, min(self.deadline, self.patience.left))
 
 
 class Links:
-    def __init__(self, node: Node, shelf: CacheShelf, client: Client) -> None:
+    def __init__(self, node: Node, shelf: CacheShelf, client: Client, ledger: Ledger) -> None:
         self.node = node
         self.shelf = shelf
         self.lock = shelf.cache.lock
@@ -59,9 +69,35 @@ class Links:
         self.hits: Counter[str] = Counter()
         self.received: Counter[str] = Counter()
         self._client = client
+        self._ledger = ledger
+        self._patience: WeakKeyDictionary[Cancellation, Patience] = WeakKeyDictionary()
 
     def errand(self, trip: Trip) -> Errand:
-        return Errand(trip, self.node.settings.deadline)
+        """All that have one cancellation, as a statement's do, have one deadline between them."""
+        deadline = self.node.settings.deadline
+        with self.lock:
+            patience = self._patience.setdefault(trip.cancellation, Patience(deadline))
+        return Errand(trip, patience, deadline)
+
+    def own_errand(self, trip: Trip, longer: float = 0.0) -> Errand:
+        """With a deadline of its own, for what keeps no statement waiting."""
+        deadline = self.node.settings.deadline
+        return Errand(trip, Patience(deadline + longer), deadline)
+
+    def share(self, errand: Errand, cancellation: Cancellation) -> None:
+        """The errands under another cancellation are to take from this one's deadline."""
+        with self.lock:
+            self._patience.setdefault(cancellation, errand.patience)
+
+    @contextmanager
+    def aside(self, site: str, cancellation: Cancellation) -> Iterator[Errand]:
+        """An errand whose bytes no sub-query or load will book."""
+        errand = self.errand(Trip(cancellation))
+        try:
+            yield errand
+        finally:
+            if count := errand.trip.bytes:
+                self._ledger.book(Entry(0, site, "probe", Cost(peer_bytes=count)))
 
     def converse(self, conversation: Conversation[T], errand: Errand) -> T:
         replies: Any = None
@@ -75,7 +111,7 @@ class Links:
             replies, started = {}, time.monotonic()
             if self._has_time(errand):
                 outcomes = self._client.exchange(messages, errand.left * share, errand.trip)
-                errand.left -= time.monotonic() - started
+                errand.patience.spend(started)
                 with self.lock:
                     self.messages += len(messages)
                     for peer, outcome in outcomes.items():
@@ -100,7 +136,7 @@ class Links:
             names = {column.name: holding.name for column, holding in own.items()}
             size = sum(holding.size for holding in set(own.values()))
             share, oldest = worth * len(own) / len(sources), self.shelf.oldest(site)
-            message = Borrow(names, start, rows, share, max(0.0, errand.left), oldest)
+            message = Borrow(names, start, rows, share, errand.left, oldest)
             with self.transfer(peer, message, size, size, errand) as (opening, body):
                 if opening.rows != max(0, min(rows, opening.total - start)):
                     raise PeerError("it sent other rows than were asked for")
@@ -119,19 +155,23 @@ class Links:
         if not self._has_time(errand) or not self.node.neighbours.usable(peer):
             raise DeclinedError(f"peer {peer} is down, or the deadline has passed")
         started, before = time.monotonic(), errand.trip.bytes
-        most = _OVERRUN * sent + _OVERRUN_BYTES
+        most, longer = _OVERRUN * sent + _OVERRUN_BYTES, read / LEAST_RATE
+        if (end := errand.trip.cancellation.deadline) is not None:
+            # A peer that never finishes must leave the statement time for a bypass.
+            longer = max(0.0, min(longer, (end - started) / 2 - message.patience))
         try:
-            with self._client.transfer(peer, message, read, most, errand.trip) as body:
+            with self._client.transfer(peer, message, longer, most, errand.trip) as body:
                 opening = read_opening(body)
                 if opening.refusal:
                     raise DeclinedError(opening.refusal[:200])
                 yield opening, body
         except PeerError as error:
-            errand.left -= time.monotonic() - started
+            errand.patience.spend(started)
             if not isinstance(error, DeclinedError):
                 with self.lock:
                     self._note(peer, error)
             raise type(error)(f"peer {peer} could not serve: {error}") from None
+        errand.patience.spend(started + longer)
         with self.lock:
             self.hits[peer] += 1
             self.received[peer] += errand.trip.bytes - before
@@ -154,7 +194,7 @@ class Links:
             ]
 
     def _has_time(self, errand: Errand) -> bool:
-        return errand.left > _SPENT * self.node.settings.deadline
+        return errand.left > _SPENT * errand.deadline
 
     def _note(self, peer: str, outcome: Reply | PeerError) -> None:
         if not isinstance(outcome, PeerError):

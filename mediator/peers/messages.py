@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NewType
 
 VERSION = 1
+
+#: Any finite number. All others here are sizes, counts, times or costs.
+Signed = NewType("Signed", float)
 
 
 class State(StrEnum):
@@ -31,12 +35,37 @@ class Holding:
 
 
 @dataclass(frozen=True, slots=True)
+class Survey:
+    """Asks for statistics."""
+
+    #: The word for the table's release.
+    table: str
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class ColumnFigures:
+    quantiles: tuple[Signed, ...] = ()
+    distinct: float | None = None
+    null_fraction: float = 0.0
+    width: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Figures:
+    rows: int
+    columns: dict[str, ColumnFigures]
+    sky_area_deg2: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Ask:
     """Which of these do you have?"""
 
     #: Its URL; empty if it serves no peers.
     sender: str
     names: tuple[str, ...]
+    survey: Survey | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +77,7 @@ class Found:
     rents: dict[str, float]
     #: The most beneficial first.
     neighbours: tuple[str, ...]
+    figures: Figures | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,6 +15,7 @@ from mediator.peers.broker import Broker
 from mediator.peers.messages import (
     Ask,
     Bid,
+    Figures,
     Found,
     Gift,
     Holding,
@@ -23,6 +24,7 @@ from mediator.peers.messages import (
     Reply,
     Ruling,
     State,
+    Survey,
 )
 from mediator.peers.neighbours import Neighbours
 from mediator.peers.pool import Pool
@@ -32,6 +34,7 @@ from mediator.policies.protocol import Need
 
 #: The most changes that one lookup reports; the rest follow in the next ones.
 _MOST_REPORTED = 5_000
+_MOST_CONSULTED = 8
 
 
 class Shelf(Protocol):
@@ -82,10 +85,17 @@ class Node:
         findings = Findings(list(named.values()))
         if not named:
             return findings
+        copies = self._shelf.pool.copies
+        others = [key for key in copies.due() if key not in named.values()]
+        named.update((name, key) for key in others if (name := self._shelf.name(key)))
+        reviewed = [key for key in named.values() if key in copies]
         located = (yield from self.report(tuple(named))) if self.brokered else None
         if located is not None:
             for peer, holdings in located.holdings.items():
                 self._enter(findings, named, peer, 1, holdings)
+                # They are whom to ask, should the broker be lost.
+                if self.usable(peer):
+                    self.neighbours.meet(peer)
             self._enter_rents(findings, named, located.node, located.rents)
             findings.ruling = located.ruling and self._by_key(located.ruling)
         else:
@@ -99,6 +109,10 @@ class Node:
                     self._enter(findings, named, peer, hops, found.holdings)
                     self._enter_rents(findings, named, found.node, found.rents)
             self.neighbours.searched()
+        for key in reviewed:
+            findings.originals[key] = any(not s.holding.copy for s in findings.sources.get(key, ()))
+        for key in others:
+            findings.sources.pop(key, None)
         for sources in findings.sources.values():
             sources.sort(key=lambda source: source.rank)
         return findings
@@ -115,6 +129,15 @@ class Node:
         """Make itself known to these peers, and to as many of theirs as it has places for."""
         ask = Ask(self.url, ())
         yield from search(ask, list(peers), self.settings.hops, self.usable, lazy=False)
+
+    def consult(self, survey: Survey, price: float) -> Conversation[list[Figures]]:
+        """The statistics of neighbours, if asking costs less than a probe at this price a byte."""
+        near = [peer for peer in self.neighbours.ranked if self.usable(peer)][:_MOST_CONSULTED]
+        asked = [peer for peer in near if self._cost_per_byte(peer) * len(near) < price]
+        if not asked:
+            return []
+        replies = yield Round(dict.fromkeys(asked, Ask(self.url, (), survey)), 0.5)
+        return [r.figures for r in replies.values() if isinstance(r, Found) and r.figures]
 
     def give(self, holdings: Sequence[Holding], worth: float) -> Conversation[str | None]:
         """Voluntary caching: the neighbour that gains most by keeping these, if any takes them."""
@@ -140,13 +163,13 @@ class Node:
             # Asking for nothing is a greeting, from a peer that has come or come back.
             (self.neighbours.meet if ask.names else self.neighbours.answered)(ask.sender)
         pool, holdings, rents = self._shelf.pool, [], {}
-        cached, paid = pool.contents.sizes, pool.rents.own
+        cached, told = pool.contents.sizes, pool.rents.told
         for name in ask.names:
             key = self._shelf.key(name)
             if key in cached and (holding := self._shelf.holding(key, name)):
                 holdings.append(holding)
-            if key in paid:
-                rents[name] = paid[key]
+            if key and (tally := told(key)):
+                rents[name] = tally
         return Found(self.id, tuple(holdings), rents, self.neighbours.ranked)
 
     def gifts(self, gift: Gift) -> list[Need]:
@@ -158,9 +181,9 @@ class Node:
         cached = self._shelf.pool.contents.sizes
         return [Need(k, s, s * worth, 1.0) for k, s in sizes.items() if k and s and k not in cached]
 
-    def served(self, keys: Iterable[str], cost: float) -> None:
+    def served(self, keys: Iterable[str], cost: float, *, borrowed: bool = True) -> None:
         if self.settings.caching == "hit-aware":
-            self._shelf.pool.served(keys, cost)
+            self._shelf.pool.served(keys, cost, borrowed=borrowed)
 
     def _lookup(self, names: tuple[str, ...]) -> Lookup:
         shelf, pool = self._shelf, self._shelf.pool

@@ -6,7 +6,9 @@ It wraps the mediator's own policy, which still decides every load from a site:
 2. An object that a peer has, and that is cheap to use there, is left out of what it is shown.
    One that is dear to use there is shown at the price of the peer's link.
 3. What is used at a peer pays rent toward a copy, at the link's price. A copy that is paid for
-   must pass the benefit clock. The policy hears of no hit on a copy, so copies go first.
+   must pass the benefit clock.
+4. Whatever is loaded from a peer is a copy. The policy hears of no hit on one, so copies go first.
+   One that is found to be the last becomes the original, with the demand that it has met.
 
 Under a broker's ruling, the broker's figures decide loads and evictions in the policy's place.
 """
@@ -18,9 +20,19 @@ from contextlib import contextmanager
 from typing import Any
 
 from mediator.peers.clock import BenefitClock
+from mediator.peers.copies import Copies
 from mediator.peers.messages import Ruling, State
 from mediator.peers.rents import Rents
-from mediator.peers.routes import MESSAGE_BYTES, Findings, Route, borrowing, missing, route_for
+from mediator.peers.requests import alone, bundles, without
+from mediator.peers.routes import (
+    MESSAGE_BYTES,
+    Findings,
+    Route,
+    Source,
+    borrowing,
+    missing,
+    route_for,
+)
 from mediator.policies.contents import Contents
 from mediator.policies.protocol import REMEMBERED, Need, Part, Policy, Request
 
@@ -30,6 +42,8 @@ _PEERS = "peers"
 _CHEAP = 0.5
 #: A gift is what its giver's policy valued least. Until a hit, it has this share of its benefit.
 _CAST_OFF = 0.1
+#: What a peer has too is a mere copy if its link costs under this share of the site's.
+_COPY = 0.5
 
 
 class Pool:
@@ -38,7 +52,7 @@ class Pool:
         self.contents = contents
         self.findings = Findings()
         self.rents = Rents()
-        self.copies: set[str] = set()
+        self.copies = Copies(contents)
         #: Loads that were priced at a peer's link, and so must not go to the site.
         self.from_peers: set[str] = set()
         #: Until their reader clears them: keys that came or went, and yields for each byte.
@@ -74,15 +88,22 @@ class Pool:
         return route_for(request, self.contents.sizes, self.findings)
 
     def access(self, request: Request, cost: float) -> None:
-        contents, route = self.contents, self.route(request)
+        contents = self.contents
         loads, evictions = len(contents.loads), len(contents.evictions)
+        self._review()
         for part, weight in request.parts:
             for key in part.keys:
                 self._clock.hit(key)
+                if key in self.copies:
+                    self.copies.hit(key, cost * weight * contents.sizes[key] / part.size)
                 if self.reporting:
                     self.demand[key] = self.demand.get(key, 0.0) + cost * weight / part.size
         self._credit(request)
+        route = self.route(request)
         shown, at_peers = self._shown(request, route)
+        if self._give_up_copies(request, shown, cost):
+            route = self.route(request)
+            shown, at_peers = self._shown(request, route)
         if not shown.parts:
             self._policy.correct(shown, cost, True)
         elif self.findings.ruling is None or contents.has(shown):
@@ -101,6 +122,9 @@ class Pool:
             self._entered(need.key, own.fetch / own.size)
             if need.key in at_peers:
                 self.from_peers.add(need.key)
+            lender = self.findings.lender(need.key)
+            if lender and not lender.holding.copy and lender.cost < _COPY * own.fetch:
+                self._copied(need, own.fetch / own.size, lender.cost_per_byte)
         if route.sources and self._keeps:
             self._copy(request, route)
 
@@ -112,7 +136,7 @@ class Pool:
         cached = self.contents.sizes
         needs = (need.key for part, _ in request.parts for need in part.needs)
         apart = {k for k in needs if k in self.copies or (k in self._elsewhere and k not in cached)}
-        shown = _without(request, apart, {})
+        shown = without(request, apart, {})
         self._policy.correct(shown, error, hit or (bool(apart) and self.contents.has(shown)))
         self._tally(shown, error)
 
@@ -133,22 +157,25 @@ class Pool:
     def restore(self, state: dict[str, Any]) -> None:
         self._policy.restore(state)
 
-    def served(self, keys: Iterable[str], cost: float) -> None:
+    def served(self, keys: Iterable[str], cost: float, *, borrowed: bool = True) -> None:
         """Hit-aware caching: a peer's hit counts as one of this mediator's own."""
         sizes = self.contents.sizes
         keys = [key for key in keys if sizes.get(key)]
         total = sum(sizes[key] for key in keys)
         needs = []
         for key in keys:
-            # Peers go to a copy only when they find no other, so it is a copy no longer.
-            if key in self.copies:
-                self.copies.remove(key)
-                self._entered(key, 1.0)
+            # Peers borrow a copy only when they find no other.
+            if key in self.copies and borrowed:
+                self._promote(key)
             self._clock.hit(key)
+            if key in self.copies:
+                self.copies.hit(key, cost * sizes[key] / total)
+                continue
             fetch = sizes[key] * self._clock.benefit(key)
             needs.append(Need(key, sizes[key], fetch, sizes[key] / total))
         if needs:
-            self._policy.access(Request([(Part(needs), 1.0)], _PEERS), cost)
+            part = Part(needs)
+            self._policy.access(Request([(part, 1.0)], _PEERS), cost * part.size / total)
 
     def bid(self, needs: Sequence[Need], *, firm: bool) -> float:
         """Voluntary caching: the gain in keeping a peer's objects. If `firm`, load them."""
@@ -166,6 +193,45 @@ class Pool:
         # Free room outbids even victims that have no weight left.
         return gain / 2 if victims else gain
 
+    def _review(self) -> None:
+        for key, at_a_peer in self.findings.originals.items():
+            if key in self.copies and not at_a_peer:
+                self._promote(key)
+
+    def _promote(self, key: str) -> None:
+        size, (benefit, demand) = self.contents.sizes[key] or 1, self.copies.remove(key)
+        self._entered(key, benefit)
+        self._policy.access(alone(Need(key, size, size * benefit, 1.0), _PEERS), demand)
+
+    def _give_up_copies(self, request: Request, shown: Request, cost: float) -> bool:
+        """Borrow the copies that a sub-query reads, if its load would else evict an original."""
+        contents, findings = self.contents, self.findings
+        spare = {
+            key: lender
+            for part, _ in request.parts
+            for key, _, _, _ in part.needs
+            if key in self.copies and key not in contents.held and not self.locked(key)
+            if (lender := findings.lender(key)) and not lender.holding.copy
+        }
+        if not spare or contents.has(shown) or not findings.is_cheap(spare, _CHEAP):
+            return False
+        victims = contents.room(sum(need.size for need in contents.missing(shown)), self.victims)
+        if victims is not None and all(key in self.copies for key in victims):
+            return False
+        sizes = {key: contents.sizes[key] for key in spare}
+        for key in spare:
+            contents.remove(key)
+            self._policy.forget(key)
+        wanted = self._policy.wanted(shown, cost)
+        for key, size in sizes.items():
+            contents.put(key, size)
+            self._policy.admit(key)
+        if wanted:
+            self._replace(list(spare), [])
+            for key in spare:
+                self._left(key)
+        return bool(wanted)
+
     def _credit(self, request: Request) -> None:
         findings = self.findings
         if not findings.rents and not findings.sources:
@@ -176,34 +242,29 @@ class Pool:
             if need.key in findings.sources:
                 self.rents.spend(need.key)
             elif news:
-                self._policy.correct(_alone(need, request.market), news * need.fetch, False)
+                self._policy.correct(alone(need, request.market), news * need.fetch, False)
 
-    def _shown(self, request: Request, route: Route) -> tuple[Request, dict[str, float]]:
-        """What the policy is to see, and the prices of what it sees at a peer's."""
+    def _shown(self, request: Request, route: Route) -> tuple[Request, dict[str, Source]]:
+        """What the policy is to see, and the lenders of what it sees at a peer's price."""
         findings, cached = self.findings, self.contents.sizes
-        apart = {key for part, _ in request.parts for key in part.keys & self.copies}
+        apart = {key for part, _ in request.parts for key in part.keys if key in self.copies}
         apart.update(route.sources)
-        prices: dict[str, float] = {}
-        for parts, share in _bundles(request) if findings.sources else ():
+        dear: dict[str, Source] = {}
+        for parts, share in bundles(request) if findings.sources else ():
             lacking = [need for need in missing(parts, cached) if need.key not in apart]
             near = {n.key: source for n in lacking if (source := findings.lender(n.key))}
-            fits = sum(each.holding.size for each in near.values()) <= findings.most_borrowed
-            if (
-                fits
-                and len(near) < len(lacking)
-                and borrowing(near) < _CHEAP * findings.cost * share
-            ):
+            if len(near) < len(lacking) and findings.is_cheap(near, _CHEAP * share):
                 apart.update(near)
             else:
-                prices.update(
-                    (n.key, max(near[n.key].cost, 1e-9))
+                dear.update(
+                    (n.key, near[n.key])
                     for n in lacking
                     if n.key in near and near[n.key].cost < n.fetch
                 )
-        return _without(request, apart, prices), prices
+        return without(request, apart, dear), dear
 
     def _tally(self, shown: Request, cost: float) -> None:
-        for parts, share in _bundles(shown):
+        for parts, share in bundles(shown):
             lacking = missing(parts, self.contents.sizes)
             if far := [need for need in lacking if need.key not in self._elsewhere]:
                 self.rents.pay(far, cost * share)
@@ -212,7 +273,7 @@ class Pool:
 
     def _obey(self, ruling: Ruling, shown: Request, cost: float) -> None:
         contents = self.contents
-        for parts, share in _bundles(shown):
+        for parts, share in bundles(shown):
             needs = missing(parts, contents.sizes)
             unpaid = sum(n.fetch * max(0.0, 1 - ruling.paid.get(n.key, 0.0)) for n in needs)
             if not needs or unpaid > cost * share:
@@ -230,7 +291,7 @@ class Pool:
 
     def _spill(self, shown: Request) -> None:
         """Load what is paid for and found no room, since a neighbour will keep the victims."""
-        for parts, _ in _bundles(shown):
+        for parts, _ in bundles(shown):
             needs = missing(parts, self.contents.sizes)
             if needs and all(self.rents.unspent(need.key) >= 1 for need in needs):
                 victims = self.contents.room(sum(need.size for need in needs), self.victims)
@@ -248,8 +309,10 @@ class Pool:
     def _copy(self, request: Request, route: Route) -> None:
         if len(self._toward_copy) > REMEMBERED:
             self._toward_copy.clear()
-        whole = borrowing(route.sources)
-        for parts, _ in _bundles(request):
+        # On links that cost nothing, a copy would save nothing.
+        if not (whole := borrowing(route.sources)):
+            return
+        for parts, _ in bundles(request):
             needs = missing(parts, self.contents.sizes)
             sources = {n.key: route.sources[n.key] for n in needs if n.key in route.sources}
             ready = all(
@@ -268,11 +331,16 @@ class Pool:
             self._clock.tick(benefit)
             if (admitted := self._clock.consider(size, benefit)) is not None:
                 self._take(needs, admitted[0], benefit)
-                self.copies.update(sources)
                 for need in needs:
-                    # The demand that it gathered while no one had it is now the original's.
-                    spent = self.rents.total(need.key) * need.fetch
-                    self._policy.correct(_alone(need, _PEERS), -spent, True)
+                    self._copied(need, need.fetch / need.size, benefit)
+
+    def _copied(self, need: Need, at_site: float, at_peer: float) -> None:
+        """The costs are those of getting a byte of it again."""
+        self.copies.add(need.key, at_site)
+        self._clock.enter(need.key, at_peer)
+        # The demand that it gathered while no one had it is now the original's.
+        spent = self.rents.total(need.key) * need.size * at_site
+        self._policy.correct(alone(need, _PEERS), -spent, True)
 
     def _take(self, needs: Sequence[Need], victims: Sequence[str], benefit: float) -> None:
         self._replace(victims, needs)
@@ -295,26 +363,3 @@ class Pool:
         self.from_peers.discard(key)
         if self.reporting:
             self.changed.add(key)
-
-
-def _bundles(request: Request) -> list[tuple[Sequence[Part], float]]:
-    if request.divisible:
-        return [((part,), share) for part, share in request.parts]
-    return [([part for part, _ in request.parts], 1.0)]
-
-
-def _alone(need: Need, market: str) -> Request:
-    return Request([(Part([need._replace(share=1.0)]), 1.0)], market)
-
-
-def _without(request: Request, apart: set[str], prices: dict[str, float]) -> Request:
-    """The request less some objects, whose shares fall to the others of their parts."""
-    if not apart and not prices:
-        return request
-    parts = []
-    for part, weight in request.parts:
-        if kept := [need for need in part.needs if need.key not in apart]:
-            total = sum(need.share for need in kept) or 1
-            needs = [Need(n.key, n.size, prices.get(n.key, n.fetch), n.share / total) for n in kept]
-            parts.append((Part(needs), weight))
-    return request._replace(parts=parts)

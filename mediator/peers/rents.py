@@ -5,7 +5,7 @@ A mediator's own tally only grows, so hearing it twice credits nothing twice.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from mediator.policies.protocol import REMEMBERED, Need
 from mediator.policies.ranking import prune
@@ -17,6 +17,8 @@ _MOST_CREDIT = 8.0
 class Rents:
     def __init__(self) -> None:
         self.own: dict[str, float] = {}
+        #: What the sub-queries that are still searching would pay.
+        self._pledges: list[dict[str, float]] = []
         self._spent: dict[str, float] = {}
         self._heard: dict[str, dict[str, float]] = {}
 
@@ -26,6 +28,21 @@ class Rents:
         for need in needs:
             self.own[need.key] = max(0.0, self.own.get(need.key, 0.0) + share)
         prune(self.own, REMEMBERED, float)
+
+    def pledge(self, needs: Sequence[Need], cost: float) -> Callable[[], None]:
+        """Until the result is called, peers are told of this rent as if it had been paid.
+
+        So of two mediators that search at the same moment, one at least sees the other's.
+        """
+        share = cost / (sum(need.fetch for need in needs) or 1)
+        self._pledges.append(pledge := {need.key: min(share, _MOST_CREDIT) for need in needs})
+        return lambda: self._pledges.remove(pledge)
+
+    def told(self, key: str) -> float:
+        tally = self.own.get(key, 0.0)
+        for pledge in self._pledges:
+            tally += pledge.get(key, 0.0)
+        return tally
 
     def hear(self, key: str, tallies: Mapping[str, float]) -> float:
         """What these nodes have paid since they were last heard."""

@@ -51,6 +51,8 @@ class Findings:
     most_borrowed: float = math.inf
     #: Whether it can be put to a peer as SQL.
     askable: bool = True
+    #: For some of this mediator's copies, whether a peer still has the original.
+    originals: dict[str, bool] = field(default_factory=dict)
 
     def lender(self, key: str) -> Source | None:
         return next((each for each in self.sources.get(key, ()) if each.holding.lendable), None)
@@ -64,6 +66,11 @@ class Findings:
             lenders[need.key] = source
         size = sum(source.holding.size for source in lenders.values())
         return lenders if size <= self.most_borrowed else None
+
+    def is_cheap(self, lenders: Mapping[str, Source], share: float) -> bool:
+        """Whether these can be borrowed for less than this share of a bypass."""
+        size = sum(source.holding.size for source in lenders.values())
+        return size <= self.most_borrowed and borrowing(lenders) < share * self.cost
 
     def answerer(self, keys: Iterable[str]) -> Source | None:
         """The best peer that has all of these."""

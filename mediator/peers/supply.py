@@ -21,7 +21,7 @@ from mediator.caching.loader import cut
 from mediator.caching.loads import Load
 from mediator.objects import ALL_COLUMNS, ObjectId
 from mediator.peers.codec import PeerError
-from mediator.peers.links import Links
+from mediator.peers.links import LEAST_RATE, Links
 from mediator.peers.messages import State
 from mediator.peers.node import gives_way
 from mediator.peers.routes import Source
@@ -31,7 +31,7 @@ from mediator.peers.visit import find
 _SMALL = 64_000_000
 #: A load of more bytes than this runs in the background, and waits a second longer for each
 #: million of them.
-_BRIEF, _RATE = 16_000_000, 1_000_000
+_BRIEF = 16_000_000
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 1.0
 
 
@@ -41,7 +41,12 @@ class PeerSupply:
         self._load = load
         self._site = links.shelf.members.sites[load.extent.table.site]
         self.trip = Trip(load.cancellation)
-        self._errand = links.errand(self.trip)
+        size = sum(load.sizes.values())
+        self._errand = (
+            links.own_errand(self.trip, size / LEAST_RATE)
+            if size > _BRIEF
+            else links.errand(self.trip)
+        )
         self._sources: dict[ObjectId, Source] = {}
         #: The objects whose loads were priced at a peer's link.
         self._promised: set[ObjectId] = set()
@@ -148,13 +153,9 @@ class PeerSupply:
 
     def _claim(self, wanted: dict[str, ObjectId]) -> None:
         links, errand, pause = self._links, self._errand, _FIRST_PAUSE
-        size = sum(self._load.sizes.values())
-        longer = size / _RATE if size > _BRIEF else 0.0
-        end = time.monotonic() + errand.left + longer
         claiming = True
         while wanted:
             self._mark(wanted.values(), State.CLAIMING if claiming else State.ORDERED)
-            errand.left = min(links.node.settings.deadline, end - time.monotonic())
             findings = find(links, wanted, errand)
             for key in list(wanted):
                 lender = findings.lender(key)
@@ -163,11 +164,13 @@ class PeerSupply:
                     self._sources[wanted.pop(key)] = lender
             others = [source for key in wanted for source in findings.sources.get(key, ())]
             wait, withdraw = gives_way(links.node.url, others)
-            if (claiming and not wait) or time.monotonic() + pause > end:
+            if (claiming and not wait) or pause > errand.left:
                 return
             claiming = not withdraw
             if wait:
+                started = time.monotonic()
                 time.sleep(pause)
+                errand.patience.spend(started)
                 pause = min(2 * pause, _LONGEST_PAUSE)
             self.trip.cancellation.check()
 

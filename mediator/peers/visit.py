@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import pyarrow as pa
@@ -26,7 +26,7 @@ from mediator.peers.frames import read_rows
 from mediator.peers.links import Errand, Links
 from mediator.peers.messages import Question
 from mediator.peers.questions import Questions
-from mediator.peers.routes import Findings, Source, borrowing
+from mediator.peers.routes import Findings, Source
 from mediator.planner import SubQuery
 from mediator.store.manifest import Stored
 from mediator.store.scans import CachedScan, scan_of
@@ -48,17 +48,21 @@ class Visit:
     folded: Query
     errand: Errand
     most_borrowed: float
+    findings: Findings = field(default_factory=Findings)
 
     def find(self, wanted: Mapping[str, ObjectId]) -> Findings:
-        links, site = self.links, self.subquery.site
-        findings = find(links, wanted, self.errand)
+        findings = find(self.links, wanted, self.errand)
         findings.estimate = self.appraisal.estimate.bytes
-        findings.cost = findings.estimate * links.shelf.members.sites[site].settings.cost_per_byte
+        findings.cost = findings.estimate * self._price
         findings.most_borrowed = self.most_borrowed
         findings.askable = bool(findings.sources) and self._written is not None
         return findings
 
     def reader_for(self, verdict: Verdict) -> Reader:
+        if verdict.loads:
+            loading = self.reader.cache.loading
+            for load in {loading[id] for id in verdict.objects if id in loading}:
+                self.links.share(self.errand, load.cancellation)
         if not isinstance(verdict, PeerVerdict):
             return self.reader
         return _PeerReader(self.reader.cache, self.reader.engine, self.reader.spill, self)
@@ -69,7 +73,7 @@ class Visit:
         links, estimate = self.links, self.appraisal.estimate.bytes
         with links.lock:
             words = {links.shelf.names.word(table.id) or "" for table, _ in self.appraisal.scans}
-        limits = max(0.0, self.errand.left), links.shelf.oldest(self.subquery.site)
+        limits = self.errand.left, links.shelf.oldest(self.subquery.site)
         question = Question(*self._written, tuple(words), estimate, *limits)
         schema = pa.schema(map(ColumnType.field, types, output_names(self.subquery.query)))
         most = max(_MISJUDGED * estimate, self.most_borrowed)
@@ -80,28 +84,34 @@ class Visit:
                 raise NotServedError("there is no room on disk for its result") from error
 
     @cached_property
-    def findings(self) -> Findings:
-        return self.find(self._wanted)
-
-    @cached_property
-    def _wanted(self) -> dict[str, ObjectId]:
-        with self.links.lock:
-            adviser = self.links.shelf.adviser
-            return adviser.wants(self.appraisal.local, self.appraisal.estimate.bytes)[0]
-
-    @cached_property
     def _written(self) -> tuple[str, str] | None:
         return self.questions.put(self.folded, self.subquery.site)
 
     @contextmanager
-    def knowing(self) -> Iterator[None]:
+    def knowing(self, *, paying: bool) -> Iterator[None]:
         """Search, and then let the adviser decide with what was found."""
-        findings = self.findings
-        with self.links.lock:
-            adviser = self.links.shelf.adviser
-            adviser.at_peers.sought = self._wanted
-            with adviser.pool.knowing(findings):
+        lock, shelf, estimate = self.links.lock, self.links.shelf, self.appraisal.estimate.bytes
+        with lock:
+            epoch, adviser = shelf.cache.epoch, shelf.adviser
+            wanted, needs = adviser.wants(self.appraisal.local, estimate)
+            redeem = adviser.pool.rents.pledge(needs if paying else (), estimate * self._price)
+        try:
+            findings = self.find(wanted)
+        except BaseException:
+            with lock:
+                redeem()
+            raise
+        with lock:
+            redeem()
+            # If the site has changed since, what was found is of its last release.
+            self.findings = findings if shelf.cache.epoch == epoch else Findings()
+            shelf.adviser.at_peers.sought = wanted
+            with shelf.pool.knowing(self.findings):
                 yield
+
+    @property
+    def _price(self) -> float:
+        return self.links.shelf.members.sites[self.subquery.site].settings.cost_per_byte
 
 
 def find(links: Links, wanted: Mapping[str, ObjectId], errand: Errand) -> Findings:
@@ -180,9 +190,7 @@ class _PeerReader(Reader):
             if (source := next(able, None)) is None:
                 return {}
             lenders[key] = source
-        size = sum(source.holding.size for source in lenders.values())
-        worthwhile = borrowing(lenders) < findings.cost and size <= findings.most_borrowed
-        return lenders if worthwhile else {}
+        return lenders if findings.is_cheap(lenders, 1) else {}
 
     def _assembled(
         self, query: Query, verdict: Verdict, objects: list[Stored], lent: Mapping[ObjectId, Source]

@@ -9,11 +9,14 @@ from itertools import count
 import pytest
 
 from federation.peer_settings import PeerSettings
+from federation.settings import TableSettings
 from tests.federations import ask, same_rows, settings_for
 from tests.service import eventually, service
 
 TOKEN = "the peers' own"
 ROWS = 20_000
+BOX = "SELECT id, r FROM star WHERE ra BETWEEN {} AND {} AND dec BETWEEN 1.01 AND 1.49"
+ON_SKY = {"tables": {"star": TableSettings(sky=("ra", "dec"))}}
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 """The decisions, with no I/O."""
 
+from dataclasses import replace
 from random import Random
+from unittest.mock import Mock
 
 import pytest
 
@@ -9,7 +11,9 @@ from mediator.peers.clock import BenefitClock
 from mediator.peers.messages import Ask, Found, Holding, Lookup, State
 from mediator.peers.neighbours import Neighbours
 from mediator.peers.node import gives_way
+from mediator.peers.patience import Patience
 from mediator.peers.pool import Pool
+from mediator.peers.rents import Rents
 from mediator.peers.routes import Findings, Source, route_for
 from mediator.peers.search import search
 from mediator.policies.bundle_by import BundleBY
@@ -130,13 +134,61 @@ def test_a_copy_takes_free_room_only_and_is_the_first_to_go():
     pool = Pool(BundleBY(contents, Random(0)), contents)
     assert decide(pool, request("own"), findings(9000)) == ["own"]
     assert decide(pool, request("copy"), findings(9000, copy="a")) == ["copy"]
-    assert pool.copies == pool.from_peers == {"copy"}
+    assert set(pool.copies) == pool.from_peers == {"copy"}
     for _ in range(5):
         decide(pool, request("copy"), findings(90_000))
     assert next(pool.victims()) == "copy"
     assert decide(pool, request("new"), findings(9000)) == ["new"]
     assert decide(pool, request("copy"), findings(90_000, copy="a")) == []
     assert set(contents.sizes) == {"own", "new"}
+
+
+def with_a_copy(capacity):
+    contents = Contents(capacity)
+    pool = Pool(BundleBY(contents, Random(0)), contents)
+    decide(pool, request("own"), findings(9000))
+    decide(pool, request("copy"), findings(9000, copy="a"))
+    return pool
+
+
+@pytest.mark.parametrize(("at_a_peer", "victim"), [(True, "copy"), (False, "own")])
+def test_the_last_copy_becomes_the_original_with_the_demand_that_it_met(at_a_peer, victim):
+    pool = with_a_copy(16_000)
+    decide(pool, request("copy"), findings(90_000))
+    pool.served(["copy"], 90_000, borrowed=False)
+    decide(pool, request("other"), replace(findings(1), originals={"copy": at_a_peer}))
+    assert next(pool.victims()) == victim
+
+
+def test_a_copy_that_a_query_reads_is_borrowed_rather_than_an_original_evicted():
+    pool = with_a_copy(16_000)
+    pool.contents.protected = ("copy", "new").__contains__
+    assert decide(pool, request("copy", "new"), findings(90_000, copy="a")) == ["new"]
+    assert set(pool.contents.sizes) == {"own", "new"}
+
+
+def test_what_is_bought_at_a_peers_price_is_a_copy_of_the_peers_size():
+    contents = Contents(80_000)
+    pool, found = Pool(OnlineBY(contents), contents), findings(500, size=30_000, x="a", y="b")
+    assert [decide(pool, request("x", "y"), found) for _ in range(2)] == [[], ["x", "y"]]
+    assert set(pool.copies) == {"x", "y"} and contents.used == 60_000
+
+
+def test_rent_is_told_of_while_its_search_runs():
+    rents, needs = Rents(), [Need("x", 8000, 8000, 1.0)]
+    rents.pay(needs, 2000)
+    redeem = rents.pledge(needs, 4000)
+    assert rents.told("x") == 0.75
+    redeem()
+    assert rents.told("x") == 0.25
+
+
+def test_waits_that_overlap_count_once(monkeypatch):
+    patience = Patience(10)
+    for since, now in [(1, 2), (3, 4), (0, 5), (7, 8), (9, 8.5)]:
+        monkeypatch.setattr("mediator.peers.patience.time", Mock(monotonic=lambda n=now: n))
+        patience.spend(since)
+    assert patience.left == 4
 
 
 def test_a_peers_hit_keeps_an_object():

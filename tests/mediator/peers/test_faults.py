@@ -17,13 +17,15 @@ from aiohttp import ThreadedResolver
 
 from benchmarks.proxy import Proxy
 from federation.catalogue import TableId
+from federation.trips import Cancellation
 from mediator.peers import frames, visit
 from mediator.peers.client import Client
 from mediator.peers.codec import PeerError, decode, encode
 from mediator.peers.lender import Lender
+from mediator.peers.links import Links
 from mediator.peers.messages import Ask, Found, Holding, Located, Opening, Question
 from mediator.store.chunks import _checksum, pack
-from tests.mediator.peers.conftest import TOKEN, held, known, wan
+from tests.mediator.peers.conftest import BOX, ON_SKY, TOKEN, held, known, wan
 from tests.served import http
 from tests.service import eventually
 from tests.web_mock import Answer, web_mock
@@ -75,7 +77,8 @@ def waits(monkeypatch):
         try:
             await post(self, peer, message, sink, most, silence, seconds, trip)
         except PeerError as error:
-            if "in time" in str(error) and getattr(message, "names", True):
+            greeting = not getattr(message, "names", True) and not getattr(message, "survey", None)
+            if "in time" in str(error) and not greeting:
                 lost.append(silence)
             raise
 
@@ -112,10 +115,50 @@ def test_a_stalled_peer_is_waited_for_once_and_used_again_when_it_is_back(group,
         assert group.check(asker, WIDE).decision == "peer"
 
 
+def test_a_slow_peer_takes_one_deadline_from_all_the_cells_of_a_query(group, monkeypatch):
+    eager = {"site": ON_SKY, "cache": {"policy": "gds", "granularity": "region"}}
+    holder, sql = group.start(**eager), BOX.format(10.01, 12.49)
+    group.check(holder, sql)
+    cells, lend, lent = len(held(holder)) // 4, Lender._lend, []
+    monkeypatch.setattr(Lender, "_lend", lambda *a: lent.append(time.sleep(0.3)) or lend(*a))
+    monkeypatch.setattr("mediator.peers.questions._LONGEST", 0)
+    cache = {"policy": "online-by", "granularity": "region", "size": "1kB"}
+    asker = group.start(holder, site=ON_SKY, cache=cache, deadline=1.0)
+    assert group.check(asker, sql).decision == "bypass"
+    assert len(lent) <= 4 < cells
+
+
+def test_a_query_and_the_load_that_it_waits_for_have_one_deadline(group, monkeypatch):
+    asker, seen, converse = group.start(group.start(), cache={"policy": "gds"}), [], Links.converse
+
+    def conversing(self, conversation, errand):
+        if errand.trip is not asker.mediator.peers._upkeep and self is asker.mediator.peers.links:
+            seen.append(errand.patience)
+        return converse(self, conversation, errand)
+
+    monkeypatch.setattr(Links, "converse", conversing)
+    assert group.check(asker, WIDE).decision == "cache"
+    # For statistics, for the columns, and to claim their load.
+    assert len(seen) == 3 and len(set(seen)) == 1
+
+
+def test_a_peer_that_works_for_ever_leaves_time_for_a_bypass(group, monkeypatch):
+    done = threading.Event()
+    monkeypatch.setattr(Lender, "_answer", lambda *args: done.wait(60))
+    monkeypatch.setattr("mediator.peers.links.LEAST_RATE", 1)
+    asker = group.start(group.holder("id", "r", "name"), deadline=1.0)
+    asker.mediator.explain(WIDE)
+    try:
+        answer = asker.mediator.query(WIDE, cancellation=Cancellation(4))
+        assert answer.read_all().num_rows and answer.subqueries[0].decision == "bypass"
+    finally:
+        done.set()
+
+
 def test_a_slow_answer_is_not_taken_for_a_stall(group, monkeypatch):
     answer = Lender._answer
     monkeypatch.setattr(Lender, "_answer", lambda *args: time.sleep(2.2) or answer(*args))
-    monkeypatch.setattr("mediator.peers.client._LEAST_RATE", 10_000)
+    monkeypatch.setattr("mediator.peers.links.LEAST_RATE", 10_000)
     asker = group.start(group.holder("id", "r", "name"), deadline=DEADLINE)
     assert group.check(asker, WIDE).decision == "peer"
 
@@ -153,6 +196,15 @@ def test_mediators_go_on_autonomously_without_their_broker(group, waits, fault):
         assert group.check(asker, WIDE).decision == "peer"
         assert asker.mediator.stats()["peers"]["control"] == "autonomous"
         assert sum(waits) <= 2 * DEADLINE
+
+
+def test_the_peers_that_a_broker_named_are_asked_once_it_is_lost(group):
+    with ExitStack() as stack:
+        proxy = behind(stack, group.start())
+        options = {"control": "semi-centralized", "broker": proxy.url}
+        holder, asker = group.holder("id", "r", "name", **options), group.start(**options)
+        eventually(lambda: asker.mediator.explain(WIDE)["subqueries"][0]["decision"] == "peer")
+    assert group.check(asker, WIDE).reason == f"{holder.url} has its columns"
 
 
 def test_a_wrong_token_or_version_or_shape_is_refused(group):

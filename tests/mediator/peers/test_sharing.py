@@ -8,19 +8,21 @@ import pytest
 from click.testing import CliRunner
 
 from bypass_yield.cli import main
-from federation.settings import CubeSettings, TableSettings
+from federation.settings import CubeSettings
 from federation.sites import protocol
+from federation.trips import Trip
+from mediator.peers import visit
+from mediator.peers.lender import Lender
 from tests.federations import ask, settings_for
-from tests.mediator.peers.conftest import TOKEN, held, known, wan
+from tests.mediator.peers.conftest import BOX, ON_SKY, TOKEN, held, known, wan
 from tests.served import http
 from tests.servers import execute
 from tests.service import eventually, service
 
 BRIGHT = "SELECT id, r FROM star WHERE r < 15"
 EVERY = "SELECT id, r, name FROM star"
-BOX = "SELECT id, r FROM star WHERE ra BETWEEN {} AND {} AND dec BETWEEN 1.01 AND 1.49"
+VERSIONED = {"version_query": "SELECT min(r) FROM star"}
 BUYING = {"policy": "online-by"}
-ON_SKY = {"tables": {"star": TableSettings(sky=("ra", "dec"))}}
 
 
 def test_without_peers_there_is_no_route_and_no_figure(tmp_path, sky):
@@ -34,13 +36,36 @@ def test_a_peer_answers_under_another_site_name_and_asks_its_site_nothing(group)
     holder = group.holder("id", "r", name="theirs")
     asker, before = group.start(holder), wan(holder)
     assert asker.mediator.explain(BRIGHT)["subqueries"][0]["decision"] == "peer"
+    explaining = asker.mediator.stats()["peer_bytes"]
     outcome = group.check(asker, BRIGHT)
     assert (outcome.decision, outcome.reason) == ("peer", f"{holder.url} has its columns")
     assert outcome.cost.total_bytes == 0 < outcome.cost.peer_bytes < 50_000
-    assert asker.mediator.stats()["peer_bytes"] == outcome.cost.peer_bytes
+    assert asker.mediator.stats()["peer_bytes"] - outcome.cost.peer_bytes == explaining > 0
     assert known(asker)[holder.url]["hits"] == 1
     assert group.check(asker, EVERY).decision == "bypass"
     assert wan(holder) == before
+
+
+def test_statistics_come_from_a_peer_until_the_site_is_said_to_have_changed(group):
+    holder = group.holder("id", "r")
+    asker, sql = group.start(holder), "SELECT id FROM star WHERE r < 15 AND dec < 1"
+    before = wan(asker)
+    assert group.check(asker, BRIGHT).decision == "peer"
+    assert wan(asker) == before
+    estimates = [
+        m.mediator.explain(sql)["subqueries"][0]["estimated_rows"] for m in (asker, holder)
+    ]
+    assert estimates[0] == estimates[1] == pytest.approx(20_000 / 32, rel=0.2)
+    asker.mediator.invalidate("sky")
+    table, before = asker.mediator.catalogue.find_table("star"), wan(asker)
+    asker.mediator.knowledge.learn(table, [table.column("r")], trip := Trip())
+    assert trip.bytes
+
+
+def test_a_link_that_costs_nothing_is_used_and_nothing_is_copied(group):
+    asker = group.start(group.holder("id", "r", "name"), cost_per_byte=0.0)
+    assert [group.check(asker, EVERY).decision for _ in range(2)] == ["peer"] * 2
+    assert not held(asker)
 
 
 def test_a_dear_link_is_not_used(group):
@@ -162,6 +187,61 @@ def test_what_a_peer_loaded_before_a_change_is_not_used(group, tmp_path, noticed
     assert group.check(asker, BRIGHT).decision == "bypass"
 
 
+@pytest.fixture
+def change(group, tmp_path):
+    """Gives every star another magnitude. Mediators notice it if they have `VERSIONED`."""
+    group.sky = shutil.copy(group.sky, tmp_path / "changing.db")
+
+    def change():
+        with closing(sqlite3.connect(group.sky)) as db, db:
+            db.execute("UPDATE star SET r = r + 1")
+
+    return change
+
+
+def test_a_change_between_the_search_and_the_decision_copies_nothing_old(
+    group, change, monkeypatch
+):
+    asker = group.start(group.holder("r", site=VERSIONED), site=VERSIONED, cache={"policy": "gds"})
+    find = visit.find
+
+    def finding(*args):
+        findings = find(*args)
+        monkeypatch.setattr(visit, "find", find)
+        change()
+        asker.mediator._freshness.confirm("sky", Trip())
+        return findings
+
+    monkeypatch.setattr(visit, "find", finding)
+    for _ in range(2):
+        group.check(asker, "SELECT r FROM star")
+
+
+def test_a_peer_that_moves_to_a_new_version_in_mid_request_refuses(group, change, monkeypatch):
+    holder = group.holder("r", site=VERSIONED)
+    asker = group.start(holder, site=VERSIONED, cache={"policy": "gds"})
+
+    def meanwhile(*args):
+        change()
+        holder.mediator._freshness.confirm("sky", Trip())
+        holder.mediator.load("star", ["r"])
+
+    monkeypatch.setattr(Lender, "_await", meanwhile)
+    assert "no longer" in group.check(asker, "SELECT r FROM star").reason
+
+
+def test_a_gift_of_the_last_version_is_not_lent_for_the_next(group, change):
+    options = {"site": VERSIONED, "voluntary": True}
+    idle = group.start(cache=BUYING, **options)
+    busy = group.start(idle, cache={"policy": "gds", "size": "200kB"}, **options)
+    group.check(busy, "SELECT r FROM star")
+    group.check(busy, "SELECT ra FROM star")
+    eventually(lambda: held(idle) == {"sky.star.r"})
+    change()
+    for member in (busy, idle):
+        assert group.check(member, "SELECT r FROM star").decision != "bypass"
+
+
 def test_a_newcomer_needs_one_known_peer(group):
     first = group.start()
     holder = group.holder("id", "r", known=[first])
@@ -197,5 +277,5 @@ def test_a_report_shows_what_peers_spared(group):
     asker.mediator.ledger.flush()
     arguments = ["report", str(asker.mediator.settings.cache.path), "--json"]
     (row,) = json.loads(CliRunner().invoke(main, arguments).stdout)["peers"]
-    spared = {"spared_bytes": outcome.measured, "peer_bytes": outcome.cost.peer_bytes}
+    spared = {"spared_bytes": outcome.measured, "peer_bytes": asker.mediator.stats()["peer_bytes"]}
     assert row == {"site": "sky", "subqueries": 1, **spared}

@@ -1,0 +1,37 @@
+"""Requests as the pool shows them to a policy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence, Set
+
+from mediator.peers.routes import Source
+from mediator.policies.protocol import Need, Part, Request
+
+
+def bundles(request: Request) -> list[tuple[Sequence[Part], float]]:
+    if request.divisible:
+        return [((part,), share) for part, share in request.parts]
+    return [([part for part, _ in request.parts], 1.0)]
+
+
+def alone(need: Need, market: str) -> Request:
+    return Request([(Part([need._replace(share=1.0)]), 1.0)], market)
+
+
+def without(request: Request, apart: Set[str], lent: Mapping[str, Source]) -> Request:
+    """Less some objects, whose shares fall to the others; and with some at their lenders' terms."""
+    if not apart and not lent:
+        return request
+    parts = []
+    for part, weight in request.parts:
+        if kept := [need for need in part.needs if need.key not in apart]:
+            total = sum(need.share for need in kept) or 1
+            needs = [_priced(need, lent.get(need.key), need.share / total) for need in kept]
+            parts.append((Part(needs), weight))
+    return request._replace(parts=parts)
+
+
+def _priced(need: Need, lender: Source | None, share: float) -> Need:
+    if lender is None:
+        return Need(need.key, need.size, need.fetch, share)
+    return Need(need.key, max(1, lender.holding.size), max(lender.cost, 1e-9), share)
