@@ -43,6 +43,16 @@ class TableId(NamedTuple):
         return f"{self.site}.{self.name}"
 
 
+class Selection(NamedTuple):
+    """What a plain view is: the rows of a table at its site that pass some tests."""
+
+    table: str
+    #: An integer column of the table, a comparison or `in`, and the integers.
+    tests: tuple[tuple[str, str, tuple[int, ...]], ...]
+    #: The view's columns that are not the table's of the same name.
+    own: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A table or a view at a site."""
@@ -67,6 +77,7 @@ class Table:
     view: bool = False
     #: That of the table's database, which text from no column has. Empty where it is not known.
     collation: str = ""
+    selection: Selection | None = None
 
     @cached_property
     def id(self) -> TableId:
@@ -164,6 +175,14 @@ class Catalogue:
                 f"table {written} is ambiguous; write {choices}", code="ambiguous_name"
             )
         raise self._unknown(written, qualifiers)
+
+    def base_of(self, view: Table, columns: Iterable[Column]) -> Table | None:
+        """The table from which these columns of a plain view can be read instead."""
+        selection = view.selection
+        if selection is None or any(c.derived or c.name in selection.own for c in columns):
+            return None
+        base = self.tables.get(TableId(view.site, selection.table))
+        return base if base is not None and view.sky in (None, base.sky) else None
 
     def find_functions(self, name: str) -> list[SiteFunction]:
         """The function of this name, at each site that allows one."""

@@ -30,6 +30,7 @@ from mediator.caching.by_hand import ByHand
 from mediator.caching.cache import Cache
 from mediator.caching.loader import Loader
 from mediator.caching.reader import Reader
+from mediator.caching.views import Views
 from mediator.engine.duck import DuckEngine
 from mediator.execution.answer import Answer, Context
 from mediator.execution.explain import explain
@@ -99,6 +100,9 @@ class Mediator:
         self._cubes = self._open_cubes(reader)
         caching = (self.cache, loader, reader, self.ledger)
         self._runner = Runner(*learning, *caching, sequential, sources=self._cubes)
+        # A versioned cube notices stale columns by the views and tables that a sub-query names.
+        if not any(cube.version for cube in settings.cubes.values()):
+            self._runner.views = Views(self.members, self.knowledge, self.cache)
         if peers is not None:
             peers.join(self._runner, self._cubes)
             on_close(peers.close)

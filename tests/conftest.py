@@ -1,6 +1,8 @@
+import itertools
+
 import pytest
 
-from tests.servers import MissingServerError, start_mariadb, start_postgres
+from tests.servers import MissingServerError, execute, start_mariadb, start_postgres
 
 
 def _server(start):
@@ -19,6 +21,21 @@ def postgres_server():
 @pytest.fixture(scope="session")
 def mariadb_server():
     yield from _server(start_mariadb)
+
+
+@pytest.fixture(scope="session")
+def new_database(request, tmp_path_factory):
+    numbers = itertools.count()
+
+    def create(kind, *statements):
+        if kind == "sqlite":
+            url = f"sqlite:///{tmp_path_factory.mktemp('site')}/sky {next(numbers)}.db"
+            execute(url, "PRAGMA user_version = 1", *statements)
+            return url
+        fixture = "postgres_server" if kind == "postgresql" else "mariadb_server"
+        return request.getfixturevalue(fixture).create_database(statements=statements)
+
+    return create
 
 
 def pytest_addoption(parser):

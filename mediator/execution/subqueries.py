@@ -18,6 +18,7 @@ from federation.trips import Trip
 from mediator.caching.cache import Cache, Ticket
 from mediator.caching.loader import Loader
 from mediator.caching.reader import NotServedError, Reader
+from mediator.caching.views import Views
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Context, Outcome
 from mediator.execution.sources import Appraisal, Offer, Source, Trips, offers_for
@@ -63,6 +64,7 @@ class Runner:
     sequential: bool
     sources: Sequence[Source] = ()
     peers: Cooperation | None = None
+    views: Views | None = None
 
     def estimate(
         self, subquery: SubQuery, trip: Trip, sql: str = "", scans: Sequence[Scanned] = ()
@@ -85,6 +87,8 @@ class Runner:
         )
         if local is not subquery.query:
             scans = list(columns_of(local).values())
+        if self.views and (opened := self.views.opened(local, scans, trip)) is not local:
+            local, scans = opened, list(columns_of(opened).values())
         appraisal = Appraisal(sql, estimate, local, scans, None)
         try:
             appraisal.obstacle = self.cache.obstacle(appraisal.scans) or ""

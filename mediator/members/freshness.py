@@ -96,8 +96,12 @@ class Freshness:
     def _drop(self, name: str, table: Table | None) -> list[ObjectId]:
         tables = self._members.catalogue.tables
 
+        # A plain view may be read from its table's columns.
+        base = table.selection.table if table and table.selection else None
+
         def is_affected(id: TableId) -> bool:
-            reads_it = table is None or id == table.id or id not in tables or tables[id].view
+            named = table is None or id.name in (table.id.name, base)
+            reads_it = named or id not in tables or tables[id].view
             return id.site == name and reads_it
 
         def holds_it(id: ObjectId) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
-from federation.catalogue import Column, SiteFunction, Table
+from federation.catalogue import Column, Selection, SiteFunction, Table
 from federation.sites.protocol import Reflection
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import ColumnType, Kind
@@ -36,6 +36,7 @@ def reflection_from(saved: Json) -> Reflection:
                 "columns": _columns(t),
                 "key": tuple(t["key"]),
                 "sky": t["sky"] and tuple(t["sky"]),
+                "selection": t.get("selection") and _selection(*t["selection"]),
             }
         )
         for t in saved["tables"]
@@ -82,6 +83,10 @@ def _column_json(column: Column) -> Json:
 
 def _columns(owner: Mapping[str, Any]) -> tuple[Column, ...]:
     return tuple(Column(**{**each, "type": _type(each["type"])}) for each in owner["columns"])
+
+
+def _selection(table: str, tests: list[Any], own: list[str]) -> Selection:
+    return Selection(table, tuple((c, op, tuple(values)) for c, op, values in tests), tuple(own))
 
 
 def _type(saved: Json) -> ColumnType:

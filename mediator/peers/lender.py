@@ -20,7 +20,7 @@ from mediator.peers.gifts import Gifts
 from mediator.peers.links import Links
 from mediator.peers.messages import Borrow, Opening, Question
 from mediator.peers.questions import Questions
-from mediator.planner import localise
+from mediator.planner import localise, open_views
 from mediator.store.chunks import DamagedChunkError
 from mediator.store.manifest import Stored
 from mediator.yields.shares import columns_of
@@ -118,7 +118,12 @@ class Lender:
         subquery = self._questions.read(question.sql, question.digest, site)
         if subquery is None:
             raise NotServedError("it does not read the statement as the asker does")
-        local = localise(subquery.query, self._shelf.members.catalogue, lambda call: None)
+        catalogue = self._shelf.members.catalogue
+        local = localise(subquery.query, catalogue, lambda call: None)
+        # The asker names a view's table where it reads the view from that.
+        views = {a: scan for a, scan in columns_of(local).items() if scan[0].id not in tables}
+        bases = {a: base for a, scan in views.items() if (base := catalogue.base_of(*scan))}
+        local = open_views(local, bases)
         if not {table.id for table, _ in columns_of(local).values()} <= tables:
             raise NotServedError("the statement reads other tables than it names")
         oldest = max(question.oldest, self._shelf.oldest(site))

@@ -12,7 +12,7 @@ from federation.sites.mysql.types import declared_type
 from federation.sites.mysql.writer import MysqlWriter
 from federation.sites.protocol import Reflection
 from federation.sites.server import Server
-from federation.sites.view_keys import with_view_keys
+from federation.sites.views import with_plain_views
 from federation.trips import Trip
 
 _text = MysqlWriter().text
@@ -76,7 +76,7 @@ def reflect(server: Server, settings: SiteSettings, database: str, trip: Trip) -
     functions = (
         _function(settings.name, name, found, (database, *schemas)) for name in settings.functions
     )
-    return Reflection(with_view_keys(tables, views, "mysql", database), tuple(functions))
+    return Reflection(with_plain_views(tables, views, "mysql", database), tuple(functions))
 
 
 def _listed(names: Iterable[str]) -> str:

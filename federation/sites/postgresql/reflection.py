@@ -17,7 +17,7 @@ from federation.sites.postgresql.types import column_type
 from federation.sites.postgresql.writer import PostgresWriter
 from federation.sites.protocol import Reflection
 from federation.sites.server import Server
-from federation.sites.view_keys import with_view_keys
+from federation.sites.views import with_plain_views
 from federation.trips import Trip
 from federation.types import ColumnType, Kind
 
@@ -28,6 +28,7 @@ _DATABASE = """SELECT(to_jsonb(d)-'datacl')::text,getdatabaseencoding()
 FROM pg_database d WHERE datname=current_database()"""
 
 # A view that is updatable with no rule of its own calls no set-returning function.
+# Under row security, a view may show other rows than its table shows this account.
 _TABLES = """WITH r AS(SELECT c.oid,nspname,relname,relkind IN('v','m')v FROM pg_class c
 JOIN pg_namespace n ON n.oid=relnamespace WHERE relkind IN('r','v','m','p','f')
 AND NOT relispartition AND nspname!~'^pg_' AND nspname<>'information_schema' {schemas}
@@ -51,7 +52,9 @@ AND indpred IS NULL AND cardinality(names)=indnkeyatts
 AND NOT EXISTS(SELECT FROM pg_class WHERE oid=r.oid AND relkind='r'AND relhassubclass)
 ORDER BY indisprimary DESC,indnkeyatts,indexrelid LIMIT 1),v,
 (SELECT regexp_replace(pg_get_viewdef(r.oid),'\\n *',' ','g')FROM pg_rewrite WHERE ev_class=r.oid
-HAVING count(*)=1 AND v AND pg_relation_is_updatable(r.oid,false)>0)
+HAVING count(*)=1 AND v AND pg_relation_is_updatable(r.oid,false)>0 AND NOT bool_or(EXISTS(
+SELECT FROM pg_depend JOIN pg_class t ON t.oid=refobjid WHERE objid=pg_rewrite.oid
+AND relrowsecurity)))
 FROM r JOIN a ON attrelid=r.oid GROUP BY r.oid,nspname,relname,v ORDER BY nspname,relname"""
 
 _FUNCTIONS = """SELECT CASE WHEN NOT pg_function_is_visible(p.oid)THEN nspname END,proname,
@@ -77,7 +80,7 @@ def reflect(server: Server, settings: SiteSettings, trip: Trip) -> Reflection:
     schemas = f"AND lower(nspname)IN({_lowered(settings.schemas)})" if settings.schemas else ""
     rows = server.rows(_TABLES.format(schemas=schemas), trip)
     views = {(schema or "", name): sql for schema, name, *_, sql in rows if sql}
-    tables = with_view_keys(_tables(settings.name, rows, types), views, "postgres")
+    tables = with_plain_views(_tables(settings.name, rows, types), views, "postgres")
     found = []
     if settings.functions:
         names = _lowered([name.rpartition(".")[2] for name in settings.functions])

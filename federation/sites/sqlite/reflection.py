@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from federation.catalogue import Column, Table
 from federation.sites.sqlite.session import is_query_fault
-from federation.sites.view_keys import with_view_keys
+from federation.sites.views import with_plain_views
 from federation.sql.writer import Writer
 from federation.types import ColumnType, Kind
 
@@ -53,7 +53,7 @@ def reflect_tables(connection: sqlite3.Connection, site: str) -> tuple[Table, ..
                 raise
         if kind == "view":
             views["", name] = sql
-    return with_view_keys(tables, views, "sqlite", "main")
+    return with_plain_views(tables, views, "sqlite", "main")
 
 
 def _table(connection: sqlite3.Connection, site: str, name: str, view: bool, sql: str) -> Table:

@@ -1,27 +1,9 @@
-import itertools
-
 import pytest
 
 from benchmarks.proxy import Proxy
 from tests.federation.sites.members import KINDS, Member, series
-from tests.servers import execute
 
 ROWS = 30_000
-
-
-@pytest.fixture(scope="session")
-def new_database(request, tmp_path_factory):
-    numbers = itertools.count()
-
-    def create(kind, *statements):
-        if kind == "sqlite":
-            url = f"sqlite:///{tmp_path_factory.mktemp('site')}/sky {next(numbers)}.db"
-            execute(url, "PRAGMA user_version = 1", *statements)
-            return url
-        fixture = "postgres_server" if kind == "postgresql" else "mariadb_server"
-        return request.getfixturevalue(fixture).create_database(statements=statements)
-
-    return create
 
 
 @pytest.fixture

@@ -46,6 +46,12 @@ def test_a_peer_answers_under_another_site_name_and_asks_its_site_nothing(group)
     assert wan(holder) == before
 
 
+def test_a_peer_answers_for_a_view_from_its_tables_columns(group):
+    holder = group.holder("id", "r", "type")
+    asker = group.start(holder)
+    assert group.check(asker, "SELECT id, type FROM dwarf WHERE r < 15").decision == "peer"
+
+
 def test_statistics_come_from_a_peer_until_the_site_is_said_to_have_changed(group):
     holder = group.holder("id", "r")
     asker, sql = group.start(holder), "SELECT id FROM star WHERE r < 15 AND dec < 1"

@@ -1,0 +1,114 @@
+"""Plain views share their table's cached columns, and give the site's own answers."""
+
+from pathlib import Path
+
+import pytest
+
+from mediator.core import Mediator
+from tests.federations import ask, decisions, same_rows, settings_for
+from tests.servers import execute
+
+ROWS = ", ".join(
+    f"({n}, {n % 10 or 'NULL'}, {n % 3}, {n % 7}, {n * 0.36:.2f}, {n % 50 - 25})"
+    for n in range(1000)
+)
+SKY = (
+    "CREATE TABLE obj (id int PRIMARY KEY, mode int, kind int, r int,"
+    " ra double precision, decl double precision)",
+    f"INSERT INTO obj VALUES {ROWS}",
+    "CREATE VIEW most AS SELECT * FROM obj WHERE mode >= 2 AND (mode <> 5)",
+    "CREATE VIEW few AS SELECT id, r, r + 1 AS kind FROM most WHERE mode IN (2, 5) AND kind = 1",
+    "CREATE VIEW fewer AS SELECT * FROM few WHERE kind = 3",
+    "CREATE VIEW either AS SELECT * FROM obj WHERE mode = 1 OR kind = 1",
+    "CREATE VIEW others AS SELECT * FROM obj WHERE mode NOT IN (1, 2)",
+    "CREATE VIEW rounded AS SELECT * FROM obj WHERE mode < 2.5",
+)
+SHARED = (
+    "SELECT id, r FROM most WHERE r < 2",
+    "SELECT count(*) FROM most",
+    "SELECT id, r FROM few",
+    "SELECT kind, count(*), max(r) FROM most GROUP BY kind",
+    "SELECT o.id, f.r FROM obj o LEFT JOIN few f ON f.id = o.id + 1",
+    "SELECT m.id, f.id FROM most m LEFT JOIN few f ON f.id = m.id WHERE f.id IS NULL",
+    "SELECT a.id FROM most a JOIN few b ON a.id = b.id + 1",
+    "SELECT id FROM obj o WHERE NOT EXISTS (SELECT 1 FROM most m WHERE m.id = o.id)",
+    "SELECT id FROM few UNION ALL SELECT r FROM most",
+)
+APART = (
+    "SELECT id, kind FROM few",
+    "SELECT id FROM fewer",
+    "SELECT id FROM either",
+    "SELECT id FROM others",
+    "SELECT id FROM rounded",
+    "SELECT o.id, f.r FROM few f RIGHT JOIN obj o ON f.id = o.id",
+    "SELECT id, max(r) FROM most GROUP BY id",
+)
+
+
+@pytest.fixture(scope="module", params=["sqlite", "postgresql", "mysql"])
+def url(request, new_database):
+    return new_database(request.param, *SKY)
+
+
+def answered(mediator, url, sql):
+    rows, answer = ask(mediator, sql)
+    assert same_rows(rows, execute(url, sql)), sql
+    return decisions(answer)
+
+
+def tables(mediator):
+    return {stored.id.extent.table.name for stored in mediator.cache.store.objects()}
+
+
+def test_a_cached_table_serves_its_plain_views_and_no_others(tmp_path, url):
+    with Mediator(settings_for(tmp_path, {"sky": url})) as mediator:
+        mediator.load("obj")
+        assert [sql for sql in SHARED if answered(mediator, url, sql) != ["cache"]] == []
+        assert [sql for sql in APART if answered(mediator, url, sql) != ["bypass"]] == []
+
+
+@pytest.mark.parametrize("granularity", ["table", "column", "region"])
+def test_a_wide_view_loads_its_table_and_a_narrow_one_itself(tmp_path, url, granularity):
+    settings = settings_for(tmp_path, {"sky": url}, policy="gds", granularity=granularity)
+    with Mediator(settings, sequential=True) as mediator:
+        assert answered(mediator, url, "SELECT id, r FROM few") == ["cache"]
+        assert tables(mediator) == {"few"}
+        box = "SELECT id, r FROM most WHERE ra BETWEEN 10 AND 30 AND decl BETWEEN -9 AND 9"
+        assert answered(mediator, url, box) == ["cache"]
+        assert tables(mediator) == {"few", "obj"}
+
+
+def test_a_view_that_was_loaded_by_hand_serves_itself(tmp_path, url):
+    with Mediator(settings_for(tmp_path, {"sky": url})) as mediator:
+        mediator.load("most", ["id", "r"])
+        assert answered(mediator, url, SHARED[0]) == ["cache"]
+
+
+def test_a_notice_about_a_view_drops_the_table_that_it_is_read_from(tmp_path, url):
+    with Mediator(settings_for(tmp_path, {"sky": url})) as mediator:
+        mediator.load("obj")
+        mediator.invalidate("sky.few")
+        assert tables(mediator) == set()
+
+
+def test_views_are_still_shared_after_a_start_with_the_site_gone(tmp_path, new_database):
+    url = new_database("sqlite", *SKY)
+    settings, rows = settings_for(tmp_path, {"sky": url}), execute(url, SHARED[2])
+    with Mediator(settings) as mediator:
+        mediator.load("obj")
+    Path(url.removeprefix("sqlite:///")).unlink()
+    with Mediator(settings) as mediator:
+        assert same_rows(ask(mediator, SHARED[2])[0], rows)
+
+
+def test_a_view_over_row_security_is_never_read_from_its_table(tmp_path, new_database):
+    guarded = (
+        "CREATE ROLE view_reader LOGIN",
+        "GRANT SELECT ON obj, most TO view_reader",
+        "ALTER TABLE obj ENABLE ROW LEVEL SECURITY",
+        "CREATE POLICY half ON obj USING (id < 500)",
+    )
+    url = new_database("postgresql", *SKY, *guarded).replace("//postgres@", "//view_reader@")
+    with Mediator(settings_for(tmp_path, {"sky": url})) as mediator:
+        assert mediator.load("obj")["rows"] == 500
+        assert answered(mediator, url, "SELECT count(*) FROM most") == ["bypass"]
