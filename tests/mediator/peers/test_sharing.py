@@ -69,7 +69,7 @@ def test_statistics_come_from_a_peer_until_the_site_is_said_to_have_changed(grou
 
 
 def test_a_link_that_costs_nothing_is_used_and_nothing_is_copied(group):
-    asker = group.start(group.holder("id", "r", "name"), cost_per_byte=0.0)
+    asker = group.start(group.holder("id", "r", "name"), cache=BUYING, cost_per_byte=0.0)
     assert [group.check(asker, EVERY).decision for _ in range(2)] == ["peer"] * 2
     assert not held(asker)
 
