@@ -15,7 +15,7 @@ from federation.catalogue import Table, TableId
 from federation.errors import SiteError
 from federation.trips import Cancellation, Trip
 from mediator.caching.cache import Cache
-from mediator.housekeeping import holding
+from mediator.housekeeping import SilenceError, holding
 from mediator.members.knowledge import Knowledge
 from mediator.members.members import Members
 from mediator.objects import Extent, ObjectId
@@ -36,6 +36,8 @@ class Freshness:
         self._cache = cache
         self._changed = changed
         self._next_asking: dict[str, float] = {}
+        #: Sites that hung when asked for their version. No query waits for them to be asked again.
+        self._silent: set[str] = set()
         self._learnt_at = dict.fromkeys(members.sites, time.time())
         #: When each site was last asked what it holds, and the lock that is held meanwhile.
         self._asked_at = dict.fromkeys(members.sites, 0.0)
@@ -52,26 +54,41 @@ class Freshness:
             if self._learnt_at[name] < oldest:
                 self._learnt_at[name] = time.time()
                 self._knowledge.forget(lambda id: id.site == name, name)
-        if settings.version_query and time.monotonic() >= self._next_asking.get(name, 0):
-            try:
-                self.confirm(name, trip)
-            except SiteError as error:
-                self._next_asking[name] = time.monotonic() + _PATIENCE
-                log.warning("%s; what is cached of it is served as it is", error.message)
+        if settings.version_query and name not in self._silent:
+            self._ask_version(name, trip)
+
+    def _ask_version(self, name: str, trip: Trip) -> None:
+        if time.monotonic() < self._next_asking.get(name, 0):
+            return
+        try:
+            with self._members.briefly(name, trip) as probe:
+                version = self._members.sites[name].version(probe)
+        except SiteError as error:
+            if isinstance(error, SilenceError):
+                self._silent.add(name)
+            self._next_asking[name] = time.monotonic() + _PATIENCE
+            log.warning("%s; what is cached of it is served as it is", error.message)
+        else:
+            self._take_version(name, version)
 
     def confirm(self, name: str, trip: Trip) -> None:
         """Ask the site for its version now, if it has one."""
         site = self._members.sites[name]
         if site.settings.version_query:
-            version = site.version(trip)
-            self._next_asking[name] = time.monotonic() + site.settings.version_interval
-            # Under the lock, so that none finds the version unchanged before the cache is emptied.
-            with self._lock:
-                if version == self._members.versions.get(name):
-                    return
+            self._take_version(name, site.version(trip))
+
+    def _take_version(self, name: str, version: str) -> None:
+        interval = self._members.sites[name].settings.version_interval
+        self._next_asking[name] = time.monotonic() + interval
+        # Under the lock, so that none finds the version unchanged before the cache is emptied.
+        with self._lock:
+            changed = version != self._members.versions.get(name)
+            if changed:
                 log.info("site %s has a new version", name)
                 self._members.set_version(name, version)
                 self._drop(name, None)
+            self._silent.discard(name)
+        if changed:
             # Not under the trip's cancellation: a load that finds the change is stopped by it.
             self._reflect(name, Cancellation())
 
@@ -83,7 +100,10 @@ class Freshness:
         return dropped
 
     def revisit(self) -> None:
-        """Reflect the sites that were down when they were last asked."""
+        """Ask again the sites that were down or silent when they were last asked."""
+        for name in list(self._silent):
+            with self._members.errand(name) as trip:
+                self._ask_version(name, trip)
         for name in list(self._members.down):
             if time.monotonic() >= self._next_asking.get(f"{name} down", 0):
                 self._reflect(name, Cancellation())

@@ -13,6 +13,7 @@ from federation.trips import Cancellation
 from mediator.core import Mediator
 from tests.federations import ask, decisions, settings_for
 from tests.servers import connect, execute
+from tests.service import eventually
 
 ALL = "SELECT ra, name FROM Star"
 
@@ -222,6 +223,24 @@ def test_what_is_cached_is_served_while_its_site_hangs(tmp_path, remote, monkeyp
         sql = "SELECT count(*) FROM far WHERE x < 10"
         assert ask(mediator, sql, cancellation=Cancellation(20))[0] == [(99,)]
         remote.resume()
+
+
+def test_a_site_that_hangs_is_asked_its_version_in_the_background(tmp_path, remote, monkeypatch):
+    versioned = {"version_query": "SELECT max(id) FROM far", "version_interval": 0}
+    settings = settings_for(tmp_path, {"overseas": remote.url}, site=versioned)
+    sql = "SELECT count(id) FROM far"
+    monkeypatch.setattr("mediator.members.freshness._PATIENCE", 0)
+    with Mediator(replace(settings, service=ServiceSettings(timeout=5))) as mediator:
+        mediator.load("far", ["id"])
+        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 0)
+        remote.stall()
+        assert ask(mediator, sql, cancellation=Cancellation(20))[0] == [(200_000,)]
+        # A query that waited for the site again would now run past its deadline.
+        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 60)
+        assert ask(mediator, sql, cancellation=Cancellation(20))[0] == [(200_000,)]
+        remote.resume()
+        execute(remote.url, "INSERT INTO far VALUES (200001, 0)")
+        eventually(lambda: ask(mediator, sql, cancellation=Cancellation(20))[0] == [(200_001,)])
 
 
 def test_it_restarts_whole_after_being_killed(tmp_path):
