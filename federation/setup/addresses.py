@@ -10,7 +10,8 @@ from pathlib import Path
 
 from federation.errors import InputError
 from federation.settings import SiteSettings
-from federation.settings_file import Entry, read_url
+from federation.settings_entries import Entry
+from federation.settings_file import read_url
 from federation.sites.urls import kind_of
 
 _NAMED = re.compile(r"([\w-]+)=(.+)", re.DOTALL)

@@ -19,6 +19,9 @@ from federation.catalogue import Column, SiteFunction, Table
 #: The alias of the table being loaded, in a load's filter and in a derived column.
 LOADED = "t"
 
+#: Each inequality, as it reads with its operands swapped.
+MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+
 LiteralKind: TypeAlias = typing.Literal[
     "integer", "decimal", "float", "text", "boolean", "null", "hex", "bits", "default"
 ]

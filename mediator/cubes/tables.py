@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -21,28 +21,13 @@ from federation.trips import Cancellation, Trip
 from federation.types import ColumnType, Kind, type_of_field
 from mediator.caching.reader import NotServedError, Reader
 from mediator.cubes.cube import ROWS
+from mediator.engine.protocol import Held
 from mediator.engine.spool import Spool
 
 Types = Mapping[str, ColumnType]
 
 #: Arrow writes a small decimal of a greater scale with an exponent.
 _PLAIN_SCALE = 6
-
-
-@dataclass(frozen=True, slots=True)
-class _Held:
-    table: pa.Table
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self.table.schema
-
-    @property
-    def size(self) -> int:
-        return int(self.table.get_total_buffer_size())
-
-    def batches(self) -> Iterator[pa.RecordBatch]:
-        yield from self.table.to_batches()
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +69,7 @@ class Tables:
             for field in table.schema
         }
         translation = self.translate(select, real)
-        return self.reader.evaluate(translation, self.site.kind, {ROWS: _Held(table)}, stop)
+        return self.reader.evaluate(translation, self.site.kind, {ROWS: Held(table)}, stop)
 
     def answer(self, select: Select, table: pa.Table, types: Types, stop: Cancellation) -> Spool:
         """As `spool`, for a client: SQLite sends integers where a column has no other numbers."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Protocol
 
 import pyarrow as pa
@@ -26,6 +27,24 @@ class Rows(Protocol):
         """About the bytes of memory that it would take to hold all its batches at once."""
 
     def batches(self) -> Iterator[pa.RecordBatch]: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Held:
+    """`Rows` that are in memory."""
+
+    table: pa.Table
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.table.schema
+
+    @property
+    def size(self) -> int:
+        return int(self.table.get_total_buffer_size())
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        yield from self.table.to_batches()
 
 
 class Engine(Protocol):

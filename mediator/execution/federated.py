@@ -16,7 +16,7 @@ from federation.semantics import semantics_of
 from federation.sql.tree import Input, Node, Query, output_names
 from federation.sql.walk import find, rewrite
 from federation.types import is_decimal_text, type_of_field
-from mediator.engine.protocol import Engine, EngineError, Rows
+from mediator.engine.protocol import Engine, EngineError, Held, Rows
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Context, Outcome
 from mediator.execution.matches import cross_match
@@ -109,7 +109,7 @@ class Executor:
                 futures[source].result()
         if subquery.site == LOCAL:
             names = {leaf.name for leaf in find(subquery.query, Input)}
-            uploads = {name: _Upload(context.uploads[name.partition(".")[2]]) for name in names}
+            uploads = {name: Held(context.uploads[name.partition(".")[2]]) for name in names}
             batches = self._local(subquery.query, subquery.kind, uploads, context)
         else:
             outcome, narrow = gathering.outcomes[subquery.name], self._narrowest(turn, gathering)
@@ -157,22 +157,6 @@ class _Gathering:
     context: Context
     outcomes: Mapping[str, Outcome]
     results: dict[str, Spool]
-
-
-@dataclass(frozen=True, slots=True)
-class _Upload:
-    table: pa.Table
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self.table.schema
-
-    @property
-    def size(self) -> int:
-        return int(self.table.nbytes)
-
-    def batches(self) -> Batches:
-        yield from self.table.to_batches()
 
 
 def _named(batch: pa.RecordBatch, names: list[str]) -> pa.RecordBatch:

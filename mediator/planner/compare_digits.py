@@ -7,11 +7,10 @@ SQLite alone would compare with the text `1.0e+19`, and return ids that are smal
 from __future__ import annotations
 
 from federation.sites.origins import Origins
-from federation.sql.tree import Call, Expr, Literal, Node, Op, Query, number
+from federation.sql.tree import MIRRORED, Call, Expr, Literal, Node, Op, Query, number
 from federation.sql.walk import rewrite
 from federation.types import DIGITS, Kind
 
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _ZERO = Literal("text", "0")
 
 
@@ -32,8 +31,8 @@ def compare_digits(query: Query) -> Query:
                 _is_whole(low) or _is_whole(high)
             ) and holds_digits(id):
                 return rewrite(Op("and", (Op(">=", (id, low)), Op("<=", (id, high)))), rule)
-            case Op(op, (a, b)) if op in _MIRRORED:
-                for id, sign, bound in ((a, op, b), (b, _MIRRORED[op], a)):
+            case Op(op, (a, b)) if op in MIRRORED:
+                for id, sign, bound in ((a, op, b), (b, MIRRORED[op], a)):
                     if isinstance(bound, Literal) and _is_whole(bound) and holds_digits(id):
                         return _by_value(id, sign, str(int(bound.text)))
         return None

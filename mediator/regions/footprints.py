@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 from federation.catalogue import Table
-from federation.sql.tree import Expr, Literal, Op, Ref
+from federation.sql.tree import MIRRORED, Expr, Literal, Op, Ref
 from federation.types import Kind
 from mediator.regions.cells import FINEST, SIDES, Box
 
@@ -25,7 +25,7 @@ _Value = Callable[[Spelling], float]
 _MARGIN = 2**-14
 _MOST_BOXES = 16
 _NUMBERS = ("integer", "decimal", "float")
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "="}
+_MIRRORED = {**MIRRORED, "=": "="}
 _EVERYWHERE = Box(-math.inf, math.inf, -math.inf, math.inf)
 
 

@@ -9,14 +9,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from federation.sql.tree import Cast, Expr, Join, Literal, Op, Query, Ref, Select, Source
+from federation.sql.tree import MIRRORED, Cast, Expr, Join, Literal, Op, Query, Ref, Select, Source
 from federation.sql.walk import conjuncts, find, leaves
 from federation.sql.writer import hex_value
 from mediator.store.chunks import Number
 
 #: A site may round either side of a comparison to a 4-byte float.
 _SLACK = 2.0**-22
-_FLIPPED = {"=": "=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_FLIPPED = {**MIRRORED, "=": "="}
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from federation.catalogue import Table
 from federation.sql import tree
-from federation.sql.tree import Expr, Op, Query, Ref, Select, Source
+from federation.sql.tree import MIRRORED, Expr, Op, Query, Ref, Select, Source
 from federation.sql.walk import conjuncts, is_grouped
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import DEFAULT_WIDTH
@@ -21,7 +21,6 @@ _FUNCTION_ROWS = 100.0
 _DISTINCT = 200.0
 _SHARE = 1 / 3
 
-_FLIPPED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _UNKNOWN = ColumnStatistics()
 
 
@@ -150,12 +149,12 @@ def _interval(test: Expr) -> tuple[Ref, float, float] | None:
         case Op("between", (Ref() as ref, first, second)):
             low, high = constant(first), constant(second)
             return None if low is None or high is None else (ref, low, high)
-        case Op(op, (Ref() as ref, other)) if op in _FLIPPED:
+        case Op(op, (Ref() as ref, other)) if op in MIRRORED:
             value = constant(other)
             if value is not None:
                 return (ref, -math.inf, value) if "<" in op else (ref, value, math.inf)
-        case Op(op, (other, Ref() as ref)) if op in _FLIPPED:
-            return _interval(Op(_FLIPPED[op], (ref, other)))
+        case Op(op, (other, Ref() as ref)) if op in MIRRORED:
+            return _interval(Op(MIRRORED[op], (ref, other)))
     return None
 
 
