@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _IDLE_READERS = 8
+#: Python's sqlite3 remembers every blob that a connection has opened, until that is closed.
+_READS_A_CONNECTION = 1000
 _WAL_BYTES = 32 * 2**20
 
 
@@ -42,6 +45,7 @@ class CacheFile:
         self._write_lock = threading.RLock()
         self._transaction: Transaction | None = None
         self._readers: list[sqlite3.Connection] = []
+        self._reads = count(1)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._owner = FileLock(f"{path}.lock", thread_local=False, blocking=False)
@@ -98,7 +102,8 @@ class CacheFile:
         try:
             yield connection
         finally:
-            if readers is self._readers and len(readers) < _IDLE_READERS:
+            worn = next(self._reads) % _READS_A_CONNECTION == 0
+            if not worn and readers is self._readers and len(readers) < _IDLE_READERS:
                 readers.append(connection)
             else:
                 connection.close()

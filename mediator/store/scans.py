@@ -55,14 +55,15 @@ class CachedScan:
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         # A scan larger than the hot set would only flush it, so it takes just the spare room.
-        whole = sum(chunk.size for piece in self.pieces for _, chunk in piece.chunks)
-        keep = whole <= self.store.hot.capacity * _HOT_SHARE
-        if not keep:
+        sizes = [sum(chunk.size for _, chunk in piece.chunks) for piece in self.pieces]
+        keep = sum(sizes) <= self.store.hot.capacity * _HOT_SHARE
+        # A piece of hundreds of columns is too large to have several in memory.
+        if not keep and _AHEAD * max(sizes) <= self.store.hot.capacity:
             yield from _ahead(partial(self._batch, keep=False), self.pieces)
             return
         for piece in self.pieces:
             read = partial(self._read, piece, keep)
-            rows = sieve(piece.tests, read, self.store.hot) if piece.tests else None
+            rows = sieve(piece.tests, read, self.store.hot) if keep and piece.tests else None
             if rows is None:
                 yield self._batch(piece, keep)
             elif len(rows):

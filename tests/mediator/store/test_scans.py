@@ -1,5 +1,8 @@
 """A scan that outgrows the hot set, and so is read ahead."""
 
+import gc
+import threading
+import weakref
 from contextlib import closing
 
 import pyarrow as pa
@@ -49,3 +52,26 @@ def test_damage_stops_it_and_names_the_object(scan, harm):
     with pytest.raises(DamagedObjectError):
         list(scan.batches())
     assert scan.failure.id == ID
+
+
+@pytest.mark.parametrize(("memory", "ahead"), [(3000, True), (1500, False)])
+def test_it_reads_ahead_only_what_there_is_memory_for(scan, memory, ahead):
+    scan.store.hot.capacity = memory
+    before, batches = set(threading.enumerate()), scan.batches()
+    assert next(batches)["n"].to_pylist() == list(range(100))
+    readers = [t for t in set(threading.enumerate()) - before if t.name.startswith("read-ahead")]
+    assert bool(readers) == ahead
+    batches.close()
+    for thread in readers:
+        thread.join(10)
+        assert not thread.is_alive()
+
+
+def test_reading_chunks_leaves_nothing_behind(scan):
+    def dead_references():
+        return sum(type(each) is weakref.ref and each() is None for each in gc.get_objects())
+
+    scan.store.hot.capacity, before = 0, dead_references()
+    for _ in range(150):
+        list(scan.batches())
+    assert dead_references() - before < 1500
