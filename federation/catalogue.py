@@ -78,6 +78,8 @@ class Table:
     #: That of the table's database, which text from no column has. Empty where it is not known.
     collation: str = ""
     selection: Selection | None = None
+    #: Of a view that has its table's key: a digest of its text, and of the views' below it.
+    definition: str = ""
 
     @cached_property
     def id(self) -> TableId:
@@ -178,11 +180,17 @@ class Catalogue:
 
     def base_of(self, view: Table, columns: Iterable[Column]) -> Table | None:
         """The table from which these columns of a plain view can be read instead."""
-        selection = view.selection
-        if selection is None or any(c.derived or c.name in selection.own for c in columns):
+        # A statement may have been planned before the view was redefined.
+        current, selection = self.tables.get(view.id), view.selection
+        if current is None or selection is None or current.selection != selection:
             return None
-        base = self.tables.get(TableId(view.site, selection.table))
-        return base if base is not None and view.sky in (None, base.sky) else None
+        base = self.tables[TableId(view.site, selection.table)]
+        shared = {column.name for column in current.columns}.difference(selection.own)
+        names, position = {column.name for column in columns}, set(base.sky or ())
+        # One coordinate can select the table's cells, and the view is asked for the rest by both.
+        if position & names.union(test[0] for test in selection.tests):
+            names |= position
+        return base if names <= shared and view.sky in (None, base.sky) else None
 
     def find_functions(self, name: str) -> list[SiteFunction]:
         """The function of this name, at each site that allows one."""

@@ -9,6 +9,7 @@ that is not understood in full gives neither.
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ import sqlglot
 from sqlglot import exp
 
 from federation.catalogue import Selection, Table
+from federation.sql.functions import SCALARS, SYNONYMS
 from federation.types import Kind
 
 #: A table's schema, which is empty for the default one, and its name.
@@ -33,6 +35,9 @@ _COMPARISONS: dict[type, str] = {
     exp.GTE: ">=",
 }
 _DIGITS = 18
+#: The calls that neither merge rows nor vary, and the syntax that sqlglot takes for calls.
+_STEADY = (SCALARS - {"date", "datetime", "julianday", "strftime"}) | {"all"}
+_SYNTAX = (exp.Connector, exp.Array, exp.Case, exp.Cast, exp.Collate, exp.Exists, exp.If)
 
 
 def with_plain_views(
@@ -45,7 +50,7 @@ def with_plain_views(
         for name, sql in definitions.items()
         if name in known and not known[name].key and (select := _plain_select(sql, dialect))
     }
-    fold = str.lower if dialect == "sqlite" else str
+    fold = _ascii_lower if dialect == "sqlite" else str
     places = {(schema, fold(name)): (schema, name) for schema, name in known}
     gained = True
     # A view of a view waits for that one's key.
@@ -55,8 +60,11 @@ def with_plain_views(
             source = select.args["from_"].this
             place = places.get(("" if source.db == home else source.db, fold(source.name)))
             if place and known[place].key:
-                known[name] = _as_view_of(known[place], selects.pop(name), known[name], dialect)
-                gained = True
+                view = _as_view_of(known[place], selects.pop(name), known[name], dialect)
+                if view.key:
+                    text = f"{known[place].definition}{definitions[name]}".encode()
+                    known[name] = replace(view, definition=hashlib.sha256(text).hexdigest()[:32])
+                    gained = True
     return tuple(known.values())
 
 
@@ -71,7 +79,23 @@ def _plain_select(sql: str, dialect: str) -> exp.Select | None:
     source = select.args["from_"].this
     one_table = isinstance(source, exp.Table) and isinstance(source.this, exp.Identifier)
     plain = _parts(select) <= _CLAUSES and _parts(source) <= _TABLE_PARTS
-    return select if plain and one_table and not source.alias_column_names else None
+    if not plain or not one_table or source.alias_column_names:
+        return None
+    # A WHERE that varies would give each column other rows. SQLite does not say that a view
+    # aggregates, as the other sites do by calling it not updatable.
+    deciding = [select.args.get("where"), *(select.expressions if dialect == "sqlite" else ())]
+    calls = (call for part in deciding if part for call in part.find_all(exp.Func))
+    return select if all(map(_is_steady, calls)) else None
+
+
+def _is_steady(call: exp.Func) -> bool:
+    name = (call.name if isinstance(call, exp.Anonymous) else call.sql_name()).lower()
+    return isinstance(call, _SYNTAX) or SYNONYMS.get(name, name) in _STEADY
+
+
+def _ascii_lower(name: str) -> str:
+    """To SQLite, `É` and `é` are two names."""
+    return name.encode().lower().decode()
 
 
 def _parts(node: exp.Expr) -> set[str]:
@@ -79,7 +103,7 @@ def _parts(node: exp.Expr) -> set[str]:
 
 
 def _as_view_of(base: Table, select: exp.Select, view: Table, dialect: str) -> Table:
-    fold = str if dialect == "postgres" else str.lower
+    fold = str if dialect == "postgres" else _ascii_lower
     spelled = {fold(column.name): column.name for column in base.columns}
 
     def column(node: exp.Expr) -> str | None:
@@ -88,7 +112,8 @@ def _as_view_of(base: Table, select: exp.Select, view: Table, dialect: str) -> T
     # By position, since a view may rename its columns outside its SELECT.
     origins: list[str | None] = []
     for item in select.expressions:
-        origins += [c.name for c in base.columns] if item.is_star else [column(item.unalias())]
+        is_star = isinstance(item, exp.Star | exp.Column) and item.is_star
+        origins += [c.name for c in base.columns] if is_star else [column(item.unalias())]
     if len(origins) != len(view.columns):
         return view
     pairs = list(zip(origins, view.columns, strict=True))
@@ -105,7 +130,9 @@ def _selection(
     base: Table, select: exp.Select, own: set[str], column: Callable[[exp.Expr], str | None]
 ) -> Selection | None:
     inner = base.selection if base.view else Selection(base.id.name, (), ())
-    if inner is None or _parts(select) & {"distinct", "order"}:
+    # ONLY leaves out the rows of a table's partitions.
+    only = select.args["from_"].this.args.get("only")
+    if inner is None or only or _parts(select) & {"distinct", "order"}:
         return None
     tests = list(inner.tests)
     conditions = [select.args["where"].this] if select.args.get("where") else []

@@ -1,18 +1,19 @@
 """Whether a plain view is cached as itself, or read from its table's columns.
 
 A table's columns serve all its views, but hold rows that one view may never need. So the table is
-read where what the cache lacks of it costs at most twice what it lacks of the view.
+read where what the cache lacks of it costs at most twice what it lacks of the view, unless
+only the view would fit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 from federation.catalogue import Column, Table
 from federation.errors import SiteError
-from federation.sql.tree import Query
+from federation.sql.tree import Query, number
 from federation.trips import Trip
 from mediator.caching.cache import Cache
 from mediator.members.knowledge import Knowledge
@@ -29,18 +30,29 @@ class Views:
     members: Members
     knowledge: Knowledge
     cache: Cache
+    #: Which of these objects can be had from other caches.
+    elsewhere: Callable[[Sequence[ObjectId], Trip], Container[ObjectId]] | None = None
 
     def opened(self, query: Query, scans: Iterable[Scanned], trip: Trip) -> Query:
-        if not any(table.selection for table, _ in scans):
+        site = next((table.site for table, _ in scans if table.selection), None)
+        if site is None or not self._knows_definitions(site):
             return query
+        # Clients ask for no rows to learn the columns, and expect that to cost nothing.
+        probe = None if getattr(query, "limit", None) == number(0) else trip
         bases = {}
         for alias, (view, columns) in columns_of(query).items():
             base = self.members.catalogue.base_of(view, columns)
-            if base is not None and self._is_better(base, view, columns, trip):
+            if base is not None and self._is_better(base, view, columns, probe):
                 bases[alias] = base
         return open_views(query, bases)
 
-    def _is_better(self, base: Table, view: Table, columns: Sequence[Column], trip: Trip) -> bool:
+    def _knows_definitions(self, site: str) -> bool:
+        """A `ttl` renews a site's rows, and not its catalogue."""
+        return self.members.sites[site].settings.ttl is None and site not in self.members.outdated
+
+    def _is_better(
+        self, base: Table, view: Table, columns: Sequence[Column], trip: Trip | None
+    ) -> bool:
         assert view.selection is not None
         names = {column.name for column in columns} | {test[0] for test in view.selection.tests}
         needed = [base.column(name) for name in sorted(names)]
@@ -48,19 +60,48 @@ class Views:
             return False
         if not (own := self._lacking(view, columns)):
             return False
-        with suppress(SiteError):
-            self.knowledge.learn(base, [c for c in needed if not c.type.fixed_width], trip)
-        if not (shared := self._lacking(base, needed)):
+        if trip is not None:
+            with suppress(SiteError):
+                self.knowledge.learn(base, [c for c in needed if not c.type.fixed_width], trip)
+        if self._pays(base, needed, view, columns, own, ()):
+            return True
+        if self.elsewhere is None or trip is None:
+            return False
+        named = ((base, needed), (view, columns))
+        ids = [ObjectId(Extent(t.id), c.name) for t, some in named for c in some or [narrowest(t)]]
+        near = self.elsewhere(ids, trip)
+        own = self._lacking(view, columns, near)
+        return bool(own) and self._pays(base, needed, view, columns, own, near)
+
+    def _pays(
+        self,
+        base: Table,
+        needed: Sequence[Column],
+        view: Table,
+        columns: Sequence[Column],
+        own: float,
+        near: Container[ObjectId],
+    ) -> bool:
+        if not (shared := self._lacking(base, needed, near)):
             return True
         rows, all_rows = (self.knowledge.statistics(table).rows for table in (view, base))
-        return bool(rows and all_rows and all_rows * shared <= _DEARER * rows * own)
+        if not rows or not all_rows or all_rows * shared > _DEARER * rows * own:
+            return False
+        return self._fits(base, needed, all_rows) or not self._fits(view, columns, rows)
 
-    def _lacking(self, table: Table, columns: Sequence[Column]) -> float:
+    def _fits(self, table: Table, columns: Sequence[Column], rows: int) -> bool:
+        columns = columns or [narrowest(table)]
+        size = sum(self.knowledge.stored_bytes(table, column, rows) for column in columns)
+        return size <= self.cache.store.capacity
+
+    def _lacking(
+        self, table: Table, columns: Sequence[Column], near: Container[ObjectId] = ()
+    ) -> float:
         """The bytes of a row that are neither cached nor on their way."""
 
         def has(name: str) -> bool:
             id = ObjectId(Extent(table.id), name)
-            return id in self.cache or self.cache.store.complete(id) is not None
+            return id in near or id in self.cache or self.cache.store.complete(id) is not None
 
         lacking = [column for column in columns or [narrowest(table)] if not has(column.name)]
         return 0 if has(ALL_COLUMNS) else sum(column.width for column in lacking)

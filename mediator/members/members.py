@@ -42,6 +42,8 @@ class Members:
         #: Why each site that could not be reflected since the start could not.
         self.down: dict[str, SiteError] = {}
         self.versions: dict[str, str] = {}
+        #: The sites that have a newer version than `catalogue` describes.
+        self.outdated: set[str] = set()
         self._file = file
         self._housekeeper = housekeeper
         self._timeout = settings.service.timeout
@@ -92,6 +94,7 @@ class Members:
         for name, answer in answers.items():
             if isinstance(answer, Told):
                 self.down.pop(name, None)
+                self.outdated.discard(name)
 
     def is_known(self, name: str) -> bool:
         return name in self._reflections
@@ -110,6 +113,7 @@ class Members:
         return digest([self._address(name), self.versions.get(name)])
 
     def set_version(self, name: str, version: str) -> None:
+        self.outdated.add(name)
         self.versions[name] = version
         self._save(name)
 

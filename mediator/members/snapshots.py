@@ -66,7 +66,8 @@ def statistics_json(statistics: TableStatistics) -> Json:
 def fingerprint(table: Table) -> str:
     """Changes when what is cached of the table can no longer be trusted to line up or to fit."""
     columns = [(column.name, _fields(column.type)) for column in table.columns]
-    return digest([columns, table.key, table.locator, table.sky])
+    definition = [table.definition] if table.definition else []
+    return digest([columns, table.key, table.locator, table.sky, *definition])
 
 
 def digest(value: object) -> str:

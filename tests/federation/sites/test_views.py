@@ -23,6 +23,9 @@ VIEWS = {
     "twice": ("AS SELECT id FROM obj UNION ALL SELECT id FROM obj", ()),
     "shadowed": ("AS WITH obj AS (SELECT * FROM loose) SELECT id FROM obj", ()),
     "keyless": ("AS SELECT id FROM loose", ()),
+    "band": ("AS SELECT id, round(r) AS m FROM obj WHERE abs(r) > 2 OR kind = 1", ("id",)),
+    "rest": ("AS SELECT id FROM obj WHERE kind NOT IN (1, 2) AND r IS NOT NULL", ("id",)),
+    "dated": ("AS SELECT id FROM obj WHERE CURRENT_DATE > '2020-01-01'", ()),
 }
 
 
@@ -39,6 +42,30 @@ def test_a_view_has_its_tables_key_only_where_no_row_can_repeat(kind, new_databa
 @pytest.mark.parametrize(
     ("kind", "statements"),
     [
+        ("sqlite", ["CREATE VIEW v AS SELECT id, max(r) FROM obj"]),
+        ("sqlite", ["CREATE VIEW v AS SELECT id, 1 + total(r) FROM obj"]),
+        ("sqlite", ["CREATE VIEW v AS SELECT id, json_group_array(r) FROM obj"]),
+        ("sqlite", ["CREATE VIEW v AS SELECT id FROM obj WHERE random() > 0"]),
+        ("sqlite", ["CREATE VIEW v AS SELECT id FROM obj WHERE r < julianday('now')"]),
+        ("sqlite", ["CREATE VIEW v AS SELECT id FROM obj WHERE r < date('now')"]),
+        (
+            "sqlite",
+            [
+                "CREATE TABLE ids (id int PRIMARY KEY)",
+                "CREATE VIEW v AS SELECT (SELECT * FROM ids) AS id FROM ids",
+            ],
+        ),
+        (
+            "sqlite",
+            [
+                "CREATE TABLE É (id int)",
+                "CREATE TABLE é (id int PRIMARY KEY)",
+                "CREATE VIEW v AS SELECT id FROM É",
+            ],
+        ),
+        ("mysql", ["CREATE VIEW v AS SELECT id, max(r) FROM obj"]),
+        ("mysql", ["CREATE VIEW v AS SELECT id FROM obj WHERE rand() < 0.5"]),
+        ("postgresql", ["CREATE VIEW v AS SELECT id FROM obj WHERE random() < 0.5"]),
         ("postgresql", ["CREATE VIEW v AS SELECT id, generate_series(1, 2) FROM obj"]),
         ("postgresql", ["CREATE VIEW v AS SELECT id FROM obj o (kind, id)"]),
         ("postgresql", ["CREATE VIEW v AS SELECT id FROM obj GROUP BY ROLLUP (id, kind)"]),
@@ -63,5 +90,7 @@ def test_a_view_has_its_tables_key_only_where_no_row_can_repeat(kind, new_databa
         ),
     ],
 )
-def test_a_sites_own_ways_to_repeat_a_row_leave_no_key(kind, statements, new_database, connected):
+def test_a_sites_own_ways_to_repeat_merge_or_vary_rows_leave_no_key(
+    kind, statements, new_database, connected
+):
     assert keys(connected(new_database(kind, *BASE, *statements))) == {"v": ()}

@@ -1,9 +1,11 @@
 """Plain views share their table's cached columns, and give the site's own answers."""
 
+import time
 from pathlib import Path
 
 import pytest
 
+from federation.errors import SiteError
 from mediator.core import Mediator
 from tests.federations import ask, decisions, same_rows, settings_for
 from tests.servers import execute
@@ -32,6 +34,9 @@ SHARED = (
     "SELECT m.id, f.id FROM most m LEFT JOIN few f ON f.id = m.id WHERE f.id IS NULL",
     "SELECT a.id FROM most a JOIN few b ON a.id = b.id + 1",
     "SELECT id FROM obj o WHERE NOT EXISTS (SELECT 1 FROM most m WHERE m.id = o.id)",
+    "SELECT o.id, m.id FROM obj o LEFT JOIN few f ON f.id = o.id"
+    " JOIN most m ON m.id = coalesce(f.id, 2)",
+    "SELECT id, (SELECT max(f.r) FROM few f WHERE f.id < m.id) FROM most m WHERE id < 90",
     "SELECT id FROM few UNION ALL SELECT r FROM most",
 )
 APART = (
@@ -112,3 +117,105 @@ def test_a_view_over_row_security_is_never_read_from_its_table(tmp_path, new_dat
     with Mediator(settings_for(tmp_path, {"sky": url})) as mediator:
         assert mediator.load("obj")["rows"] == 500
         assert answered(mediator, url, "SELECT count(*) FROM most") == ["bypass"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "statements"),
+    [
+        ("sqlite", ["CREATE VIEW v AS SELECT id, max(r) AS top FROM obj WHERE id < 7"]),
+        (
+            "postgresql",
+            [
+                "ALTER TABLE obj RENAME TO old",
+                "CREATE TABLE obj (id int PRIMARY KEY) PARTITION BY RANGE (id)",
+                "CREATE TABLE part PARTITION OF obj DEFAULT",
+                "INSERT INTO obj VALUES (1), (2)",
+                "CREATE VIEW v AS SELECT id FROM ONLY obj",
+            ],
+        ),
+        (
+            "mysql",
+            [
+                "ALTER TABLE obj PARTITION BY HASH (id) PARTITIONS 2",
+                "CREATE VIEW v AS SELECT id FROM obj PARTITION (p0)",
+            ],
+        ),
+    ],
+)
+def test_a_view_that_drops_rows_with_no_test_is_not_shared(
+    tmp_path, new_database, kind, statements
+):
+    url = new_database(kind, *SKY[:2], *statements)
+    with Mediator(settings_for(tmp_path, {"sky": url})) as mediator:
+        mediator.load("obj")
+        assert answered(mediator, url, "SELECT id FROM v") == ["bypass"]
+
+
+def redefine(url, name, test):
+    execute(url, f"DROP VIEW {name}", f"CREATE VIEW {name} AS SELECT * FROM obj WHERE {test}")
+
+
+def test_a_redefined_view_is_not_served_past_the_ttl(tmp_path, new_database):
+    url = new_database("sqlite", *SKY)
+    settings = settings_for(tmp_path, {"sky": url}, policy="gds", site={"ttl": 0.05})
+    with Mediator(settings, sequential=True) as mediator:
+        answered(mediator, url, SHARED[0])
+        redefine(url, "most", "mode < 9")
+        time.sleep(0.06)
+        assert answered(mediator, url, SHARED[0]) == ["cache"]
+
+
+@pytest.mark.parametrize("told", [True, False])
+def test_a_new_version_ends_a_views_old_definition(tmp_path, new_database, monkeypatch, told):
+    url = new_database("sqlite", *SKY)
+    site = {"version_query": "PRAGMA schema_version", "version_interval": 0}
+    settings = settings_for(tmp_path, {"sky": url}, policy="gds", site=site)
+    with Mediator(settings, sequential=True) as mediator:
+        answered(mediator, url, SHARED[0])
+        redefine(url, "most", "mode < 9")
+        if not told:
+            monkeypatch.setattr(mediator.members, "ask", lambda *_: SiteError("it is busy"))
+        for sql in (SHARED[0], "SELECT mode, kind, ra FROM most"):
+            assert answered(mediator, url, sql) == ["cache"]
+        assert ("obj" in tables(mediator)) == told
+
+
+@pytest.mark.parametrize("name", ["most", "fewer"])
+def test_a_start_drops_a_view_that_was_redefined(tmp_path, new_database, name):
+    url = new_database("sqlite", *SKY)
+    settings = settings_for(tmp_path, {"sky": url})
+    with Mediator(settings) as mediator:
+        for each in (name, "either"):
+            mediator.load(each, ["id"])
+    redefine(url, "most", "mode < 9")
+    with Mediator(settings) as mediator:
+        assert answered(mediator, url, f"SELECT id FROM {name}") == ["bypass"]
+        assert tables(mediator) == {"either"}
+
+
+@pytest.mark.parametrize("shown", ["ra, decl", "ra", "ra, -decl AS decl"])
+def test_a_partial_answer_needs_the_views_position_to_be_its_tables(tmp_path, new_database, shown):
+    url = new_database("sqlite", *SKY[:2], f"CREATE VIEW v AS SELECT id, r, {shown} FROM obj")
+    execute(url, "INSERT INTO obj SELECT id + 1000, 1, 1, r, ra, decl + 40 FROM obj")
+    settings = settings_for(tmp_path, {"sky": url}, policy="gds", granularity="region")
+    with Mediator(settings, sequential=True) as mediator:
+        box = "SELECT id, ra, decl FROM obj WHERE ra BETWEEN 10 AND 30 AND decl BETWEEN 1 AND 80"
+        answered(mediator, url, box)
+        # With no further loads, the cells that are there serve in part.
+        mediator.cache.adviser.policy.access = lambda *_: None
+        found = answered(mediator, url, "SELECT id FROM v WHERE ra BETWEEN 12 AND 28")
+        assert found == ["partial" if shown == "ra, decl" else "bypass"]
+
+
+def test_a_view_that_fits_is_cached_where_its_table_does_not(tmp_path, new_database):
+    url = new_database("sqlite", *SKY)
+    settings = settings_for(tmp_path, {"sky": url}, size="20kB", policy="gds", granularity="column")
+    with Mediator(settings, sequential=True) as mediator:
+        assert answered(mediator, url, "SELECT id, r, kind FROM most") == ["cache"]
+
+
+def test_asking_a_view_for_no_rows_fetches_no_statistics(tmp_path, new_database):
+    url = new_database("sqlite", *SKY)
+    with Mediator(settings_for(tmp_path, {"sky": url}, policy="gds")) as mediator:
+        answered(mediator, url, "SELECT id FROM most LIMIT 0")
+        assert mediator.knowledge.statistics(mediator.catalogue.find_table("obj")).rows is None
