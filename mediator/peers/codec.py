@@ -9,7 +9,7 @@ from dataclasses import fields, is_dataclass
 from enum import StrEnum
 from functools import cache
 from types import UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from mediator.peers.messages import Signed
 
@@ -45,7 +45,7 @@ def _fields(message: Any) -> dict[str, object]:
 @cache
 def _reader(kind: Any) -> Callable[[Any], Any]:
     origin, args = get_origin(kind), get_args(kind)
-    if origin is UnionType:
+    if origin in (UnionType, Union):
         some = _reader(args[0])
         return lambda value: None if value is None else some(value)
     if origin is tuple:

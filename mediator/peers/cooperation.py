@@ -40,7 +40,7 @@ from mediator.peers.node import Node
 from mediator.peers.questions import Questions
 from mediator.peers.shelf import CacheShelf
 from mediator.peers.supply import PeerSupply
-from mediator.peers.visit import Visit
+from mediator.peers.visit import Visit, find
 from mediator.planner import SubQuery
 
 if TYPE_CHECKING:
@@ -90,6 +90,8 @@ class Cooperation:
         self._gifts = Gifts(self.links, runner.loader, self._memory * _GIFT_SHARE)
         fragments = Fragments(cubes, self.links, runner.estimator, self.visit)
         self.lender = Lender(self.links, self._questions, reader, self._gifts, fragments)
+        if runner.views is not None:
+            runner.views.elsewhere = self._at_peers
         runner.peers, runner.sources = self, [*runner.sources, *([fragments] if cubes else [])]
 
     @property
@@ -117,7 +119,7 @@ class Cooperation:
         assert isinstance(query, tree.Query)
         means = self.links, self._questions, self._reader
         errand, most = self.links.errand(peers), self._memory * _BORROWED_SHARE
-        return Visit(*means, subquery, appraisal, query, errand, most)
+        return Visit(*means, subquery, appraisal, query, errand, most, self._knowledge.statistics)
 
     @contextmanager
     def looking(self, subquery: SubQuery, appraisal: Appraisal, site: Trip) -> Iterator[None]:
@@ -200,6 +202,14 @@ class Cooperation:
         if not self._networks.may_allow(peer):
             return math.inf
         return self.settings.costs.get(peer, self.settings.cost_per_byte)
+
+    def _at_peers(self, ids: Sequence[ObjectId], trip: Trip) -> set[ObjectId]:
+        links = self.links
+        with links.lock:
+            wanted = {links.shelf.adviser.inventory.key(id): id for id in ids}
+        with links.aside(ids[0].extent.table.site, trip.cancellation) as errand:
+            findings = find(links, wanted, errand)
+        return {id for key, id in wanted.items() if findings.lender(key)}
 
     def _evicting(self, worths: Mapping[ObjectId, float]) -> None:
         self._gifts.evicting(worths)

@@ -20,6 +20,7 @@ from mediator.peers.gifts import Gifts
 from mediator.peers.links import Links
 from mediator.peers.messages import Borrow, Opening, Question
 from mediator.peers.questions import Questions
+from mediator.peers.sifting import positions_of, sift
 from mediator.planner import localise, open_views
 from mediator.store.chunks import DamagedChunkError
 from mediator.store.manifest import Stored
@@ -64,7 +65,7 @@ class Lender:
         ids = self._ids(borrow)
         if not self._shelf.lines_up(next(iter(ids.values())).extent.table):
             raise NotServedError("its rows do not line up with another mediator's")
-        if (given := self._gifts.waiting(ids, borrow.oldest)) is not None:
+        if not borrow.pick and (given := self._gifts.waiting(ids, borrow.oldest)) is not None:
             window = given.slice(min(borrow.start, given.num_rows), borrow.rows)
             return self._spooled(window.to_batches()), given.num_rows
         self._await(ids.values(), borrow.patience, cancellation)
@@ -99,6 +100,10 @@ class Lender:
 
     def _window(self, owners: dict[str, Stored], borrow: Borrow) -> Iterator[pa.RecordBatch]:
         store, first = self._reader.cache.store, 0
+        if (pick := borrow.pick) is not None:
+            picked = None if pick.gaps is None else positions_of(pick.gaps)
+            yield from sift(store, owners, pick.within, picked)
+            return
         for position, count in enumerate(next(iter(owners.values())).counts):
             low, high = max(borrow.start, first), min(borrow.start + borrow.rows, first + count)
             if low < high:

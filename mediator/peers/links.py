@@ -19,12 +19,13 @@ from mediator.ledger import Cost, Entry, Ledger
 from mediator.peers.client import AbsentError, Client
 from mediator.peers.codec import PeerError
 from mediator.peers.frames import read_opening, read_rows
-from mediator.peers.messages import Borrow, Opening, Question, Reply
+from mediator.peers.messages import Borrow, Opening, Pick, Question, Reply
 from mediator.peers.node import Node
 from mediator.peers.patience import Patience
 from mediator.peers.routes import Source
 from mediator.peers.search import Conversation
 from mediator.peers.shelf import CacheShelf
+from mediator.peers.sifting import POSITION, Sifted
 
 T = TypeVar("T")
 
@@ -146,6 +147,25 @@ class Links:
         if len(totals) > 1:
             raise PeerError("peers disagree on the number of rows")
         return arrays, totals.pop()
+
+    def pick(
+        self,
+        sources: Mapping[Column, Source],
+        pick: Pick,
+        worth: float,
+        most: float,
+        site: str,
+        errand: Errand,
+    ) -> Sifted:
+        """Some rows of one peer's columns, which are expected to take `most` bytes at most."""
+        schema = pa.schema([POSITION, *(column.type.field(column.name) for column in sources)])
+        names = {column.name: source.holding.name for column, source in sources.items()}
+        size = sum(holding.size for holding in {source.holding for source in sources.values()})
+        message = Borrow(names, 0, 0, worth, errand.left, self.shelf.oldest(site), pick)
+        peer = next(iter(sources.values())).peer
+        with self.transfer(peer, message, size, most, errand) as (opening, body):
+            batches = list(read_rows(body, schema, opening.rows))
+        return Sifted(pa.Table.from_batches(batches, schema), opening.total)
 
     @contextmanager
     def transfer(

@@ -32,6 +32,8 @@ class Holding:
     lendable: bool = True
     #: Whether it is kept only to spare the link to a peer that has it too.
     copy: bool = False
+    #: Whether its holder takes a `Borrow` that picks rows.
+    sifts: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,6 +137,21 @@ class Bid:
 
 
 @dataclass(frozen=True, slots=True)
+class Bounds:
+    low: Signed | None = None
+    high: Signed | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Pick:
+    """The rows that may be within these bounds, by column, and that are at these positions."""
+
+    within: dict[str, Bounds]
+    #: From each position to the next, beginning at 0; None for all rows.
+    gaps: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Borrow:
     """Send me some rows of these columns."""
 
@@ -147,6 +164,8 @@ class Borrow:
     #: Seconds that the asker bears silence, and the earliest `made` that it accepts.
     patience: float
     oldest: float
+    #: In place of `start` and `rows`. The reply's first column then holds the rows' positions.
+    pick: Pick | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -310,7 +310,7 @@ class Pool:
         if len(self._toward_copy) > REMEMBERED:
             self._toward_copy.clear()
         # On links that cost nothing, a copy would save nothing.
-        if not (whole := borrowing(route.sources)):
+        if not (whole := borrowing({k: s._replace(share=1) for k, s in route.sources.items()})):
             return
         for parts, _ in bundles(request):
             needs = missing(parts, self.contents.sizes)

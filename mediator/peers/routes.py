@@ -23,9 +23,16 @@ class Source(NamedTuple):
     cost_per_byte: float
     hops: int
     holding: Holding
+    #: Of its bytes, what the sub-query would borrow.
+    share: float = 1.0
+
+    @property
+    def borrowed(self) -> float:
+        return self.holding.size * self.share
 
     @property
     def cost(self) -> float:
+        """Of all of it."""
         return self.holding.size * self.cost_per_byte
 
     @property
@@ -64,12 +71,12 @@ class Findings:
             if (source := self.lender(need.key)) is None:
                 return None
             lenders[need.key] = source
-        size = sum(source.holding.size for source in lenders.values())
+        size = sum(source.borrowed for source in lenders.values())
         return lenders if size <= self.most_borrowed else None
 
     def is_cheap(self, lenders: Mapping[str, Source], share: float) -> bool:
         """Whether these can be borrowed for less than this share of a bypass."""
-        size = sum(source.holding.size for source in lenders.values())
+        size = sum(source.borrowed for source in lenders.values())
         return size <= self.most_borrowed and borrowing(lenders) < share * self.cost
 
     def answerer(self, keys: Iterable[str]) -> Source | None:
@@ -127,7 +134,8 @@ def route_for(request: Request, cached: Container[str], findings: Findings) -> R
 
 def borrowing(lenders: Mapping[str, Source]) -> float:
     links = {source.peer: source.cost_per_byte for source in lenders.values()}
-    return sum(source.cost for source in lenders.values()) + MESSAGE_BYTES * sum(links.values())
+    rows = sum(source.cost * source.share for source in lenders.values())
+    return rows + MESSAGE_BYTES * sum(links.values())
 
 
 def missing(parts: Iterable[Part], cached: Container[str]) -> list[Need]:

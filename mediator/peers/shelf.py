@@ -55,10 +55,11 @@ class CacheShelf:
         if (stored := self.cache.store.complete(id)) is not None:
             if stored.layout.release != self.members.release(id.extent):
                 return None
-            return Holding(name, stored.size, State.HELD, stored.layout.made, lendable, copy)
+            return Holding(name, stored.size, State.HELD, stored.layout.made, lendable, copy, True)
         if id == results_of(id.extent.table):
             return Holding(name, size, State.HELD, time.time(), lendable=False)
-        return Holding(name, size, self.states.get(id, State.ORDERED), time.time(), lendable, copy)
+        state = self.states.get(id, State.ORDERED)
+        return Holding(name, size, state, time.time(), lendable, copy, True)
 
     def lines_up(self, id: TableId) -> bool:
         """Whether a table's columns line up, wherever and whenever each was loaded."""

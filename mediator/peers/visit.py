@@ -2,39 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import pyarrow as pa
 
-from federation.catalogue import Column, Table
-from federation.semantics import Translation
+from federation.catalogue import Table
 from federation.sql.tree import Query, output_names
-from federation.trips import Cancellation
+from federation.statistics import TableStatistics
 from federation.types import ColumnType
 from mediator.caching.reader import NotServedError, Reader
 from mediator.decisions import Verdict
-from mediator.engine.protocol import Rows
 from mediator.engine.spool import Spool
 from mediator.execution.sources import Appraisal
-from mediator.objects import ALL_COLUMNS, Extent, ObjectId
+from mediator.objects import ALL_COLUMNS, ObjectId
 from mediator.peers.adviser import PeerVerdict
-from mediator.peers.codec import PeerError
+from mediator.peers.assembly import PeerReader
 from mediator.peers.frames import read_rows
 from mediator.peers.links import Errand, Links
 from mediator.peers.messages import Question
 from mediator.peers.questions import Questions
-from mediator.peers.routes import Findings, Source
+from mediator.peers.routes import Findings
+from mediator.peers.sifting import (
+    Sieve,
+    sieves_of,
+)
 from mediator.planner import SubQuery
-from mediator.store.manifest import Stored
-from mediator.store.scans import CachedScan, scan_of
-from mediator.yields.shares import columns_of
 
 #: An answer may be this many times its estimate, or as large as what may be borrowed.
 _MISJUDGED = 25
-_ALL_ROWS = 10**15
 
 
 @dataclass
@@ -48,10 +46,19 @@ class Visit:
     folded: Query
     errand: Errand
     most_borrowed: float
+    statistics: Callable[[Table], TableStatistics]
     findings: Findings = field(default_factory=Findings)
 
     def find(self, wanted: Mapping[str, ObjectId]) -> Findings:
         findings = find(self.links, wanted, self.errand)
+        shares = {s.table: s.share for s in self.sieves.values()} if findings.sources else {}
+        for key, sources in findings.sources.items():
+            table, cell, _ = wanted[key].extent
+            if table in shares and cell is None and wanted[key].column != ALL_COLUMNS:
+                sources[:] = [
+                    each._replace(share=shares[table]) if each.holding.sifts else each
+                    for each in sources
+                ]
         findings.estimate = self.appraisal.estimate.bytes
         findings.cost = findings.estimate * self._price
         findings.most_borrowed = self.most_borrowed
@@ -65,7 +72,7 @@ class Visit:
                 self.links.share(self.errand, load.cancellation)
         if not isinstance(verdict, PeerVerdict):
             return self.reader
-        return _PeerReader(self.reader.cache, self.reader.engine, self.reader.spill, self)
+        return PeerReader(self.reader.cache, self.reader.engine, self.reader.spill, self)
 
     def ask(self, peer: str, types: tuple[ColumnType, ...], size: float) -> Spool:
         """The peer's own answer, for which it reads about `size` bytes."""
@@ -82,6 +89,10 @@ class Visit:
                 return Spool(read_rows(body, schema, opening.rows), self.reader.spill)
             except OSError as error:
                 raise NotServedError("there is no room on disk for its result") from error
+
+    @cached_property
+    def sieves(self) -> dict[str, Sieve]:
+        return sieves_of(self.appraisal.local, self.statistics)
 
     @cached_property
     def _written(self) -> tuple[str, str] | None:
@@ -126,126 +137,3 @@ def find(links: Links, wanted: Mapping[str, ObjectId], errand: Errand) -> Findin
         if not sources:
             del findings.sources[key]
     return findings
-
-
-@dataclass(slots=True)
-class _Assembled:
-    """A scan's rows: the extents that are all here, and those with borrowed columns."""
-
-    own: CachedScan
-    borrowed: list[pa.Table]
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self.own.schema
-
-    @property
-    def size(self) -> int:
-        return self.own.size + sum(int(table.nbytes) for table in self.borrowed)
-
-    def batches(self) -> Iterator[pa.RecordBatch]:
-        yield from self.own.batches()
-        for table in self.borrowed:
-            yield from table.to_batches()
-
-
-@dataclass(slots=True)
-class _PeerReader(Reader):
-    visit: Visit
-
-    def whole(
-        self,
-        query: Query,
-        translation: Translation,
-        kind: str,
-        verdict: Verdict,
-        cancellation: Cancellation,
-    ) -> Spool:
-        assert isinstance(verdict, PeerVerdict)
-        visit, sources = self.visit, verdict.route.sources
-        try:
-            if verdict.route.answered:
-                try:
-                    size = sum(source.holding.size for source in sources.values())
-                    return visit.ask(next(iter(sources.values())).peer, translation.types, size)
-                except PeerError:
-                    if not (sources := self._others(verdict)):
-                        raise
-            lent = {id: sources[key] for key, id in verdict.lacking.items()}
-            with self.using(verdict.objects) as objects:
-                scans = self._assembled(query, verdict, objects, lent)
-                own = [scan.own for scan in scans.values()]
-                tables: Mapping[str, Rows] = scans
-                with self.watching(own):
-                    return self.evaluate(translation, kind, tables, cancellation)
-        except PeerError as error:
-            raise NotServedError(str(error)) from None
-
-    def _others(self, verdict: PeerVerdict) -> dict[str, Source]:
-        """Lenders in place of a peer that has not answered, if borrowing still beats a bypass."""
-        findings, usable = self.visit.findings, self.visit.links.node.neighbours.usable
-        lenders = {}
-        for key in verdict.lacking:
-            able = (s for s in findings.sources[key] if s.holding.lendable and usable(s.peer))
-            if (source := next(able, None)) is None:
-                return {}
-            lenders[key] = source
-        return lenders if findings.is_cheap(lenders, 1) else {}
-
-    def _assembled(
-        self, query: Query, verdict: Verdict, objects: list[Stored], lent: Mapping[ObjectId, Source]
-    ) -> dict[str, _Assembled]:
-        scans = {}
-        whole = sum(source.holding.size for source in lent.values()) or 1
-        worth = self.visit.findings.estimate / whole
-        for alias, (table, columns) in columns_of(query).items():
-            extents = verdict.reads[alias]
-            here = {e: [each for each in objects if each.id.extent == e] for e in extents}
-            columns = columns or (_any_column(table, [*verdict.objects, *lent]),)
-            own, borrowed = {}, []
-            for extent, group in here.items():
-                have = {name for stored in group for name in stored.columns}
-                if lacking := [column for column in columns if column.name not in have]:
-                    sources = {column: _lender(lent, extent, column) for column in lacking}
-                    borrowed.append(self._joined(table, columns, extent, group, sources, worth))
-                else:
-                    own[extent] = group
-            names = [column.name for column in columns]
-            scans[alias] = _Assembled(scan_of(self.cache.store, table, names, own, {}), borrowed)
-        return scans
-
-    def _joined(
-        self,
-        table: Table,
-        columns: tuple[Column, ...],
-        extent: Extent,
-        group: list[Stored],
-        sources: Mapping[Column, Source],
-        worth: float,
-    ) -> pa.Table:
-        """One extent's columns, from here and from peers, side by side."""
-        worth *= sum(source.holding.size for source in sources.values())
-        links, errand = self.visit.links, self.visit.errand
-        arrays, rows = links.borrow(sources, 0, _ALL_ROWS, worth, table.site, errand)
-        if names := [column.name for column in columns if column not in sources]:
-            scan = scan_of(self.cache.store, table, names, {extent: group}, {})
-            with self.watching([scan]):
-                own = pa.Table.from_batches(list(scan.batches()), scan.schema)
-            if own.num_rows != rows:
-                raise PeerError(f"a peer has other rows of {extent} than are cached here")
-            arrays.update(zip(names, own.columns, strict=True))
-        schema = pa.schema(column.type.field(column.name) for column in columns)
-        return pa.Table.from_arrays([arrays[name] for name in schema.names], schema=schema)
-
-
-def _lender(lent: Mapping[ObjectId, Source], extent: Extent, column: Column) -> Source:
-    source = lent.get(ObjectId(extent, column.name)) or lent.get(ObjectId(extent, ALL_COLUMNS))
-    if source is None:
-        raise NotServedError(f"some columns of {extent.table} could not be loaded")
-    return source
-
-
-def _any_column(table: Table, ids: list[ObjectId]) -> Column:
-    """The one that stands for the rows of a scan that names none."""
-    names = {id.column for id in ids if id.extent.table == table.id}
-    return next((column for column in table.columns if column.name in names), table.columns[0])

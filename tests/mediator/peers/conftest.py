@@ -34,6 +34,7 @@ def sky(tmp_path_factory):
         db.executemany("INSERT INTO star VALUES (?, ?, ?, ?, ?, ?)", rows)
         db.execute("CREATE VIEW loose AS SELECT ra, r FROM star")
         db.execute("CREATE VIEW dwarf AS SELECT * FROM star WHERE type > 1")
+        db.execute("CREATE VIEW giant AS SELECT * FROM star WHERE type = 1")
     return path
 
 

@@ -46,10 +46,11 @@ def test_a_peer_answers_under_another_site_name_and_asks_its_site_nothing(group)
     assert wan(holder) == before
 
 
-def test_a_peer_answers_for_a_view_from_its_tables_columns(group):
+@pytest.mark.parametrize("view", ["dwarf", "giant"], ids=["most rows", "few rows"])
+def test_a_peer_answers_for_a_view_from_its_tables_columns(group, view):
     holder = group.holder("id", "r", "type")
     asker = group.start(holder)
-    assert group.check(asker, "SELECT id, type FROM dwarf WHERE r < 15").decision == "peer"
+    assert group.check(asker, f"SELECT id, type FROM {view} WHERE r < 15").decision == "peer"
 
 
 def test_statistics_come_from_a_peer_until_the_site_is_said_to_have_changed(group):
