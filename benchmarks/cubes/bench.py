@@ -114,11 +114,10 @@ class Bench(ExitStack):
         for node in product(*choices):
             keys = list(filter(None, node))
             group = f" GROUP BY {', '.join(keys)}" * bool(keys)
-            full.ask(
-                f"SELECT {', '.join([*keys, 'sum(price)'])} FROM {FROM}{group} LIMIT 100000000"
-            )
+            full.ask(f"SELECT {', '.join([*keys, 'sum(price)'])} FROM {FROM}{group}")
         cube = full.mediator.stats()["cubes"]["sales"]
         assert cube["fragments"] == len(list(product(*choices)))
+        assert not any("one result" in str(each) for each in full.mediator.contents()["objects"])
         return full, cube["used_bytes"]
 
     def _open(self, settings: Settings) -> Contender:

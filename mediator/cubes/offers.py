@@ -91,7 +91,9 @@ class Question:
             self.shelf.rollups.tables.most if choice.cover.pieces else most
         ):
             return False
-        if not (finish.limit or finish.having or finish.distinct):
+        # The console and TAP put a limit on every query, which seldom cuts anything.
+        cuts = finish.limit and int(finish.limit.text) < prices.space.rows(view.level, view.box)
+        if not (cuts or finish.having or finish.distinct):
             return True
         own = prices.cost(self._seconds(view), self.appraisal.estimate.bytes)
         return prices.cost(0, choice.cover.left * prices.bytes(view)) <= own

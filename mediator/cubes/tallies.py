@@ -1,6 +1,6 @@
 """The plainest roll-ups, done in Arrow: the engine takes longer to start than they take.
 
-These are counts, and sums and extremes of exact numbers, with nothing computed, sorted or cut
+These are counts, and sums and extremes of exact numbers, with nothing computed or sorted
 afterwards. They need none of the site's rules: the census has found each group to have one
 spelling, and which members a condition selects.
 """
@@ -35,7 +35,7 @@ def tally(
     census: Census,
 ) -> pa.RecordBatch | None:
     """The finish over the rows that pass the conditions; None if it takes the engine."""
-    if finish != Select(finish.items, group_by=finish.group_by):
+    if finish != Select(finish.items, group_by=finish.group_by, limit=finish.limit):
         return None
     totals = list(filter(None, (_total(item.expr) for item in finish.items)))
     keys = list(dict.fromkeys(ref.name for key in finish.group_by for ref in find(key, Ref)))
@@ -49,6 +49,8 @@ def tally(
     grouped = rows.group_by(keys, use_threads=False).aggregate(
         [(name, how, pc.ScalarAggregateOptions(min_count=n)) for name, how, n in aggregates]
     )
+    if finish.limit is not None:
+        grouped = grouped.slice(0, min(int(finish.limit.text), grouped.num_rows))
     columns, schema = [], pa.schema(type.field(f"c{n}") for n, type in enumerate(types, 1))
     for total, field in zip(totals, schema, strict=True):
         column = grouped[len(keys) + aggregates.index(total) if total[1] else total[0]]

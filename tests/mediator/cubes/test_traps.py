@@ -155,11 +155,21 @@ def test_a_cube_of_no_size_asks_the_site_nothing(shop, tmp_path):
         assert judge("SELECT count(*) FROM sales").cost.fetch_bytes == 0
 
 
+@pytest.mark.parametrize(("limit", "decision"), [(10_000, "cache"), (1, "bypass")])
+def test_only_a_limit_that_cuts_keeps_a_grouping_from_the_cache(shop, tmp_path, limit, decision):
+    sql = "SELECT year, month, avg(units) FROM sales GROUP BY 1, 2 ORDER BY 3, 1, 2"
+    with judged(tmp_path, shop, bytes_per_second=0) as judge:
+        judge(f"{sql} LIMIT {limit}")
+        assert judge("SELECT avg(units) FROM sales").decision == decision
+
+
 def test_plain_totals_need_no_engine(site, tmp_path, monkeypatch):
     totals = "count(*), count(units), sum(units), min(units), max(month)"
     totals += ", sum(amount), min(amount)" * (not site.startswith("sqlite"))
     cases = [
         f"SELECT {totals} FROM sales",
+        f"SELECT {totals} FROM sales LIMIT 0",
+        f"SELECT year, {totals} FROM sales GROUP BY 1 LIMIT 1001",
         f"SELECT {totals} FROM sales WHERE year = 2004",
         f"SELECT {totals} FROM sales WHERE year IS NULL AND month IS NULL AND floor(z) IS NULL",
         f"SELECT floor(z), {totals}, year FROM sales WHERE month NOT IN (2, 3) GROUP BY year, 1",
