@@ -87,7 +87,8 @@ class Views:
         rows, all_rows = (self.knowledge.statistics(table).rows for table in (view, base))
         if not rows or not all_rows or all_rows * shared > _DEARER * rows * own:
             return False
-        return self._fits(base, needed, all_rows) or not self._fits(view, columns, rows)
+        here = [column for column in needed if ObjectId(Extent(base.id), column.name) not in near]
+        return self._fits(base, here, all_rows) or not self._fits(view, columns, rows)
 
     def _fits(self, table: Table, columns: Sequence[Column], rows: int) -> bool:
         columns = columns or [narrowest(table)]
