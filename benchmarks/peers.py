@@ -99,18 +99,18 @@ def make_trace(archive: Archive, queries: int, workload: str) -> list[Record]:
 
 
 def compare_sharing(
-    archive: Archive, trace: Sequence[Record], size: int, **peers: object
+    archive: Archive, trace: Sequence[Record], size: int, step: int = 40, **peers: object
 ) -> dict[str, Traffic]:
-    """Each of the four has a cache of `size` bytes."""
+    """Each of the four has a cache of `size` bytes. They meet at every `step` queries."""
     with tempfile.TemporaryFile() as file:
         references = References(archive.uncached, file)
         for record in trace:
             references.keep(record, archive.answer(record.statement))
         apart, peers = [size] * MEDIATORS, {"deadline": _PATIENT, **peers}
         return {
-            "isolated": _traffic(archive, trace, references, apart, None),
-            "cooperating": _traffic(archive, trace, references, apart, peers),
-            "combined": _traffic(archive, trace, references, [sum(apart)], None),
+            "isolated": _traffic(archive, trace, references, apart, None, step),
+            "cooperating": _traffic(archive, trace, references, apart, peers, step),
+            "combined": _traffic(archive, trace, references, [sum(apart)], None, step),
         }
 
 
@@ -120,6 +120,7 @@ def _traffic(
     references: References,
     sizes: list[int],
     peers: dict[str, object] | None,
+    step: int,
 ) -> Traffic:
     answers: dict[int, pa.Table] = {}
     decisions: list[str] = []
@@ -130,7 +131,7 @@ def _traffic(
     def institute(number: int, member: Member) -> None:
         with bypass_yield.connect(member.url) as connection:
             for place, record in enumerate(trace):
-                if place % 40 == 0:
+                if place % step == 0:
                     in_step.wait(600)
                 if clients[record.client] % MEDIATORS == number:
                     result = connection.query(record.statement)

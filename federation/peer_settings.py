@@ -23,7 +23,7 @@ class PeerSettings:
     #: Of a byte on a peer's link, in the units of a site's; `costs` has exceptions, by URL.
     cost_per_byte: float = 0.01
     costs: Mapping[str, float] = field(default_factory=dict)
-    #: Seconds that peers may keep a sub-query waiting in vain.
+    #: Seconds that peers may keep a statement waiting in vain.
     deadline: float = 2.0
     search: str = "eager"
     hops: int = 2

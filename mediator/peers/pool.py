@@ -122,9 +122,8 @@ class Pool:
             self._entered(need.key, own.fetch / own.size)
             if need.key in at_peers:
                 self.from_peers.add(need.key)
-            lender = self.findings.lender(need.key)
-            if lender and not lender.holding.copy and lender.cost < _COPY * own.fetch:
-                self._copied(need, own.fetch / own.size, lender.cost_per_byte)
+            if lender := self.findings.lender(need.key):
+                self.lent(need.key, lender)
         if route.sources and self._keeps:
             self._copy(request, route)
 
@@ -176,6 +175,15 @@ class Pool:
         if needs:
             part = Part(needs)
             self._policy.access(Request([(part, 1.0)], _PEERS), cost * part.size / total)
+
+    def lent(self, key: str, lender: Source) -> None:
+        """A load is to come from a peer. If that has the original, this is a copy."""
+        contents = self.contents
+        if key not in self._clock or key in self.copies or key in contents.held:
+            return
+        at_site, size = self._clock.benefit(key), contents.sizes[key] or 1
+        if not lender.holding.copy and lender.cost_per_byte < _COPY * at_site:
+            self._copied(Need(key, size, size * at_site, 1.0), at_site, lender.cost_per_byte)
 
     def bid(self, needs: Sequence[Need], *, firm: bool) -> float:
         """Voluntary caching: the gain in keeping a peer's objects. If `firm`, load them."""

@@ -162,6 +162,8 @@ class PeerSupply:
                 cheaper = lender and lender.cost_per_byte < self._site.settings.cost_per_byte
                 if lender and cheaper and lender.holding.state is State.HELD:
                     self._sources[wanted.pop(key)] = lender
+                    with links.lock:
+                        links.shelf.pool.lent(key, lender)
             others = [source for key in wanted for source in findings.sources.get(key, ())]
             wait, withdraw = gives_way(links.node.url, others)
             if (claiming and not wait) or pause > errand.left:

@@ -5,7 +5,6 @@ from random import Random
 import pytest
 
 from benchmarks.peers import compare_sharing, open_archive, try_fault
-from federation.types import Kind
 from traces.logs import Record
 
 
@@ -16,15 +15,14 @@ def archive(postgres_server):
 
 
 def test_four_that_cooperate_cost_about_what_one_large_cache_does(archive):
-    # Columns enough that the cost of starting cold, which each of the four pays, is a small part.
-    table = archive.uncached.catalogue.find_table("PhotoObjAll")
-    columns = [each.name for each in table.columns if each.type.kind is Kind.FLOAT][:40]
     random, trace = Random(0), []
-    for line in range(240):
-        names = ", ".join(columns[(first := 2 * random.randrange(20)) : first + 2])
-        sql = f"SELECT {names} FROM PhotoObjAll WHERE ra < {random.uniform(180, 300):.1f}"
+    for line in range(120):
+        band = random.choice("ugriz")
+        where = f"{band} < {random.uniform(19, 21):.2f}"
+        sql = f"SELECT objID, {band}, err_{band} FROM PhotoObjAll WHERE {where}"
         trace.append(Record(line, sql, client=str(line % 4)))
-    runs = compare_sharing(archive, trace, 1_000_000)
+    # In the trace's order, since which query comes first moves even one cache's cost by a fifth.
+    runs = compare_sharing(archive, trace, 300_000, step=1)
     assert [run.mismatches for run in runs.values()] == [[], [], []]
     together = runs["cooperating"]
     assert together.wan_bytes <= 0.5 * runs["isolated"].wan_bytes

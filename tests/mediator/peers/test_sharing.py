@@ -133,6 +133,16 @@ def test_rent_is_pooled_and_a_column_crosses_once(group, control):
     assert sum(member.mediator.stats()["fetch_bytes"] > 0 for member in members) == 1
 
 
+def test_a_load_that_a_peer_wins_after_the_search_is_a_copy(group, monkeypatch):
+    holder, find = group.start(), visit.find
+    asker = group.start(holder, cache={"policy": "gds"})
+    monkeypatch.setattr(
+        visit, "find", lambda *a: (find(*a), holder.mediator.load("star", ["r"]))[0]
+    )
+    assert group.check(asker, "SELECT r FROM star").cost.fetch_bytes == 0
+    assert len(list(asker.mediator.peers.links.shelf.pool.copies)) == 1
+
+
 def test_mediators_that_load_at_once_fetch_each_column_once(group):
     first = group.start()
     members = [first, *(group.start(first) for _ in range(3))]
