@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+from federation.counts import format_count
 from federation.sizes import format_bytes
 from traces.runs import Run
 
@@ -66,8 +67,8 @@ class Table:
         places = [at for at, field in enumerate(self.fields) if field.heading]
         rows = [[self.fields[at].shown(row[at]) for at in places] for row in self.rows[: self.most]]
         left = len(self.rows) - len(rows)
-        more = f"{left:,} more rows: report --csv FILE --table {self.name}" if left else ""
-        return [self.fields[at] for at in places], rows, more
+        more = f"{format_count(left, 'more row')}: report --csv FILE --table {self.name}"
+        return [self.fields[at] for at in places], rows, more if left else ""
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from federation.counts import format_count
 from federation.errors import InputError
 from federation.types import is_decimal_text
 from mediator.server.formats.values import as_text, widened
@@ -119,7 +120,7 @@ class Result:
         return iter(self.rows)
 
     def __repr__(self) -> str:
-        return f"<Result of {len(self):,} rows: {', '.join(self.columns)}>"
+        return f"<Result of {format_count(len(self), 'row')}: {', '.join(self.columns)}>"
 
 
 def _values(field: pa.Field, column: pa.ChunkedArray) -> list[Any]:

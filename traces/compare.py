@@ -24,6 +24,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pyarrow as pa
 
 from federation.catalogue import Table
+from federation.counts import format_count
 from federation.errors import QueryError
 from federation.sql import tree
 from federation.sql.functions import AGGREGATES
@@ -68,7 +69,7 @@ def difference(
     if ours.column_names != theirs.column_names:
         return f"the columns are {ours.column_names}, not {theirs.column_names}"
     if ours.num_rows != theirs.num_rows:
-        return f"it has {ours.num_rows:,} rows, not {theirs.num_rows:,}"
+        return f"it has {format_count(ours.num_rows, 'row')}, not {theirs.num_rows:,}"
     if ours.equals(theirs):
         return None
     top = query if isinstance(query, Select | SetOp) else Select(())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from analysis.document import LONG_TABLE, Field, Section, Table
 from analysis.study import Study
+from federation.counts import format_count
 from federation.sizes import format_bytes
 
 _BREAKDOWN = (
@@ -29,15 +30,16 @@ _BREAKDOWN = (
 
 def breakdown(study: Study) -> Section:
     fields, workload = list(_BREAKDOWN), study.workload
+    queries = format_count(workload.queries, "query", "queries")
     text = [
-        f"{workload.queries:,} queries, and {len(study.skipped):,} skipped. Sequence is the cost "
+        f"{queries}, and {len(study.skipped):,} skipped. Sequence is the cost "
         "with no cache; total is bypass plus fetch; saving is sequence ÷ total."
     ]
     if verified := [r.mismatches for r in study.results if r.mismatches is not None]:
         fields.append(Field("mismatches", "", "count"))
         which = "" if len(verified) == len(study.results) else f" in {len(verified)} of the runs"
-        wrong = sum(map(len, verified))
-        text.append(f"Answers{which} were compared with uncached ones: {wrong:,} mismatches.")
+        wrong = format_count(sum(map(len, verified)), "mismatch", "mismatches")
+        text.append(f"Answers{which} were compared with uncached ones: {wrong}.")
     if len(set(workload.cost_per_byte.values())) > 1:
         text.append(
             "Static, the bound and the distances weigh bytes by their site's cost_per_byte."

@@ -37,7 +37,7 @@ def schema_locality(study: Study) -> Section | None:
         few = int(np.searchsorted(counts, 0.9 * counts[-1])) + 1
         rows.append((what, len(uses), few, few / len(uses)))
         drawn = dict(list(uses.items())[:_DRAWN])
-        caption = f"When the {len(drawn)} most used {what} were read. Darker is more often."
+        caption = f"When the most used {what} were read. Darker is more often."
         draw = partial(_draw_uses, drawn, workload.queries)
         charts.append(Chart(caption, draw, 0.9 + 0.17 * len(drawn)))
     fields = (

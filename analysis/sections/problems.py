@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from analysis.document import Field, Section, Table, described
 from analysis.study import Study
+from federation.counts import format_count
 
 _LINE, _STATEMENT = Field("line", "line", "count"), Field("statement", "statement", "code")
 
@@ -17,7 +18,9 @@ def mismatches(study: Study) -> Section | None:
     if not rows:
         return None
     fields = (Field("run", "run"), _LINE, Field("problem", "with the cache"), _STATEMENT)
-    text = f"{len(rows):,} answers differ from those with no cache."
+    text = (
+        f"{format_count(len(rows), 'answer differs', 'answers differ')} from those with no cache."
+    )
     return Section("Mismatches", [text], [Table("mismatches", fields, rows)])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from analysis.charts import INK
 from analysis.document import Chart, Field, Section, Table, described
 from analysis.study import Study
+from federation.counts import format_count
 from federation.sizes import format_bytes
 from mediator.objects import Cell
 from mediator.regions.cells import area, bounds
@@ -61,8 +62,8 @@ def sky_map(study: Study) -> Section | None:
     keys = ("level", "ra0", "ra1", "dec0", "dec1", "bytes")
     rows = [(cell.level, *bounds(cell), size) for cell, size in cells.items()]
     text = (
-        f"At the end, {described(run)} held {format_bytes(cells.total())} in {len(cells):,} "
-        "cells, whose areas add up to "
+        f"At the end, {described(run)} held {format_bytes(cells.total())} in "
+        f"{format_count(len(cells), 'cell')}, with a total area of "
         f"{sum(area(*patch) for patch in patches):,.1f} square degrees."
     )
     chart = Chart("Cached cells in blue, and where queries looked in grey.", draw, 3.6)

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from bypass_yield.commands._source import Source, json_option, source_options
+from federation.counts import format_count
 from federation.errors import InputError
 from federation.sizes import format_bytes
 
@@ -55,7 +56,7 @@ def list_(source: Source, as_json: bool) -> None:
         (
             table,
             column,
-            _count(len(objects), part) if part else "whole",
+            format_count(len(objects), part) if part else "whole",
             f"{sum(each['rows'] for each in objects):,}",
             format_bytes(sum(each["bytes"] for each in objects)),
             "hand" if objects[0]["held"] else "policy",
@@ -85,7 +86,8 @@ def load(source: Source, table: str, columns: tuple[str, ...], as_json: bool) ->
         loaded = backend.load(table, _names(columns))
     for name, why in loaded["skipped"].items():
         _say(f"note: {name} is left out: {why}", err=True)
-    shape = f"{_count(len(loaded['columns']), 'column')} of {_count(loaded['rows'], 'row')}"
+    width = format_count(len(loaded["columns"]), "column")
+    shape = f"{width} of {format_count(loaded['rows'], 'row')}"
     sizes = f"{format_bytes(loaded['bytes'])}; fetched {format_bytes(loaded['fetch_bytes'])}"
     _say(json.dumps(loaded) if as_json else f"{loaded['table']}: cached {shape} in {sizes}")
 
@@ -142,7 +144,7 @@ def export(source: Source, file: Path, table: str | None, as_json: bool) -> None
         backend.export(draft, table)
         tables = _row_counts(draft)
         draft.rename(file)
-    shape = f"{_count(len(tables), 'table')}, {_count(sum(tables.values()), 'row')}"
+    shape = f"{format_count(len(tables), 'table')}, {format_count(sum(tables.values()), 'row')}"
     _say(json.dumps({"file": str(file), "tables": tables}) if as_json else f"{file}: {shape}")
 
 
@@ -154,17 +156,14 @@ def _row_counts(path: Path) -> dict[str, int]:
 
 
 def _report_evictions(report: dict[str, Any], as_json: bool) -> None:
-    _say(json.dumps(report) if as_json else f"evicted {_count(len(report['evicted']), 'object')}")
+    objects = format_count(len(report["evicted"]), "object")
+    _say(json.dumps(report) if as_json else f"evicted {objects}")
 
 
 def _names(columns: tuple[str, ...]) -> list[str] | None:
     """Separated by spaces or by commas."""
     names = [name.strip() for written in columns for name in written.split(",") if name.strip()]
     return names if columns else None
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _say(text: str, *, err: bool = False) -> None:

@@ -15,6 +15,7 @@ from bypass_yield.commands._source import (
     read_statement,
     source_options,
 )
+from federation.counts import format_count
 from federation.sizes import format_bytes
 
 _LISTED = 6
@@ -46,10 +47,10 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
     for each in plan["subqueries"]:
         yield f"{each['name']} at {each['site']}: {each['decision']}"
         size, loads = format_bytes(each["estimated_bytes"]), each["loads"]
-        rows = each["estimated_rows"]
+        rows = format_count(each["estimated_rows"], "row")
         facts = {
             "reason": each["reason"],
-            "yield": f"about {size} in {rows:,} row{'s' * (rows != 1)} (from {each['basis']})",
+            "yield": f"about {size} in {rows} (from {each['basis']})",
             "narrowed": _some(
                 [f"by the {n['by']}s of {n['subquery']}" for n in each["narrowed_by"]]
             ),
@@ -60,10 +61,8 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
         }
         yield from (f"  {name:<9} {fact}" for name, fact in facts.items() if fact)
     if plan["combine"]:
-        matches = plan["cross_matches"]
-        yield "combined here" + f", with {matches} cross-match{'es' * (matches > 1)}" * bool(
-            matches
-        )
+        matches = format_count(plan["cross_matches"], "cross-match", "cross-matches")
+        yield f"combined here, with {matches}" if plan["cross_matches"] else "combined here"
         yield f"  {'sql':<9} {plan['combine']}"
     yield f"columns: {', '.join(plan['columns'])}"
 

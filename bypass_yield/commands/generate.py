@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from federation.counts import format_count
 from federation.errors import InputError
 
 _SEED = click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
@@ -130,6 +131,7 @@ def trace(
         )
     if output:
         write_trace(output, records)
-        click.echo(f"wrote {len(records):,} generated queries to {output}", err=True)
+        written = format_count(len(records), "generated query", "generated queries")
+        click.echo(f"wrote {written} to {output}", err=True)
     else:
         write_csv(sys.stdout, records)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import click
 
+from federation.counts import format_count
+
 
 @click.command("import")
 @click.argument("site")
@@ -66,4 +68,5 @@ def command(
         report = {"table": table, "rows": imported.rows, "columns": columns}
         click.echo(json.dumps({**report, "notes": imported.notes}))
     else:
-        click.echo(f"{table}: imported {imported.rows:,} rows of {len(imported.schema)} columns")
+        width = format_count(len(imported.schema), "column")
+        click.echo(f"{table}: imported {format_count(imported.rows, 'row')} of {width}")

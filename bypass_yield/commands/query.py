@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bypass_yield.commands._source import Source, dialect_option, read_statement, source_options
+from federation.counts import format_count
 from federation.errors import InputError
 from federation.sizes import format_bytes
 from federation.trips import Cancellation
@@ -99,7 +100,7 @@ def _cost_line(rows: int, summary: dict[str, Any]) -> str:
     )
     cost = {name: format_bytes(count) for name, count in summary["cost"].items()}
     return (
-        f"{rows:,} row{'s' * (rows != 1)} ({', '.join(decisions) or 'no site asked'}); "
+        f"{format_count(rows, 'row')} ({', '.join(decisions) or 'no site asked'}); "
         f"{cost['bypass_bytes']} bypassed, {cost['fetch_bytes']} fetched, "
         f"{cost['cache_bytes']} from the cache"
     )

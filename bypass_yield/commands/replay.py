@@ -10,6 +10,7 @@ import click
 
 from bypass_yield.commands import _studies
 from bypass_yield.commands._studies import PATH
+from federation.counts import format_count
 from federation.errors import InputError
 from federation.sizes import Size
 
@@ -78,4 +79,5 @@ def command(
         click.echo(f"recorded the trace in {record}", err=True)
     output.summarise(Study(f"Replay of {trace.name}", results, notes, done.federation_bytes))
     if wrong := sum(map(len, done.mismatches.values())):
-        raise click.ClickException(f"{wrong:,} answers differ from those with no cache")
+        differ = format_count(wrong, "answer differs", "answers differ")
+        raise click.ClickException(f"{differ} from those with no cache")

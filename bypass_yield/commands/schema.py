@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from bypass_yield.commands._studies import PATH, progress_bar
+from federation.counts import format_count
 from federation.errors import InputError
 
 
@@ -30,4 +31,4 @@ def command(folder: Path, config: Path, replace: bool) -> None:
         raise InputError(f"{folder} holds CSV files already; choose another or pass --replace")
     with progress_bar() as progress:
         tables = describe(load_settings(config), folder, lambda *n: progress("Measuring", *n))
-    click.echo(f"described {tables:,} tables and views in {folder}")
+    click.echo(f"described {format_count(tables, 'table or view', 'tables and views')} in {folder}")

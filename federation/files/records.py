@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
+from federation.counts import format_count
+
 #: The separator of a file with one column, where a comma is just a character.
 NO_SEPARATOR = "\x1f"
 
@@ -85,7 +87,8 @@ class Splitter:
 
     def _fit(self, feed: _Feed, cells: list[str]) -> list[str] | str:
         if any(map(str.strip, cells[self.width :])):
-            return self._recover(feed, f"it has {len(cells)} fields, not {self.width}")
+            fields = format_count(len(cells), "field")
+            return self._recover(feed, f"it has {fields}, not {self.width}")
         if len(cells) < self.width and any(map(self._whole, feed.taken[1:])):
             return self._recover(feed, "a quote is not closed")
         return cells[: self.width]

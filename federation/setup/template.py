@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 
+from federation.counts import format_count
 from federation.setup.survey import Finding, Survey
 
 #: Past so many tables of one site, unchecked suggestions would bury the settings.
@@ -51,7 +52,8 @@ def _site(survey: Survey) -> Iterator[str]:
         mark = "# " * all(line.startswith("#") for line in lines)
         yield from ("", f"{mark}[{section}.tables.{_key(finding.table.id.name)}]", *lines)
     if len(told) > _MOST_SECTIONS:
-        yield from ("", f"# {len(told) - _MOST_SECTIONS:,} more tables are offered as they are.")
+        more = format_count(len(told) - _MOST_SECTIONS, "more table is", "more tables are")
+        yield from ("", f"# {more} offered with no settings.")
 
 
 def _table(finding: Finding) -> Iterator[str]:

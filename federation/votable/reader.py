@@ -17,6 +17,7 @@ from xml.parsers import expat
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from federation.counts import format_count
 from federation.votable.binary import read_rows
 from federation.votable.fields import Field, VOTableError
 from federation.votable.fits import read_fits
@@ -178,7 +179,8 @@ class _Document:
         elif name.endswith("TR"):
             width = len(self._fields)
             if not width or len(self._cells) != self._rows * width + width:
-                raise VOTableError(f"a row of this VOTable does not have its {width} cells")
+                cells = format_count(width, "cell")
+                raise VOTableError(f"a row of this VOTable does not have its {cells}")
             self._rows += 1
             if len(self._cells) >= _CELLS:
                 self._convert_cells()

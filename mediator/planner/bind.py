@@ -10,6 +10,7 @@ from typing import Literal as OneOf
 from sqlglot import exp
 
 from federation.catalogue import Catalogue, Column
+from federation.counts import format_count
 from federation.errors import QueryError
 from federation.sql import tree
 from federation.sql.tree import Expr, Item, Literal, Query, Select, SetOp, Source
@@ -320,7 +321,8 @@ def _output(key: exp.Expr, outputs: Sequence[Field], *, qualified: bool = False)
     """The output that a sort key names or numbers, if it does."""
     if isinstance(key, exp.Literal) and key.is_number and key.name.isdigit():
         if not 1 <= int(key.name) <= len(outputs):
-            raise QueryError(f"position {key.name} is not among the {len(outputs)} output columns")
+            width = format_count(len(outputs), "column")
+            raise QueryError(f"there is no position {key.name} in a result of {width}")
         return outputs[int(key.name) - 1].expr
     if not isinstance(key, exp.Column) or (key.table and not qualified):
         return None

@@ -14,6 +14,7 @@ from collections.abc import Callable
 
 from sqlglot import exp
 
+from federation.counts import format_count
 from federation.errors import QueryError
 from federation.sql.tree import Call, Case, Cast, Expr, Literal, Op, When, number
 from mediator.planner.bound_cones import constant
@@ -176,7 +177,8 @@ def _coordinates(node: exp.Expr, bind: Bind) -> tuple[Expr, ...]:
 
 def _counted(name: str, values: list[Expr]) -> tuple[Expr, ...]:
     if name == "polygon" and (len(values) < 6 or len(values) % 2):
-        raise QueryError(f"POLYGON takes 3 or more pairs of coordinates, not {len(values)} numbers")
+        given = format_count(len(values), "number")
+        raise QueryError(f"POLYGON takes 3 or more pairs of coordinates, not {given}")
     if len(values) != _COORDINATES.get(name, len(values)):
         count = _COORDINATES[name]
         raise QueryError(f"{name.upper()} takes {count} coordinates, not {len(values)}")

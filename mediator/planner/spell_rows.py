@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from sqlglot import exp
 
+from federation.counts import format_count
 from federation.errors import QueryError
 from federation.sql import tree
 from federation.sql.tree import Call, Derived, Expr, Item, Nested, Op, Ref, Select
@@ -35,7 +36,8 @@ def row_in(node: exp.In, row: Sequence[Expr], rows: Callable[[], Derived]) -> Ex
         table = rows()
         names = tree.output_names(table.query)
         if len(names) != len(row):
-            raise QueryError(f"IN has {len(row)} values, and its sub-select returns {len(names)}")
+            values = format_count(len(row), "value")
+            raise QueryError(f"IN has {values}, and its sub-select returns {len(names)}")
         if any(map(is_volatile, (table, *row))):
             raise unsupported("IN of several columns with a random number or the time")
         pairs = zip(names, row, strict=True)

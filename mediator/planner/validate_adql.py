@@ -12,6 +12,7 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import NoReturn, TypeVar
 
+from federation.counts import format_count
 from federation.sql.adql_names import RESERVED
 from mediator.planner.tokens import syntax_error
 
@@ -307,7 +308,7 @@ class _Reader:
             self._take("all", "distinct")
         count = self._arguments(wanted)
         if not fewest <= count <= most:
-            self._fail(f"{name.upper()} cannot take {count} arguments", start)
+            self._fail(f"{name.upper()} cannot take {format_count(count, 'argument')}", start)
         return result
 
     def _arguments(self, wanted: _Sort) -> int:

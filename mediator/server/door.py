@@ -22,6 +22,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 from aiohttp import web
 
+from federation.counts import format_count
 from federation.errors import BusyError, CancelledError, InputError
 from federation.sizes import format_bytes
 from federation.trips import Cancellation
@@ -187,7 +188,8 @@ class Door:
             await self._free.acquire()
             return
         if self.waiting >= settings.max_waiting:
-            message = f"{self.running} queries are running and {self.waiting} are waiting"
+            running = format_count(self.running, "query is", "queries are")
+            message = f"{running} running and {self.waiting} waiting"
             raise BusyError(f"{message}; try again shortly", code="too_many_queries", status=429)
         self.waiting += 1
         try:

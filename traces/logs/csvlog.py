@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Iterator
 
+from federation.counts import format_count
 from federation.files.records import Damage, Splitter
 from federation.files.text import BrokenFileError, TextFile
 from traces.logs.record import Record, Skip
@@ -51,7 +52,9 @@ def read_csvlog(text: TextFile, clock: Clock, separator: str) -> Iterator[Record
                 continue
             line, cells = row
             if len(cells) < _FEWEST:
-                reason = f"damaged: it has {len(cells)} fields, not {_FEWEST} or more"
+                reason = (
+                    f"damaged: it has {format_count(len(cells), 'field')}, not {_FEWEST} or more"
+                )
                 yield Skip(line, reason, separator.join(cells))
             elif cells[_SEVERITY] in ("ERROR", "FATAL") and cells[_QUERY]:
                 failed = cells[_QUERY].strip()

@@ -10,6 +10,7 @@ from itertools import count, product
 from typing import TYPE_CHECKING
 
 from federation.catalogue import Table, TableId
+from federation.counts import format_count
 from federation.errors import BypassYieldError, InputError
 from federation.settings import Settings
 from federation.sizes import Size, parse_size
@@ -91,8 +92,8 @@ def replay(
                 mismatches[played[-1].run] = found
     notes = []
     if references and references.volatile:
-        differing = len(references.volatile)
-        notes.append(f"{differing:,} statements call random() or the clock, so are not verified")
+        calling = format_count(len(references.volatile), "statement calls", "statements call")
+        notes.append(f"{calling} random() or the clock, and cannot be verified")
     return Replay(played, mismatches, notes, whole)
 
 

@@ -15,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from federation.counts import format_count
 from federation.types import DEFAULT_WIDTH
 from mediator.advice.demands import Demand
 from traces.logs import Log, Record, Skip
@@ -29,12 +30,23 @@ PROGRESS_STEP = 1000
 #: More than any link has carried, and few enough that sums fit 64 bits.
 _MOST_BYTES = 2**50
 
+#: What is counted, in the singular and the plural, and the rest of the remark.
 _BY_WIDTH = (
-    "statements have no bytes, so their yield is rows × the result's width, with 8 bytes for a "
-    f"computed number and {DEFAULT_WIDTH} for a function of unknown type"
+    "statement has",
+    "statements have",
+    "no bytes, so the yield is rows × the result's width, with 8 bytes for a "
+    f"computed number and {DEFAULT_WIDTH} for a function of unknown type",
 )
-_ACROSS_SITES = "statements span sites, and each sub-query is taken to return the statement's rows"
-_NOT_LOCAL = "sub-queries need their site (a table function, say), and are always bypassed"
+_ACROSS_SITES = (
+    "statement spans",
+    "statements span",
+    "sites, and each sub-query is taken to return the statement's rows",
+)
+_NOT_LOCAL = (
+    "sub-query is",
+    "sub-queries are",
+    "always bypassed, needing the site (for a table function, say)",
+)
 
 
 class Measured(NamedTuple):
@@ -62,7 +74,7 @@ def read_workload(
     reader = StatementReader(schema, builder.patterns)
     skipped, queries = list(log.skipped), 0
     loads: dict[str, Measured] = {}
-    remarks: Counter[str] = Counter()
+    remarks: Counter[tuple[str, str, str]] = Counter()
     for done, record in enumerate(log.records):
         if progress and done % PROGRESS_STEP == 0:
             progress(done, len(log.records))
@@ -82,7 +94,11 @@ def read_workload(
             remarks[_BY_WIDTH] += record.bytes is None
             if len(yields) > 1:
                 remarks[_ACROSS_SITES] += 1
-    counted = [f"{count:,} {remark}" for remark, count in remarks.items() if count]
+    counted = [
+        f"{format_count(count, one, many)} {rest}"
+        for (one, many, rest), count in remarks.items()
+        if count
+    ]
     skipped.sort(key=lambda skip: skip.line)
     return builder.build(queries, skipped, [*log.notes, *schema.notes, *counted]), loads
 

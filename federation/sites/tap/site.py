@@ -7,6 +7,7 @@ from contextlib import suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from federation.counts import format_count
 from federation.errors import QueryError
 from federation.semantics import semantics_of
 from federation.settings import SiteSettings
@@ -65,7 +66,8 @@ class TapSite(ArchiveSite):
         self._wire.compressed = self._service.compresses
         names, table = output_names(query), result.table
         if table is None or table.num_columns != len(names):
-            raise self._fault(f"did not answer with the {len(names)} columns that were asked for")
+            wanted = format_count(len(names), "column")
+            raise self._fault(f"did not answer with the {wanted} asked for")
         types = semantics_of(self.kind).type_of(query)
         columns = [_standard(*pair) for pair in zip(table.columns, types, strict=True)]
         return Page(pa.table(columns, names=names), result.overflow or table.num_rows >= limit)

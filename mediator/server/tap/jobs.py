@@ -21,6 +21,7 @@ from typing import TypeVar
 
 from aiohttp import web
 
+from federation.counts import format_count
 from federation.errors import BusyError, BypassYieldError, CacheError, InputError
 from federation.sizes import format_bytes
 from federation.trips import Cancellation
@@ -85,7 +86,8 @@ class Jobs:
 
     async def create(self, owner: str, client: str, parameters: Parameters) -> Job:
         if len(self._jobs) >= self._settings.max_jobs:
-            raise BusyError(f"the service keeps {len(self._jobs)} jobs already (max_jobs); {_MEND}")
+            kept = format_count(len(self._jobs), "job")
+            raise BusyError(f"the service keeps {kept} already (max_jobs); {_MEND}")
         now, duration = time.time(), math.ceil(self._settings.timeout)
         job = Job(secrets.token_hex(12), owner, client, now, now, duration)
         job.destruction += self._settings.job_lifetime

@@ -91,7 +91,7 @@ def test_statuses_on_both_sides():
         (document(LONG, "<BINARY><STREAM>*</STREAM></BINARY>"), "base64"),
         (document(LONG, '<BINARY><STREAM href="rows.bin"/></BINARY>'), "not at a URL"),
         (document(LONG, "<TABLEDATA><TR><TD>x</TD></TR></TABLEDATA>"), "'x', which is no long"),
-        (document(LONG, "<TABLEDATA><TR><TD>1</TD><TD>2</TD></TR></TABLEDATA>"), "1 cells"),
+        (document(LONG, "<TABLEDATA><TR><TD>1</TD><TD>2</TD></TR></TABLEDATA>"), "its 1 cell$"),
         (document(LONG, f"<TABLEDATA><TR><TD>{2**63}</TD></TR></TABLEDATA>"), "too large"),
         (document(LONG, stream("FITS", b"junk")), "FITS stream"),
         (document('<FIELD name="a" datatype="huge"/>', ""), "unknown datatype"),
