@@ -10,7 +10,7 @@ from typing import Protocol
 from sqlglot import exp
 
 from federation.catalogue import Catalogue, SiteFunction
-from federation.errors import QueryError, did_you_mean
+from federation.errors import QueryError
 from federation.sql import functions, tree
 from federation.sql.tree import Call, Expr, Literal, LiteralKind, Nested, Op, Order, Query
 from federation.sql.walk import find, free_sources
@@ -168,9 +168,7 @@ class Expressions:
         """Of the sites that have the function, the one that holds its arguments."""
         found = self.context.catalogue.find_functions(name)
         if not found:
-            known = [*functions.BUILT_INS, *(f.name for f in self.context.catalogue.functions)]
-            hint = "; a site's own go in its `functions` setting" + did_you_mean(name, known, 0.75)
-            raise QueryError(f"function {name} is not allowed{hint}", code="unknown_function")
+            raise built_ins.not_allowed(name, [f.name for f in self.context.catalogue.functions])
         sites = self.scope.sites({alias for arg in args for alias in free_sources(arg)})
         return next((f for site in sites for f in found if f.site == site), found[0])
 
@@ -201,6 +199,10 @@ class Expressions:
         return node.is_string or isinstance(node, exp.Trim) or name in functions.RETURN_TEXT
 
     def _comparison(self, op: str, left: exp.Expr, right: exp.Expr) -> Expr:
+        if isinstance(right, exp.Any | exp.All) and not right.find(exp.Query, exp.Values):
+            raise QueryError(
+                "ANY and ALL take a sub-select; for a list, write IN (1, 2)", code="unsupported"
+            )
         if isinstance(right, exp.Any):
             return Nested("any", self._one_column(right.this), self.bind(left), op)
         if isinstance(right, exp.All):

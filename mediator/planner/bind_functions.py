@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from federation.errors import QueryError
+from collections.abc import Sequence
+
+from federation.errors import QueryError, did_you_mean
 from federation.sql import tree
+from federation.sql.functions import BUILT_INS
 from federation.sql.tree import Call, Expr, Literal, Op
 
 UNITS = ("year", "month", "day", "hour", "minute", "second")
@@ -54,6 +57,21 @@ def percentile(value: Expr, fraction: Expr, *, descending: bool = False) -> Call
         raise QueryError("percentile_cont takes a number from 0 to 1")
     share = float(fraction.text)
     return Call("percentile_cont", (value, tree.number(1 - share if descending else share)))
+
+
+def not_allowed(name: str, declared: Sequence[str]) -> QueryError:
+    """For a call that is neither built in nor in a site's `functions`."""
+    if name.lower() in BUILT_INS:
+        mend = " in FROM, as it returns no table; call it after SELECT"
+    elif name.lower() in ("all", "some"):
+        mend = "; it takes a sub-select, so for a list write IN (1, 2) or NOT IN (1, 2)"
+    elif name.lower() == "generate_series":
+        mend = "; make a series with (VALUES (1), (2)) AS s(n), or with WITH RECURSIVE"
+    else:
+        mend = did_you_mean(name, [*BUILT_INS, *declared], 0.75) or (
+            "; if a site has it, the operator can list it in that site's `functions` setting"
+        )
+    return QueryError(f"function {name} is not allowed{mend}", code="unknown_function")
 
 
 def check_arguments(name: str, args: tuple[Expr, ...]) -> None:

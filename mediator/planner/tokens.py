@@ -8,6 +8,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -34,6 +35,7 @@ _ENDS_LIST = {
     *(T.UNION, T.INTERSECT, T.EXCEPT, T.WINDOW, T.R_PAREN),
 }
 _ENDS_VALUE = {T.R_PAREN, T.VAR, T.NUMBER, T.IDENTIFIER, T.END}
+_SUBSCRIPT = re.compile(r"[0-9: ]*")
 _NEEDS_MORE = {T.COMMA, T.ALIAS, T.DOT, T.WHERE, T.ON, T.GROUP_BY, T.ORDER_BY, T.HAVING, T.LIMIT}
 
 
@@ -60,6 +62,8 @@ def adjust(tokens: list[Token], sql: str, dialect: str) -> tuple[list[Token], li
     tokens = _whole_tokens(tokens, sql)
     if dialect == "tsql":
         tokens = _without_bare_hints(tokens)
+    if dialect not in ("tsql", "sqlite"):
+        _refuse_arrays(tokens, sql)
     for index, token in enumerate(tokens):
         token.comments = []
         if _word(tokens, index) == "CONVERT" and _type(tokens, index + 1) is T.L_PAREN:
@@ -118,6 +122,25 @@ def _without_bare_hints(tokens: list[Token]) -> list[Token]:
         for step in range(3)
     }
     return [token for index, token in enumerate(tokens) if index not in hints]
+
+
+def _refuse_arrays(tokens: list[Token], sql: str) -> None:
+    """Brackets quote a name here, so `ARRAY[1, 2]` and `flux[1]` would be read as aliases."""
+    for index, token in enumerate(tokens[1:], 1):
+        before, after_array = tokens[index - 1], _word(tokens, index - 1) == "ARRAY"
+        if token.token_type is T.IDENTIFIER and sql[token.start] == "[":
+            attached = before.end + 1 == token.start
+            if after_array:
+                is_array = attached or not token.text.isidentifier()
+            else:
+                is_value = before.token_type in _ENDS_VALUE or before.token_type in _TYPE_NAMES
+                is_array = attached and is_value and bool(_SUBSCRIPT.fullmatch(token.text))
+        else:
+            is_array = after_array and token.token_type is T.L_PAREN
+        if is_array:
+            mend = "to compare with a list, write IN (1, 2)"
+            message = f"arrays and subscripts are not supported; {mend}"
+            raise QueryError(message, code="unsupported")
 
 
 def _convert_to_cast(tokens: list[Token], index: int) -> None:

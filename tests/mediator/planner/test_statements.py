@@ -37,6 +37,14 @@ REFUSED = [
     ("SELECT * FROM read_csv('x')", "unknown_function", "read_csv"),
     ("SELECT * FROM 'x.csv'", "unknown_table", "x.csv"),
     ("SELECT sqr(ra) FROM Star", "unknown_function", "did you mean sqrt?"),
+    ("SELECT * FROM sqrt(2)", "unknown_function", "returns no table"),
+    ("SELECT * FROM generate_series(1, 3)", "unknown_function", "WITH RECURSIVE"),
+    ("SELECT ra FROM Star WHERE type = ANY(ARRAY[3, 6])", "unsupported", "write IN (1, 2)"),
+    ("SELECT 1 WHERE 3 <> ALL(ARRAY [3, 6])", "unsupported", "arrays"),
+    ("SELECT 1 WHERE 3 = ANY('{3,6}')", "unsupported", "write IN (1, 2)"),
+    ("SELECT 1 WHERE 3 = ANY('{3,6}'::int[])", "unsupported", "arrays"),
+    ("SELECT ARRAY(SELECT 1)", "unsupported", "arrays"),
+    ("SELECT ra[1] FROM Star", "unsupported", "subscripts"),
     ("SELECT * FROM sqlite_master", "unknown_table", "sqlite_master"),
     ("SELECT * FROM pg_catalog.pg_user", "unknown_site", "pg_catalog"),
     ("SELECT 'x'::regclass", "unsupported", "CAST"),
@@ -58,6 +66,19 @@ def test_refusal_names_its_cause(bypassing, sql, code, cause):
     assert raised.value.code == code
     assert cause in raised.value.message
     assert "\n" not in raised.value.message
+
+
+@pytest.mark.parametrize(
+    ("sql", "dialect"),
+    [
+        ("SELECT ra [1] FROM Star", None),
+        ("SELECT ra AS[1] FROM Star", None),
+        ("SELECT ra[1] FROM Star", "tsql"),
+    ],
+)
+def test_a_name_in_brackets_is_not_taken_for_a_subscript(bypassing, sql, dialect):
+    with bypassing.query(sql, dialect=dialect) as answer:
+        assert answer.schema.names == ["1"]
 
 
 def test_a_table_at_two_sites_must_be_qualified(tmp_path):
