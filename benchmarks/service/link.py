@@ -3,7 +3,7 @@
 The mediator runs the whole trace. The peers would take hours, but they keep nothing from one
 statement to the next, so their totals are estimated from a `--sample` of it. They get each
 statement as the mediator would send it to the site, and run one after another. A peer is stopped
-once it has taken five times our time and eight times our bytes, and its figures are then lower
+once it has taken 20 times our time and 50 times our bytes, and its figures are then lower
 bounds. It needs Debian's postgresql-15, for postgres_fdw, and pip.
 """
 
@@ -34,6 +34,7 @@ DEBIAN_POSTGRES = "/usr/lib/postgresql/15/bin"
 _SCANNER = """
 import json, sys, duckdb, pathlib, duckdb_extension_postgres_scanner as package
 duck = duckdb.connect(config={"autoinstall_known_extensions": False})
+duck.execute("SET enable_progress_bar = false")
 duck.load_extension(str(next(pathlib.Path(package.__path__[0]).rglob('*.duckdb_extension'))))
 duck.execute(f"ATTACH '{sys.argv[1]}' AS site (TYPE postgres, READ_ONLY); USE site")
 for line in sys.stdin:
@@ -64,7 +65,7 @@ def main(folder, options):
             ("postgres_fdw", _fdw),
             ("DuckDB's scanner", _scanner),
         ):
-            found, theirs = _run(peer, folder, url, plain, Cost(8 * ours.bytes, 5 * ours.seconds))
+            found, theirs = _run(peer, folder, url, plain, Cost(50 * ours.bytes, 20 * ours.seconds))
             differing = sum(a != results[n][0] for a, (n, _) in zip(found, chosen, strict=False))
             name += f" ({differing} row counts differ{', stopped' * (len(found) < len(plain))})"
             rows.append(_row(name, len(found), theirs, ours))
