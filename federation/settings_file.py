@@ -52,11 +52,12 @@ def load_settings(path: Path | str) -> Settings:
     file = Path(path)
     text = TextFile(file)
     try:
-        document = tomllib.loads(re.sub(r"\r\n?", "\n", text.read()))
+        written = re.sub(r"\r\n?", "\n", text.read())
+        document = tomllib.loads(written)
     except InputError as error:
         raise SettingsError(error.message) from None
     except tomllib.TOMLDecodeError as error:
-        mend = "text goes in straight quotes, and in single ones if it holds a backslash"
+        mend = _toml_mend(written, error)
         raise SettingsError(f"{file} is not valid TOML: {error}; {mend}") from None
     for note in text.notes.values():
         logging.getLogger(__name__).warning(note)
@@ -66,6 +67,17 @@ def load_settings(path: Path | str) -> Settings:
     found.setdefault("cache", _cache(Entry(file, ("cache",), {})))
     found.setdefault("service", _service(Entry(file, ("service",), {})))
     return Settings(**found)
+
+
+def _toml_mend(written: str, error: tomllib.TOMLDecodeError) -> str:
+    """Pasting from a page brings characters that tomllib's message does not name."""
+    place = re.search(r"line (\d+), column (\d+)", str(error))
+    rest = written.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :] if place else ""
+    if rest.startswith("```"):
+        return "remove the lines of backticks"
+    if rest and not rest[0].isprintable() and not rest[0].isascii():
+        return f"an invisible character (U+{ord(rest[0]):04X}) stands there; retype the line"
+    return "text goes in straight quotes, and in single ones if it holds a backslash"
 
 
 def _sky(entry: Entry) -> tuple[str, str]:

@@ -15,6 +15,9 @@ from federation.types import ColumnType
 from mediator.planner.labels import Label, declared
 from mediator.planner.tokens import MARK
 
+#: A word processor's quotes, which the parser takes for letters.
+_CURLY_QUOTES = ("\u2018", "\u201c")
+
 
 @dataclass(frozen=True, slots=True)
 class Name:
@@ -118,6 +121,8 @@ class Scope:
                 return Field(declared(name.text), Ref(relation.alias, name.text))
         known = (each.label.name for relation in searched for each in relation.fields())
         hint = did_you_mean(name.text, known)
+        if not path and (name.quoted or name.text.startswith(_CURLY_QUOTES)):
+            hint = f" (text goes in straight single quotes){hint}"
         raise QueryError(f"unknown column {written}{hint}", code="unknown_column")
 
     def relation(self, path: Sequence[str]) -> Relation:

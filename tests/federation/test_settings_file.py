@@ -81,6 +81,8 @@ def test_the_admin_token_comes_from_the_file_or_else_the_environment(load, monke
         (SITE + 'tables.T.sky = ["ra"]', "two columns"),
         ('[sites.a]\nurl = "u:hunter2@h/d"', "must be a URL"),
         ('[sites.a]\nurl = "mysql://u:hunter2@h/d', "not valid TOML"),
+        ('[sites.a]\nurl\u00a0= "mysql://u:hunter2@h/d"', "invisible character .U.00A0"),
+        (f"```toml\n{SITE}```", "remove the lines of backticks"),
         ('[sites.a]\nurl = "mysql://u:hunter2@${NOT_SET_ANYWHERE}/d"', "NOT_SET_ANYWHERE"),
     ],
 )

@@ -127,7 +127,7 @@ def _chosen(settings: SiteSettings, offered: list[str]) -> list[Expr]:
     known = {_bare(name).lower(): name for name in offered if name}
     for name in settings.schemas:
         if name.lower() not in known:
-            hint = did_you_mean(name, known)
+            hint = did_you_mean(name, known) or f"; it has {', '.join(sorted(known))}"
             raise SettingsError(f"site {settings.name} has no schema {name}{hint}")
     return [Literal("text", known[name.lower()]) for name in settings.schemas]
 

@@ -12,6 +12,8 @@ REFUSED = [
     ("SELECT * FROM nowhere.Star", "unknown_site", "photo, spectro, radio"),
     ("SELECT objd FROM Star", "unknown_column", "did you mean objID?"),
     ('SELECT "nope" FROM Star', "unknown_column", "nope"),
+    ('SELECT ra FROM Star WHERE ra = "GALAXY"', "unknown_column", "single quotes"),
+    ("SELECT ra FROM Star WHERE ra = \u2018GALAXY\u2019", "unknown_column", "single quotes"),
     ("SELECT x.ra FROM Star s", "unknown_table", "x is not in the FROM clause"),
     ("SELECT z FROM Photoz p, Spec c", "ambiguous_name", "p.z or c.z"),
     ("SELECT Star.ra FROM Star, Star", "ambiguous_name", "aliases"),
