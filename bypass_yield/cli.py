@@ -49,6 +49,6 @@ def main() -> None:
     \b
     Example:
       bypass-yield demo
-      bypass-yield query -c federation.toml "SELECT TOP 5 ra, dec FROM Star"
+      bypass-yield query -c bypass-yield-demo/federation.toml "SELECT TOP 5 ra, dec FROM Star"
     """
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)

@@ -19,6 +19,16 @@ from federation.errors import InputError
 if TYPE_CHECKING:
     from bypass_yield.backend import Backend
 
+SETTINGS = Path("federation.toml")
+
+config_option = click.option(
+    "-c",
+    "--config",
+    type=click.Path(path_type=Path),
+    default=SETTINGS,
+    show_default=True,
+    help="The settings file.",
+)
 dialect_option = click.option(
     "--dialect", metavar="NAME", help="adql, tsql, postgresql, mysql or sqlite, if not the default."
 )
@@ -51,11 +61,18 @@ class Source:
 def source_options(function: Callable[..., None]) -> Callable[..., None]:
     """Adds `-c`, `--url` and `--token`, which reach the command as one `source`."""
 
-    @click.option("-c", "--config", type=click.Path(path_type=Path), help="The settings file.")
+    @click.option(
+        "-c",
+        "--config",
+        type=click.Path(path_type=Path),
+        help=f"The settings file.  [default: {SETTINGS}]",
+    )
     @click.option("--url", metavar="URL", help="A running service, in place of -c.")
     @click.option("--token", metavar="TOKEN", help="For --url.  [default: $BYPASS_YIELD_TOKEN]")
     @functools.wraps(function)
     def command(config: Path | None, url: str | None, token: str | None, **others: Any) -> None:
+        if config is None and url is None and SETTINGS.exists():
+            config = SETTINGS
         if (config is None) == (url is None):
             raise InputError("give either -c federation.toml or --url http://localhost:8080")
         address = url if url and "://" in url else f"http://{url}"

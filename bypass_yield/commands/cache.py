@@ -70,7 +70,7 @@ def list_(source: Source, as_json: bool) -> None:
     click.echo(f"{used} of {capacity} used, {len(contents['loading']):,} loading", err=True)
 
 
-@command.command()
+@command.command(short_help="Cache a table, or some columns of it, by hand.")
 @click.argument("table")
 @click.argument("columns", nargs=-1)
 @source_options
@@ -108,7 +108,7 @@ def evict(source: Source, table: str, columns: tuple[str, ...], as_json: bool) -
         _report_evictions(backend.evict(table, _names(columns)), as_json)
 
 
-@command.command()
+@command.command(short_help="Give notice that a site or a table has changed.")
 @click.argument("name", metavar="SITE_OR_TABLE")
 @source_options
 @json_option

@@ -31,10 +31,18 @@ Open {html} in a browser. Then try:
   bypass-yield serve -c {settings}"""
 
 
-@click.command("demo")
+@click.command("demo", short_help="Try every policy on a small generated federation.")
 @click.argument("folder", type=PATH, default="bypass-yield-demo")
-@click.option("--rows", type=click.IntRange(500), default=4000, show_default=True, help="Objects.")
-@click.option("--queries", type=click.IntRange(1), default=600, show_default=True)
+@click.option(
+    "--rows", type=click.IntRange(500), default=4000, show_default=True, help="Objects in the sky."
+)
+@click.option(
+    "--queries",
+    type=click.IntRange(1),
+    default=600,
+    show_default=True,
+    help="The length of the trace.",
+)
 def command(folder: Path, rows: int, queries: int) -> None:
     """Generate a small federation and a trace, replay it under each policy, and write a report.
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from bypass_yield.commands._source import SETTINGS
 from federation.counts import format_count
 from federation.errors import InputError
 
@@ -24,7 +25,7 @@ def command() -> None:
     """
 
 
-@command.command()
+@command.command(short_help="Generate three sites and their settings file.")
 @click.argument("out_dir", type=click.Path(path_type=Path))
 @click.option("--rows", default=100_000, show_default=True, help="Rows of PhotoObjAll.")
 @_SEED
@@ -41,7 +42,8 @@ def sky(out_dir: Path, rows: int, seed: int, sites: tuple[str, ...], replace: bo
 
     \b
     Example:
-      bypass-yield generate sky sky --rows 5000000 --site sdss=postgresql://me@localhost/dr7
+      bypass-yield generate sky sky --rows 20000
+      bypass-yield generate sky big --rows 5000000 --site sdss=postgresql://me@localhost/dr7
     """
     from rich.console import Console
     from rich.progress import Progress
@@ -63,8 +65,13 @@ def sky(out_dir: Path, rows: int, seed: int, sites: tuple[str, ...], replace: bo
     click.echo(settings)
 
 
-@command.command()
-@click.option("-c", "--config", type=click.Path(path_type=Path), help="The federation's settings.")
+@command.command(short_help="Generate queries for a federation or a cube.")
+@click.option(
+    "-c",
+    "--config",
+    type=click.Path(path_type=Path),
+    help=f"The settings file.  [default: {SETTINGS}]",
+)
 @click.option("--schema", type=click.Path(path_type=Path), help="A schema folder, in place of -c.")
 @click.option(
     "-o",
@@ -112,7 +119,7 @@ def trace(
 
         if schema:
             raise InputError(f"{workload} needs a cube's members; pass -c in place of --schema")
-        star = survey_cube(load_settings(config or "federation.toml"), cube)
+        star = survey_cube(load_settings(config or SETTINGS), cube)
         records = generate_cube_trace(star, queries, seed, workload)
     elif cube:
         raise InputError(f"--cube goes with --workload {', '.join(CUBE_WORKLOADS)}")
@@ -125,7 +132,7 @@ def trace(
         from federation.settings_file import load_settings
         from traces.workloads.survey import survey
 
-        live = survey(load_settings(config or "federation.toml"))
+        live = survey(load_settings(config or SETTINGS))
         records = generate_trace(
             live.catalogue, live.statistics, queries, seed, workload, live.samples
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 
-@click.command("init")
+@click.command("init", short_help="Write a settings file for these sites.")
 @click.argument("sites", nargs=-1, required=True, metavar="[NAME=]URL...")
 @click.option(
     "-o",
@@ -51,6 +51,9 @@ def command(sites: tuple[str, ...], output: Path, schemas: tuple[str, ...], forc
         click.echo(f"{address.settings.name}: reading its catalogue", err=True)
         surveys.append(found := survey(address))
         click.echo(f"{address.settings.name}: {found.summary}", err=True)
+        if not found.findings:
+            mend = "check its URL, --schema, and what the account may read"
+            click.echo(f"warning: {address.settings.name} offers no table; {mend}", err=True)
     text = settings_text(surveys)
     if shown:
         click.echo(text, nl=False)

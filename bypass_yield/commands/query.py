@@ -32,7 +32,7 @@ _BINARY = ("arrow", "parquet")
     show_default=True,
 )
 @click.option("--json", "as_json", is_flag=True, help="The same as --format json.")
-@click.option("--spreadsheet", is_flag=True, help="CSV whose text and long ids stay text in one.")
+@click.option("--spreadsheet", is_flag=True, help="CSV that is safe to open in a spreadsheet.")
 @dialect_option
 @click.option("-q", "--quiet", is_flag=True, help="Do not print the cost.")
 def command(

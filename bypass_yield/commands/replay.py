@@ -9,15 +9,16 @@ from typing import Any
 import click
 
 from bypass_yield.commands import _studies
+from bypass_yield.commands._source import config_option
 from bypass_yield.commands._studies import PATH
 from federation.counts import format_count
 from federation.errors import InputError
 from federation.sizes import Size
 
 
-@click.command("replay")
+@click.command("replay", short_help="Run a trace against the sites, and measure its cost.")
 @click.argument("trace", type=PATH)
-@click.option("-c", "--config", type=PATH, default="federation.toml", show_default=True)
+@config_option
 @click.option("--verify", is_flag=True, help="Compare every answer with an uncached run.")
 @click.option("--record", type=PATH, help="Write the trace with what was measured, for `simulate`.")
 @_studies.sweep_options

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bypass_yield.commands import _studies
+from bypass_yield.commands._source import SETTINGS
 from bypass_yield.commands._studies import PATH
 from federation.errors import InputError
 
@@ -47,7 +48,7 @@ def command(files: tuple[Path, ...], config: Path | None, **outputs: Any) -> Non
     if output.table != "breakdown" and not output.csv:
         raise InputError("--table chooses what --csv writes; add --csv FILE, or --csv -")
     if not files and config is None:
-        config = Path("federation.toml")
+        config = SETTINGS
         if not config.exists():
             raise InputError("name saved runs or a cache file, or a service's settings with -c")
     settings = load_settings(config) if config else None

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from bypass_yield.commands._source import config_option
 from bypass_yield.commands._studies import PATH, progress_bar
 from federation.counts import format_count
 from federation.errors import InputError
@@ -13,7 +14,7 @@ from federation.errors import InputError
 
 @click.command("schema")
 @click.argument("folder", type=PATH)
-@click.option("-c", "--config", type=PATH, default="federation.toml", show_default=True)
+@config_option
 @click.option("--replace", is_flag=True, help="Replace a schema that is in the folder.")
 def command(folder: Path, config: Path, replace: bool) -> None:
     """Describe a live federation in a schema folder, for `simulate`.

@@ -6,15 +6,11 @@ from pathlib import Path
 
 import click
 
+from bypass_yield.commands._source import config_option
+
 
 @click.command("serve")
-@click.option(
-    "-c",
-    "--config",
-    type=click.Path(path_type=Path),
-    required=True,
-    help="The federation's settings.",
-)
+@config_option
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
 @click.option(
     "--port",

@@ -15,7 +15,7 @@ from federation.settings import CacheSettings
 from federation.sizes import Size
 
 
-@click.command("simulate")
+@click.command("simulate", short_help="Tell what a cache would have saved on a query log.")
 @click.argument("log", type=PATH)
 @click.option("--schema", "folder", type=PATH, required=True, help="A schema folder.")
 @_studies.sweep_options

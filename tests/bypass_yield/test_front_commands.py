@@ -45,6 +45,22 @@ def source(request, tmp_path):
             yield ["--url", running.url]
 
 
+def test_the_settings_in_the_current_folder_are_the_default(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "give either -c" in refusal("query", "SELECT 1")
+    assert "cannot read federation.toml" in refusal("serve", "--port", 0)
+    sqlite_site(tmp_path / "mine.db", "CREATE TABLE t(x); INSERT INTO t VALUES (7)")
+    run("init", "mine.db")
+    result = run("query", "--format", "csv", "SELECT x FROM t")
+    assert result.stdout.split() == ["x", "7"]
+    assert result.stderr.startswith("1 row (")
+
+
+def test_init_warns_of_a_site_with_no_table(tmp_path):
+    sqlite_site(tmp_path / "bare.db", "CREATE TABLE t(x); DROP TABLE t")
+    assert "bare offers no table" in run("init", tmp_path / "bare.db", "-o", "-").stderr
+
+
 def test_a_table_shows_values_as_they_are(source):
     result = run("query", *source, "SELECT twin, name FROM star ORDER BY id")
     assert result.stdout.splitlines() == [
