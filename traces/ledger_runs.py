@@ -99,7 +99,7 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
     costs = decisions.astype(np.int8), bypass, fetch, cache
     loads = list(books.loads.values())
     outcome = *costs, loads, contents, (), cubes, dict(lent)
-    return Run(workload, policy or "none", granularity, capacity, *outcome)
+    return Run(workload, policy or "unknown", granularity, capacity, *outcome)
 
 
 class _Books:

@@ -12,7 +12,7 @@ from federation.catalogue import Catalogue
 from federation.errors import QueryError
 from federation.sql import tree
 from federation.sql.tree import Node, Query
-from federation.sql.walk import map_children
+from federation.sql.walk import find, map_children
 from federation.sql.writer import Writer
 from mediator.members.members import Members
 from mediator.members.snapshots import digest
@@ -59,7 +59,10 @@ class Questions:
     def _digest(self, query: Query, site: str) -> str:
         plain = _plain(query, {})
         assert isinstance(plain, Query)
-        return digest(self._members.sites[site].write(plain))
+        sql = self._members.sites[site].write(plain)
+        # A view that is read from its table means what this mediator last saw it defined as.
+        views = [scan.table.selection for scan in find(plain, tree.Scan) if scan.table.selection]
+        return digest([sql, views] if views else sql)
 
 
 def _plain(node: Node, aliases: dict[str, str]) -> Node:

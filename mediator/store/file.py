@@ -57,7 +57,7 @@ class CacheFile:
                 code="cache_in_use",
             ) from None
         except OSError as error:
-            raise CacheError(f"cannot open the cache file {path}: {error.strerror}") from None
+            raise _unopenable(path, error.strerror) from None
         try:
             self._writer = _open_for_writing(path)
         except BaseException:
@@ -192,7 +192,12 @@ def _open_for_writing(path: Path) -> sqlite3.Connection:
             set_aside(path, error)
             return _prepared(path)
     except (sqlite3.Error, OSError) as error:
-        raise CacheError(f"cannot open the cache file {path}: {error}") from None
+        raise _unopenable(path, error) from None
+
+
+def _unopenable(path: Path, cause: object) -> CacheError:
+    mend = "set [cache] path to a folder that this account can write to"
+    return CacheError(f"cannot open the cache file {path}: {cause}; {mend}")
 
 
 def _prepared(path: Path) -> sqlite3.Connection:

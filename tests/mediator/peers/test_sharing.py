@@ -53,6 +53,14 @@ def test_a_peer_answers_for_a_view_from_its_tables_columns(group, view):
     assert group.check(asker, f"SELECT id, type FROM {view} WHERE r < 15").decision == "peer"
 
 
+def test_a_peer_that_knows_an_older_definition_of_a_view_does_not_answer_by_it(group, tmp_path):
+    group.sky = shutil.copy(group.sky, tmp_path)
+    holder = group.holder("id", "r", "type")
+    redefined = "CREATE VIEW dwarf AS SELECT * FROM star WHERE type < 6"
+    execute(f"sqlite:///{group.sky}", "DROP VIEW dwarf", redefined)
+    group.check(group.start(holder), "SELECT id, type FROM dwarf WHERE r < 15")
+
+
 def test_statistics_come_from_a_peer_until_the_site_is_said_to_have_changed(group):
     holder = group.holder("id", "r")
     asker, sql = group.start(holder), "SELECT id FROM star WHERE r < 15 AND dec < 1"
