@@ -25,8 +25,10 @@ if TYPE_CHECKING:
 
 _DEFAULT = PeerSettings()
 _JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-_QUERIES = click.option("--queries", type=click.IntRange(1), default=20_000, show_default=True)
-_SEED = click.option("--seed", type=int, default=0, show_default=True)
+_QUERIES = click.option(
+    "--queries", type=click.IntRange(1), default=20_000, show_default=True, help="In all."
+)
+_SEED = click.option("--seed", type=int, default=0, show_default=True, help="Of the workload.")
 
 _BRIGHT = "SELECT objID, ra, dec, r FROM PhotoObjAll WHERE r < {}"
 #: Which mediator is asked, and what.
@@ -36,6 +38,11 @@ _STORY = [
     (1, "SELECT objID, g FROM PhotoObjAll"),
     (0, "SELECT ra, dec, g, r FROM PhotoObjAll"),
 ]
+
+
+def _key(name: str, type: click.ParamType, help: str, default: object = None) -> Any:
+    default = default or getattr(_DEFAULT, name)
+    return click.option(f"--{name}", type=type, default=default, show_default=True, help=help)
 
 
 @click.group("peers")
@@ -48,7 +55,7 @@ def command() -> None:
     """
 
 
-@command.command()
+@command.command(short_help="Show three mediators sharing, on loopback.")
 @click.option("--rows", type=click.IntRange(500), default=5000, show_default=True, help="Objects.")
 @click.option("--exit", "leave", is_flag=True, help="Stop after the queries, not at Ctrl-C.")
 def demo(rows: int, leave: bool) -> None:
@@ -77,27 +84,27 @@ def demo(rows: int, leave: bool) -> None:
                     click.echo("Stopping", err=True)
 
 
-@command.command()
+@command.command(short_help="Simulate one network, with peers and without.")
 @click.option("--mediators", type=int, default=10, show_default=True, help="Up to 250.")
 @_QUERIES
 @click.option("--cache", type=click.FloatRange(0, 100), default=1, help="Each, in % of the data.")
 @click.option("--groups", type=click.IntRange(1, 10), default=1, help="Each has its hot region.")
 @click.option("--skew", type=click.FloatRange(0, 100), default=0, help="% of queries at one.")
 @click.option("--tightness", type=click.FloatRange(0, 1), help="The share of pairs with a link.")
-@click.option("--policy", type=click.Choice(POLICIES), default="bundle-by", show_default=True)
-@click.option("--search", type=click.Choice(SEARCHES), default=_DEFAULT.search)
-@click.option("--hops", type=click.IntRange(1), default=_DEFAULT.hops)
-@click.option("--neighbours", type=click.IntRange(1), default=_DEFAULT.neighbours)
-@click.option("--reorganise", type=click.IntRange(0), default=_DEFAULT.reorganise)
-@click.option("--control", type=click.Choice(CONTROLS), default=_DEFAULT.control)
-@click.option("--caching", type=click.Choice(CACHINGS), default=_DEFAULT.caching)
-@click.option("--voluntary", is_flag=True)
+@_key("policy", click.Choice(POLICIES), "Each cache's.", "bundle-by")
+@_key("search", click.Choice(SEARCHES), "Ask all neighbours, or follow one.")
+@_key("hops", click.IntRange(1), "How far a search goes.")
+@_key("neighbours", click.IntRange(1), "The peers that a search starts from.")
+@_key("reorganise", click.IntRange(0), "Searches between choices of neighbours.")
+@_key("control", click.Choice(CONTROLS), "How much a broker decides.")
+@_key("caching", click.Choice(CACHINGS), "Whether peers' hits count.")
+@click.option("--voluntary", is_flag=True, help="Offer what is evicted to neighbours.")
 @_SEED
 @_JSON
 def simulate(cache: float, skew: float, as_json: bool, **options: Any) -> None:
     """Run a generated workload on one network, with peers and without.
 
-    The options from --search on are the keys of [peers], and have their defaults.
+    The options from --search on are the keys of [peers].
 
     \b
     Example:
@@ -122,7 +129,7 @@ def simulate(cache: float, skew: float, as_json: bool, **options: Any) -> None:
     _show(["", "wide-area", "from peers", "saving (messages a query)"], rows, 1)
 
 
-@command.command()
+@command.command(short_help="Repeat the papers' comparisons.")
 @click.argument("names", nargs=-1, metavar="[caches|control|scale|search|voluntary|neighbours]...")
 @_QUERIES
 @_SEED
