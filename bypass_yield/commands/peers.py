@@ -6,10 +6,10 @@ import json
 import signal
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -22,6 +22,8 @@ from federation.sizes import format_bytes
 if TYPE_CHECKING:
     from traces.network.group import Member
     from traces.network.simulator import Totals
+
+_F = TypeVar("_F", bound=Callable[..., None])
 
 _DEFAULT = PeerSettings()
 _JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -40,12 +42,12 @@ _STORY = [
 ]
 
 
-def _key(name: str, type: click.ParamType, help: str, default: object = None) -> Any:
+def _key(name: str, type: Any, help: str, default: object = None) -> Callable[[_F], _F]:
     default = default or getattr(_DEFAULT, name)
     return click.option(f"--{name}", type=type, default=default, show_default=True, help=help)
 
 
-@click.group("peers")
+@click.group("peers", short_help="Demonstrate and simulate mediators that cooperate.")
 def command() -> None:
     """Mediators that cooperate: a demonstration, and simulated networks.
 
@@ -92,7 +94,7 @@ def demo(rows: int, leave: bool) -> None:
 @click.option("--skew", type=click.FloatRange(0, 100), default=0, help="% of queries at one.")
 @click.option("--tightness", type=click.FloatRange(0, 1), help="The share of pairs with a link.")
 @_key("policy", click.Choice(POLICIES), "Each cache's.", "bundle-by")
-@_key("search", click.Choice(SEARCHES), "Ask all neighbours, or follow one.")
+@_key("search", click.Choice(SEARCHES), "Go on to all neighbours, or the best.")
 @_key("hops", click.IntRange(1), "How far a search goes.")
 @_key("neighbours", click.IntRange(1), "The peers that a search starts from.")
 @_key("reorganise", click.IntRange(0), "Searches between choices of neighbours.")
