@@ -17,7 +17,7 @@ import sqlglot
 from sqlglot import exp
 
 from federation.catalogue import Selection, Table
-from federation.sql.functions import SCALARS, SYNONYMS
+from federation.sql.functions import COMPARISONS, SCALARS, SYNONYMS
 from federation.types import Kind
 
 #: A table's schema, which is empty for the default one, and its name.
@@ -26,14 +26,6 @@ Name = tuple[str, str]
 #: The parts of a SELECT, and of the table in its FROM, that cannot repeat a row.
 _CLAUSES = {"expressions", "from_", "where", "distinct", "order"}
 _TABLE_PARTS = {"this", "db", "alias", "only"}
-_COMPARISONS: dict[type, str] = {
-    exp.EQ: "=",
-    exp.NEQ: "<>",
-    exp.LT: "<",
-    exp.LTE: "<=",
-    exp.GT: ">",
-    exp.GTE: ">=",
-}
 _DIGITS = 18
 #: The calls that neither merge rows nor vary, and the syntax that sqlglot takes for calls.
 _STEADY = (SCALARS - {"date", "datetime", "julianday", "strftime"}) | {"all"}
@@ -151,7 +143,7 @@ def _selection(
 
 def _compared(condition: exp.Expr) -> tuple[str, tuple[int, ...]]:
     """The operator and its integers; none of those for any other condition."""
-    op, values = _COMPARISONS.get(type(condition), ""), [condition.expression]
+    op, values = COMPARISONS.get(condition.key, ""), [condition.expression]
     if isinstance(condition, exp.In) and _parts(condition) == {"this", "expressions"}:
         op, values = "in", condition.expressions
     # PostgreSQL keeps a list as `= ANY (ARRAY[1, 2])`.

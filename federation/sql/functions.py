@@ -13,6 +13,9 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
+#: The comparison operators, by sqlglot's names for them.
+COMPARISONS = {"eq": "=", "neq": "<>", "lt": "<", "lte": "<=", "gt": ">", "gte": ">="}
+
 #: `min` and `max` of several arguments arrive as `scalar_min` and `scalar_max`.
 SCALARS = _names("""
     abs acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh cot degrees exp floor ln log

@@ -12,6 +12,7 @@ from sqlglot import exp
 from federation.catalogue import Catalogue, SiteFunction
 from federation.errors import QueryError
 from federation.sql import functions, tree
+from federation.sql.functions import COMPARISONS
 from federation.sql.tree import Call, Expr, Literal, LiteralKind, Nested, Op, Order, Query
 from federation.sql.walk import find, free_sources
 from federation.types import Kind
@@ -25,14 +26,6 @@ from mediator.planner.split_shapes import SHAPES
 from mediator.planner.templates import Shape
 from mediator.planner.tokens import MARK
 
-_COMPARISONS: dict[type, str] = {
-    exp.EQ: "=",
-    exp.NEQ: "<>",
-    exp.LT: "<",
-    exp.LTE: "<=",
-    exp.GT: ">",
-    exp.GTE: ">=",
-}
 _BINARY: dict[type, str] = {
     exp.Add: "+",
     exp.Sub: "-",
@@ -86,8 +79,8 @@ class Expressions:
         return tuple(_DEFAULT if _is_default(node) else self.bind(node) for node in nodes)
 
     def bind(self, node: exp.Expr) -> Expr:
-        if type(node) in _COMPARISONS:
-            return self._comparison(_COMPARISONS[type(node)], node.this, node.expression)
+        if node.key in COMPARISONS:
+            return self._comparison(COMPARISONS[node.key], node.this, node.expression)
         if type(node) in _BINARY:
             return self._binary(_BINARY[type(node)], node)
         match node:
