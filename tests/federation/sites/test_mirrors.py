@@ -63,7 +63,7 @@ def test_a_mirror_of_another_version_or_schema_is_not_used(tmp_path, copies, cha
         assert [ask(mediator, SQL)[0] for _ in range(4)] == [[(1,), (2,)]] * 4
 
 
-def test_a_mirror_that_changes_later_is_neither_used_nor_believed(tmp_path, copies):
+def test_a_mirror_that_changes_later_is_neither_used_nor_believed(tmp_path, copies, caplog):
     with (
         Proxy.before(copies[0]) as first,
         mirrored(
@@ -74,7 +74,11 @@ def test_a_mirror_that_changes_later_is_neither_used_nor_believed(tmp_path, copi
         for _ in range(2):
             ask(mediator, SQL)
         execute(copies[1], "DELETE FROM t WHERE id = 2")
-        assert ask(mediator, SQL)[0] == [(1,), (2,)]
+        # Which of the two looks quicker depends on the machine, but each has its turn at last.
+        for _ in range(300):
+            assert ask(mediator, SQL)[0] == [(1,), (2,)]
+            if "another version" in caplog.text:
+                break
         mediator.load("t")
         first.close()
         assert ask(mediator, SQL)[0] == [(1,), (2,)]
