@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from bypass_yield.commands._source import json_option
 from bypass_yield.commands._table import table_text
 from federation.errors import InputError, did_you_mean
 from federation.peer_settings import CACHINGS, CONTROLS, SEARCHES, PeerSettings
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 _F = TypeVar("_F", bound=Callable[..., None])
 
 _DEFAULT = PeerSettings()
-_JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 _QUERIES = click.option(
     "--queries", type=click.IntRange(1), default=20_000, show_default=True, help="In all."
 )
@@ -102,7 +102,7 @@ def demo(rows: int, leave: bool) -> None:
 @_key("caching", click.Choice(CACHINGS), "Whether peers' hits count.")
 @click.option("--voluntary", is_flag=True, help="Offer what is evicted to neighbours.")
 @_SEED
-@_JSON
+@json_option
 def simulate(cache: float, skew: float, as_json: bool, **options: Any) -> None:
     """Run a generated workload on one network, with peers and without.
 
@@ -135,7 +135,7 @@ def simulate(cache: float, skew: float, as_json: bool, **options: Any) -> None:
 @click.argument("names", nargs=-1, metavar="[caches|control|scale|search|voluntary|neighbours]...")
 @_QUERIES
 @_SEED
-@_JSON
+@json_option
 def compare(names: tuple[str, ...], queries: int, seed: int, as_json: bool) -> None:
     """Repeat the papers' comparisons on simulated networks: those named, or all.
 

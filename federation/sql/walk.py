@@ -20,10 +20,12 @@ from federation.sql.tree import (
     Node,
     Op,
     Output,
+    Query,
     Ref,
     Scan,
     Select,
     Source,
+    number,
 )
 
 N = TypeVar("N", bound=Node)
@@ -151,6 +153,11 @@ def is_grouped(select: Select) -> bool:
         return True
     nodes = (node for expr in output_expressions(select) for node in walk(expr, nested=False))
     return any(map(is_aggregate, nodes))
+
+
+def wants_no_rows(query: Query) -> bool:
+    """Clients ask for none to learn the columns, and expect that to cost nothing."""
+    return getattr(query, "limit", None) == number(0)
 
 
 def has_window(select: Select) -> bool:

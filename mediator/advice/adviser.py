@@ -342,7 +342,7 @@ class PolicyAdviser:
         for offer in self._reading:
             if key in offer.ids:
                 return True
-        return self.inventory.ids[key] in self._locked
+        return self.is_locked(key)
 
     def _carry_out(
         self, id_of: Callable[[str], ObjectId]

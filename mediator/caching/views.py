@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 from federation.catalogue import Column, Table
 from federation.errors import SiteError
-from federation.sql.tree import Query, number
+from federation.sql.tree import Query
+from federation.sql.walk import wants_no_rows
 from federation.trips import Trip
 from mediator.caching.cache import Cache
 from mediator.members.knowledge import Knowledge
@@ -37,8 +38,7 @@ class Views:
         site = next((table.site for table, _ in scans if table.selection), None)
         if site is None or not self._knows_definitions(site):
             return query
-        # Clients ask for no rows to learn the columns, and expect that to cost nothing.
-        probe = None if getattr(query, "limit", None) == number(0) else trip
+        probe = None if wants_no_rows(query) else trip
         bases = {}
         for alias, (view, columns) in columns_of(query).items():
             base = self.members.catalogue.base_of(view, columns)

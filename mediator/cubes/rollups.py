@@ -109,8 +109,9 @@ class Rollups:
         self, select: Select, view: View, table: pa.Table, wanted: Sequence[Condition]
     ) -> Spool | None:
         """As `finish`, for one table, if it can be done without the engine."""
-        types = self.tables.translate(select, self.types(view)).types
-        mixed = MIXED in self.types(view).values()
+        columns = self.types(view)
+        types = self.tables.translate(select, columns).types
+        mixed = MIXED in columns.values()
         batch = None if mixed else tally(select, types, table, wanted, self.census)
         return None if batch is None else Spool([batch], self.tables.reader.spill)
 

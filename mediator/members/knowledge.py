@@ -12,6 +12,7 @@ from federation.catalogue import Column, Table, TableId
 from federation.errors import QueryError
 from federation.sql import tree
 from federation.sql.tree import Expr, Query, Ref, Select, SiteCall
+from federation.sql.walk import wants_no_rows
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.trips import Trip
 from federation.types import Kind, type_of_field
@@ -79,8 +80,7 @@ class Knowledge:
     def learn_for(self, query: Query, scans: Iterable[Scanned], trip: Trip) -> None:
         """Fetch the statistics that estimating this sub-query needs, once."""
         missing = [(table, columns) for table, columns in scans if self._lacks(table, columns)]
-        # Clients ask for no rows to learn the columns, and expect that to cost nothing.
-        if not missing or getattr(query, "limit", None) == tree.number(0):
+        if not missing or wants_no_rows(query):
             return
         tested = query
         if isinstance(query, Select) and len(query.items) > _FEW_OUTPUTS and not query.distinct:

@@ -23,7 +23,7 @@ from mediator.peers.clock import BenefitClock
 from mediator.peers.copies import Copies
 from mediator.peers.messages import Ruling, State
 from mediator.peers.rents import Rents
-from mediator.peers.requests import alone, bundles, without
+from mediator.peers.requests import alone, without
 from mediator.peers.routes import (
     MESSAGE_BYTES,
     Findings,
@@ -258,7 +258,7 @@ class Pool:
         apart = {key for part, _ in request.parts for key in part.keys if key in self.copies}
         apart.update(route.sources)
         dear: dict[str, Source] = {}
-        for parts, share in bundles(request) if findings.sources else ():
+        for parts, share in request.bundles() if findings.sources else ():
             lacking = [need for need in missing(parts, cached) if need.key not in apart]
             near = {n.key: source for n in lacking if (source := findings.lender(n.key))}
             if len(near) < len(lacking) and findings.is_cheap(near, _CHEAP * share):
@@ -272,7 +272,7 @@ class Pool:
         return without(request, apart, dear), dear
 
     def _tally(self, shown: Request, cost: float) -> None:
-        for parts, share in bundles(shown):
+        for parts, share in shown.bundles():
             lacking = missing(parts, self.contents.sizes)
             if far := [need for need in lacking if need.key not in self._elsewhere]:
                 self.rents.pay(far, cost * share)
@@ -281,7 +281,7 @@ class Pool:
 
     def _obey(self, ruling: Ruling, shown: Request, cost: float) -> None:
         contents = self.contents
-        for parts, share in bundles(shown):
+        for parts, share in shown.bundles():
             needs = missing(parts, contents.sizes)
             unpaid = sum(n.fetch * max(0.0, 1 - ruling.paid.get(n.key, 0.0)) for n in needs)
             if not needs or unpaid > cost * share:
@@ -299,7 +299,7 @@ class Pool:
 
     def _spill(self, shown: Request) -> None:
         """Load what is paid for and found no room, since a neighbour will keep the victims."""
-        for parts, _ in bundles(shown):
+        for parts, _ in shown.bundles():
             needs = missing(parts, self.contents.sizes)
             if needs and all(self.rents.unspent(need.key) >= 1 for need in needs):
                 victims = self.contents.room(sum(need.size for need in needs), self.victims)
@@ -320,7 +320,7 @@ class Pool:
         # On links that cost nothing, a copy would save nothing.
         if not (whole := borrowing({k: s._replace(share=1) for k, s in route.sources.items()})):
             return
-        for parts, _ in bundles(request):
+        for parts, _ in request.bundles():
             needs = missing(parts, self.contents.sizes)
             sources = {n.key: route.sources[n.key] for n in needs if n.key in route.sources}
             ready = all(

@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Set
 
 from mediator.peers.routes import Source
 from mediator.policies.protocol import Need, Part, Request
-
-
-def bundles(request: Request) -> list[tuple[Sequence[Part], float]]:
-    if request.divisible:
-        return [((part,), share) for part, share in request.parts]
-    return [([part for part, _ in request.parts], 1.0)]
 
 
 def alone(need: Need, market: str) -> Request:

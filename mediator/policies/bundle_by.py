@@ -50,7 +50,7 @@ class BundleBY:
         elif not self._could_fit(request):
             return
         else:
-            for parts, share in _bundles(request):
+            for parts, share in request.bundles():
                 self._rent_or_buy(market, parts, cost * share)
         self._heat.add(request.parts, cost)
 
@@ -60,7 +60,7 @@ class BundleBY:
         market.advance(self._contents.time)
         market.sequence += cost
         wanted = []
-        for parts, share in _bundles(request):
+        for parts, share in request.bundles():
             missing = self._missing(parts)
             if missing and self._purchase(market, parts, missing, cost * share):
                 wanted += missing
@@ -74,7 +74,7 @@ class BundleBY:
         elif not self._could_fit(request):
             return
         self._heat.add(request.parts, error)
-        for parts, share in () if hit else _bundles(request):
+        for parts, share in () if hit else request.bundles():
             if missing := self._missing(parts):
                 price = sum([need.fetch for need in missing])
                 market.flow = max(0.0, market.flow + min(error * share, price))
@@ -191,9 +191,3 @@ class BundleBY:
             if (cost + rent + hoped * margin) * margin < sum([need.fetch for need in missing]):
                 return None
         return _Purchase(victims, shortfall)
-
-
-def _bundles(request: Request) -> list[tuple[Sequence[Part], float]]:
-    if request.divisible:
-        return [((part,), share) for part, share in request.parts]
-    return [([part for part, _ in request.parts], 1.0)]

@@ -42,6 +42,12 @@ class Request(NamedTuple):
     #: Whether each part is a bundle of its own, which saves its share without the others.
     divisible: bool = False
 
+    def bundles(self) -> list[tuple[Sequence[Part], float]]:
+        """The sets of parts that save something only together, each with its share of the yield."""
+        if self.divisible:
+            return [((part,), share) for part, share in self.parts]
+        return [([part for part, _ in self.parts], 1.0)]
+
     def shares(self, cost: float) -> list[tuple[Need, float]]:
         return [
             (need, cost * weight * need.share) for part, weight in self.parts for need in part.needs
