@@ -16,7 +16,7 @@ from federation.settings import POLICIES, CacheSettings
 from federation.sql.tree import Item, Op, Query, Ref, Scan, Select, number
 from federation.statistics import TableStatistics
 from federation.types import ColumnType, Kind
-from mediator.advice import new_adviser
+from mediator.cache.advice import new_adviser
 from mediator.decisions import Adviser
 from mediator.objects import Cell, Extent, ObjectId
 from traces.schema_folder import Schema

@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
 
-from federation.trips import Cancellation
-from mediator.server.formats.reply import Reply
+from federation.io_context import Cancellation
+from mediator.formats.stream import ResultStream
 
 TOKEN_VARIABLE = "BYPASS_YIELD_TOKEN"
 
@@ -24,7 +24,7 @@ class Backend(Protocol):
 
     def query(
         self, sql: str, dialect: str | None, cancellation: Cancellation
-    ) -> AbstractContextManager[Reply]: ...
+    ) -> AbstractContextManager[ResultStream]: ...
 
     def explain(self, sql: str, dialect: str | None) -> Document: ...
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from bypass_yield.backend import Backend, Document, open_backend
 from bypass_yield.result import Result
 from federation.errors import InputError
-from federation.trips import Cancellation
+from federation.io_context import Cancellation
 
 
 def connect(source: str | os.PathLike[str], *, token: str | None = None) -> Connection:

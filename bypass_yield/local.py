@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bypass_yield.backend import Document
+from federation.io_context import Cancellation
 from federation.settings_file import load_settings
-from federation.trips import Cancellation
 from mediator.core import Mediator
-from mediator.server.formats.reply import Reply
+from mediator.formats.stream import ResultStream
 from mediator.server.tables import describe_tables
 
 
@@ -20,9 +20,11 @@ class Local:
         self.timeout: float | None = self._mediator.settings.service.timeout
 
     @contextmanager
-    def query(self, sql: str, dialect: str | None, cancellation: Cancellation) -> Iterator[Reply]:
+    def query(
+        self, sql: str, dialect: str | None, cancellation: Cancellation
+    ) -> Iterator[ResultStream]:
         with self._mediator.query(sql, dialect, cancellation=cancellation) as answer:
-            yield Reply.of(answer)
+            yield answer.stream()
 
     def explain(self, sql: str, dialect: str | None) -> Document:
         return self._mediator.explain(sql, dialect)

@@ -20,9 +20,9 @@ import pyarrow as pa
 from bypass_yield.backend import Document
 from federation import errors
 from federation.errors import BusyError, BypassYieldError, InputError
-from federation.trips import Cancellation
-from mediator.server.formats.binary import ERROR_KEY, SUMMARY_KEY
-from mediator.server.formats.reply import Reply
+from federation.io_context import Cancellation
+from mediator.formats.binary import ERROR_KEY, SUMMARY_KEY
+from mediator.formats.stream import ResultStream
 
 _CONNECT_SECONDS = 20
 _BY_CODE: dict[str, type[BypassYieldError]] = {
@@ -64,13 +64,17 @@ class Remote:
         self._idle: list[HTTPConnection] = []
 
     @contextmanager
-    def query(self, sql: str, dialect: str | None, cancellation: Cancellation) -> Iterator[Reply]:
+    def query(
+        self, sql: str, dialect: str | None, cancellation: Cancellation
+    ) -> Iterator[ResultStream]:
         body = {"sql": sql, "dialect": dialect, "format": "arrow"}
         with self._exchange("/query", body, cancellation) as response:
             with self._reading():
                 reader = pa.ipc.open_stream(response)
             summary: Document = {}
-            yield Reply(reader.schema, self._batches(reader, response, summary), lambda: summary)
+            yield ResultStream(
+                reader.schema, self._batches(reader, response, summary), lambda: summary
+            )
 
     def explain(self, sql: str, dialect: str | None) -> Document:
         return self._document("/explain", {"sql": sql, "dialect": dialect})

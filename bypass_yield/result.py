@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from federation.counts import format_count
 from federation.errors import InputError
 from federation.types import is_decimal_text
-from mediator.server.formats.values import as_text, widened
+from mediator.formats.values import as_text, widened
 
 if TYPE_CHECKING:
     import pandas as pd

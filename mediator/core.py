@@ -20,36 +20,36 @@ import pyarrow as pa
 
 from federation.catalogue import Catalogue, Column, Table
 from federation.errors import QueryError, SiteError
+from federation.io_context import Cancellation
 from federation.settings import Settings
 from federation.statistics import TableStatistics
-from federation.trips import Cancellation
 from federation.types import type_of_field
-from mediator.advice import new_adviser
-from mediator.caching import contents
-from mediator.caching.by_hand import ByHand
-from mediator.caching.cache import Cache
-from mediator.caching.loader import Loader
-from mediator.caching.reader import Reader
-from mediator.caching.views import Views
+from mediator.cache import contents
+from mediator.cache.advice import new_adviser
+from mediator.cache.cache import Cache
+from mediator.cache.freshness import Freshness
+from mediator.cache.loader import Loader
+from mediator.cache.manual import ManualControl
 from mediator.engine.duck import DuckEngine
-from mediator.execution.answer import Answer, Context
+from mediator.execution.answer import Answer, QueryContext
 from mediator.execution.explain import explain
 from mediator.execution.federated import Executor
 from mediator.execution.subqueries import Runner
+from mediator.execution.views import Views
 from mediator.housekeeping import Housekeeper
 from mediator.ledger import Cost, Ledger
-from mediator.members.freshness import Freshness
-from mediator.members.knowledge import Knowledge
-from mediator.members.members import Members
 from mediator.planner import Plan, Planner, SubQuery
 from mediator.query_log import QueryLog
+from mediator.sites.registry import SiteRegistry
+from mediator.sites.statistics import StatisticsCache
+from mediator.sources.columns.reader import Reader
 from mediator.store.file import CacheFile
 from mediator.store.store import Store
 from mediator.yields.estimator import Estimator
 
 if TYPE_CHECKING:
-    from mediator.cubes.source import CubeSource
-    from mediator.peers.cooperation import Cooperation
+    from mediator.sources.cubes.source import CubeSource
+    from mediator.sources.peers.cooperation import PeerGroup
 
 T = TypeVar("T")
 
@@ -77,16 +77,16 @@ class Mediator:
         self.ledger = Ledger(self.file)
         self._housekeeper = Housekeeper()
         on_close(self._housekeeper.close)
-        self.members = Members(settings, self.file, self._housekeeper)
-        on_close(self.members.close)
-        self.knowledge = Knowledge(self.members, self.file)
-        self._estimator = Estimator(self.knowledge.statistics)
+        self.registry = SiteRegistry(settings, self.file, self._housekeeper)
+        on_close(self.registry.close)
+        self.site_stats = StatisticsCache(self.registry, self.file)
+        self._estimator = Estimator(self.site_stats.statistics)
         self._planner = Planner(self.catalogue)
         self.capacity = store.capacity = settings.cache.size.resolve(self.federation_bytes)
         self.peers = peers = self._cooperation()
         advising = peers.new_adviser if peers else new_adviser
-        self.cache = Cache(settings.cache, store, self.members, self.knowledge, advising)
-        self._freshness = Freshness(self.members, self.knowledge, self.cache, self._site_changed)
+        self.cache = Cache(settings.cache, store, self.registry, self.site_stats, advising)
+        self._freshness = Freshness(self.registry, self.site_stats, self.cache, self._site_changed)
         self.spill = Path(f"{settings.cache.path}.spill")
         shutil.rmtree(self.spill, ignore_errors=True)
         self.spill.mkdir(exist_ok=True)
@@ -94,20 +94,22 @@ class Mediator:
         engine = DuckEngine(self.spill, int(settings.service.memory * _ENGINE_SHARE))
         on_close(engine.close)
         supply = peers.supply if peers else None
-        loader = Loader(self.cache, self.members, self.ledger, self._freshness.confirm, supply)
+        loader = Loader(self.cache, self.registry, self.ledger, self._freshness.confirm, supply)
         reader = Reader(self.cache, engine, self.spill)
-        learning = (self.members, self.knowledge, self._freshness, self._estimator)
+        learning = (self.registry, self.site_stats, self._freshness, self._estimator)
         self._cubes = self._open_cubes(reader)
         caching = (self.cache, loader, reader, self.ledger)
         self._runner = Runner(*learning, *caching, sequential, sources=self._cubes)
         # A versioned cube notices stale columns by the views and tables that a sub-query names.
         if not any(cube.version for cube in settings.cubes.values()):
-            self._runner.views = Views(self.members, self.knowledge, self.cache)
+            self._runner.views = Views(self.registry, self.site_stats, self.cache)
         if peers is not None:
             peers.join(self._runner, self._cubes)
             on_close(peers.close)
         self._executor = Executor(self._runner, engine, self.spill)
-        self._by_hand = ByHand(self.cache, loader, self.knowledge, self._freshness, self.ledger)
+        self._manual = ManualControl(
+            self.cache, loader, self.site_stats, self._freshness, self.ledger
+        )
         on_close(self._save_at_last)
         on_close(loader.close)
         # Its chores use all of the above, so it must be the first to stop.
@@ -118,12 +120,12 @@ class Mediator:
         for seconds, chore in peers.chores if peers else ():
             self._housekeeper.every(seconds, chore)
 
-    def _cooperation(self) -> Cooperation | None:
+    def _cooperation(self) -> PeerGroup | None:
         if self.settings.peers is None:
             return None
-        from mediator.peers.cooperation import Cooperation
+        from mediator.sources.peers.cooperation import PeerGroup
 
-        return Cooperation(self.settings, self.members, self.knowledge)
+        return PeerGroup(self.settings, self.registry, self.site_stats)
 
     def _open_cubes(self, reader: Reader) -> list[CubeSource]:
         self.cache.drop_results(
@@ -134,13 +136,13 @@ class Mediator:
         )
         if not self.settings.cubes:
             return []
-        from mediator.cubes.source import open_cubes
+        from mediator.sources.cubes.source import open_cubes
 
-        return open_cubes(self.settings, self.members, self.knowledge, reader)
+        return open_cubes(self.settings, self.registry, self.site_stats, reader)
 
     @property
     def catalogue(self) -> Catalogue:
-        return self.members.catalogue
+        return self.registry.catalogue
 
     def query(
         self,
@@ -159,7 +161,7 @@ class Mediator:
         self._housekeeper.watch(cancellation)
         try:
             plan = self._plan(sql, dialect, cancellation, tables, max_rows)
-            context = Context(self.ledger.next_query(), cancellation, tables)
+            context = QueryContext(self.ledger.next_query(), cancellation, tables)
             return Answer(plan, context, self._executor.run(plan, context), finished)
         except BaseException as error:
             finished(None, error)
@@ -178,7 +180,7 @@ class Mediator:
 
     def stats(self) -> dict[str, Any]:
         queries, sites = self.ledger.totals()
-        used = dict.fromkeys([*self.members.sites, *sites], 0)
+        used = dict.fromkeys([*self.registry.sites, *sites], 0)
         for stored in self.cache.store.objects():
             used[stored.id.extent.table.site] += stored.size
 
@@ -223,14 +225,14 @@ class Mediator:
 
         `cancellation` stops the probes that come first. Only `close` stops the load itself.
         """
-        return self._by_hand.load(self._table(table), columns, cancellation or Cancellation())
+        return self._manual.load(self._table(table), columns, cancellation or Cancellation())
 
     def evict(self, table: str, columns: Sequence[str] | None = None) -> dict[str, Any]:
-        return {"evicted": sorted(map(str, self._by_hand.evict(self._table(table), columns)))}
+        return {"evicted": sorted(map(str, self._manual.evict(self._table(table), columns)))}
 
     def invalidate(self, name: str) -> dict[str, Any]:
         """Take notice that a site, or a `site.table`, has changed in its data or its schema."""
-        site = next((site for site in self.members.sites if site.lower() == name.lower()), None)
+        site = next((site for site in self.registry.sites if site.lower() == name.lower()), None)
         table = None if site else self._table(name)
         if self.peers is not None:
             self.peers.notice(table.site if table else str(site))
@@ -243,16 +245,16 @@ class Mediator:
     def statistics(self, table: Table, columns: Sequence[Column] | None = None) -> TableStatistics:
         """Of these columns or of all, from the site if they are not yet known."""
         with (
-            self.members.errand(table.site) as trip,
-            self.members.unless_silent(table.site, trip.cancellation, lambda: trip.bytes),
+            self.registry.background(table.site) as io,
+            self.registry.unless_silent(table.site, io.cancellation, lambda: io.bytes),
         ):
-            return self.knowledge.learn(table, table.columns if columns is None else columns, trip)
+            return self.site_stats.learn(table, table.columns if columns is None else columns, io)
 
     def federation_bytes(self) -> int:
         """What all tables would take in the cache. Views only repeat their rows."""
         tables = list(self.catalogue.tables.values())
         with_tables = {table.site for table in tables if not table.view}
-        total, down = 0, set(self.members.down)
+        total, down = 0, set(self.registry.down)
         for table in (t for t in tables if not (t.view and t.site in with_tables)):
             varying = [column for column in table.columns if column.type.fixed_width is None]
             try:
@@ -260,8 +262,8 @@ class Mediator:
                     self.statistics(table, varying)
             except SiteError:
                 down.add(table.site)
-            rows = self.knowledge.statistics(table).rows or 0
-            total += sum(self.knowledge.stored_bytes(table, c, rows) for c in table.columns)
+            rows = self.site_stats.statistics(table).rows or 0
+            total += sum(self.site_stats.stored_bytes(table, c, rows) for c in table.columns)
         return total
 
     def wait_for_loads(self) -> None:
@@ -287,8 +289,8 @@ class Mediator:
         max_rows: int | None,
     ) -> Plan:
         def estimate(subquery: SubQuery) -> float:
-            with self.members.errand(subquery.site, cancellation) as trip:
-                return self._runner.estimate(subquery, trip).bytes
+            with self.registry.background(subquery.site, cancellation) as io:
+                return self._runner.estimate(subquery, io).bytes
 
         columns = {
             name: tuple(Column(field.name, type_of_field(field)) for field in table.schema)
@@ -311,8 +313,8 @@ class Mediator:
             try:
                 return resolve()
             except QueryError as error:
-                down = dict(self.members.down)
-                absent = [name for name in down if not self.members.is_known(name)]
+                down = dict(self.registry.down)
+                absent = [name for name in down if not self.registry.is_known(name)]
                 if error.code != "unknown_table" or not absent:
                     raise
                 named = [name for name in absent if f"{name.lower()}." in text.lower()]
@@ -353,14 +355,14 @@ class Mediator:
     def _save(self) -> None:
         with self._writing():
             self.cache.save()
-            self.knowledge.save()
+            self.site_stats.save()
             for cube in self._cubes:
                 cube.save()
             self.ledger.compact()
 
     def _save_at_last(self) -> None:
-        for site in self.members.sites:
-            self._runner.book_errands(site)
+        for site in self.registry.sites:
+            self._runner.book_background(site)
         self._flush()
         self._save()
 

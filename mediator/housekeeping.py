@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from federation.errors import CancelledError, SiteError
-from federation.trips import Cancellation
+from federation.io_context import Cancellation
 
 log = logging.getLogger(__name__)
 
@@ -19,12 +19,12 @@ _TICK = 0.05
 _LEAST_PATIENCE = 30.0
 
 
-class SilenceError(SiteError):
+class StalledError(SiteError):
     """A site holds the line, and sends nothing."""
 
 
 @dataclass(slots=True, eq=False)
-class _Vigil:
+class _Watchdog:
     cancellation: Cancellation
     progress: Callable[[], int]
     patience: float
@@ -36,7 +36,7 @@ class _Vigil:
 class Housekeeper:
     def __init__(self) -> None:
         self._running: set[Cancellation] = set()
-        self._vigils: set[_Vigil] = set()
+        self._vigils: set[_Watchdog] = set()
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
         self.every(_TICK, self._expire)
@@ -67,7 +67,7 @@ class Housekeeper:
         self, site: str, cancellation: Cancellation, progress: Callable[[], int], seconds: float
     ) -> Iterator[None]:
         """For work that has no deadline: give it up once its `progress` has stood still so long."""
-        vigil = _Vigil(cancellation, progress, max(_LEAST_PATIENCE, seconds))
+        vigil = _Watchdog(cancellation, progress, max(_LEAST_PATIENCE, seconds))
         self._vigils.add(vigil)
         try:
             if self._stop.is_set():
@@ -75,7 +75,7 @@ class Housekeeper:
             yield
         except CancelledError:
             if vigil.given_up:
-                raise SilenceError(f"site {site} sent nothing for {vigil.patience:g} s") from None
+                raise StalledError(f"site {site} sent nothing for {vigil.patience:g} s") from None
             raise
         finally:
             self._vigils.discard(vigil)

@@ -11,7 +11,7 @@ ALL_COLUMNS = "*"
 
 
 class Cell(NamedTuple):
-    """A patch of sky in the hierarchy that `mediator.regions` lays out."""
+    """A patch of sky in the hierarchy that `mediator.cache.regions` lays out."""
 
     level: int
     x: int

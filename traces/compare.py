@@ -26,12 +26,12 @@ import pyarrow as pa
 from federation.catalogue import Table
 from federation.counts import format_count
 from federation.errors import QueryError
+from federation.io_context import Cancellation, IOContext
 from federation.sql import tree
 from federation.sql.functions import AGGREGATES
 from federation.sql.tree import Item, Query, Ref, Select, SetOp, output_names
 from federation.sql.walk import find, walk
 from federation.sql.writer import Writer
-from federation.trips import Cancellation, Trip
 from mediator.planner.sites import sites_of
 
 if TYPE_CHECKING:
@@ -102,8 +102,8 @@ def asking(mediator: Mediator) -> Ask:
 
     def ask(query: Query) -> Generator[pa.RecordBatch, None, None]:
         sites = sites_of(query)
-        if len(sites) == 1 and (site := mediator.members.sites.get(min(sites))):
-            yield from site.run(query, Trip(Cancellation(mediator.settings.service.timeout)))
+        if len(sites) == 1 and (site := mediator.registry.sites.get(min(sites))):
+            yield from site.run(query, IOContext(Cancellation(mediator.settings.service.timeout)))
         else:
             with mediator.query(_Federated().query(query)) as answer:
                 yield from answer

@@ -16,11 +16,11 @@ from federation.errors import CacheError
 from federation.settings import Settings
 from federation.statistics import TableStatistics
 from federation.types import DEFAULT_WIDTH
+from mediator.cache.regions.cells import Box
 from mediator.ledger import Entry, read_entries
-from mediator.members.knowledge import stored_bytes
-from mediator.members.snapshots import reflection_from, statistics_from
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
-from mediator.regions.cells import Box
+from mediator.sites.snapshots import reflection_from, statistics_from
+from mediator.sites.statistics import stored_bytes
 from mediator.store.file import open_read_only, recall
 from mediator.store.manifest import Status, extent_from, read_manifest
 from traces.runs import (

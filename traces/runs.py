@@ -19,12 +19,12 @@ from numpy.typing import NDArray
 from federation.catalogue import Catalogue, TableId
 from federation.settings import CacheSettings
 from federation.sql.tree import Query
-from mediator.advice.adviser import PolicyAdviser
-from mediator.advice.demands import Demand, Patterns, Shape
-from mediator.advice.prices import Prices
+from mediator.cache.advice.adviser import PolicyAdviser
+from mediator.cache.advice.demands import Demand, Patterns, QueryShape
+from mediator.cache.advice.prices import Prices
+from mediator.cache.regions.cells import Box, on_sky
 from mediator.decisions import Facts
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
-from mediator.regions.cells import Box, on_sky
 from mediator.store.manifest import Stored
 from mediator.yields.shares import shares_by_width
 from traces.logs import Skip
@@ -203,7 +203,7 @@ class WorkloadBuilder:
         self.patterns = Patterns()
         #: None for a sub-query that the cache could not evaluate.
         self.demands: list[Demand | None] = []
-        self._accesses: dict[tuple[str, Shape, bool], int] = {}
+        self._accesses: dict[tuple[str, QueryShape, bool], int] = {}
         self._numbers = array("q")
         self._reals = array("d")
 
@@ -248,7 +248,7 @@ class WorkloadBuilder:
             cache(partial(_regional, self.demands, self._catalogue, self._facts)),
         )
 
-    def _access(self, site: str, shape: Shape, cacheable: bool) -> Access:
+    def _access(self, site: str, shape: QueryShape, cacheable: bool) -> Access:
         tables, scans = self._catalogue.tables, list(shape.scans.values())
         derived = {(table.id, c.name) for table, columns in scans for c in columns if c.derived}
         shares = shares_by_width(scans, lambda t, c: self._facts.statistics(tables[t.id]).width(c))

@@ -12,8 +12,8 @@ from analysis.document import Chart, Field, Section, Table, described
 from analysis.study import Study
 from federation.counts import format_count
 from federation.sizes import format_bytes
+from mediator.cache.regions.cells import area, bounds
 from mediator.objects import Cell
-from mediator.regions.cells import area, bounds
 from traces.runs import Run
 
 if TYPE_CHECKING:

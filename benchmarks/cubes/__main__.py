@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.cubes.bench import Bench
 from benchmarks.cubes.races import deltas, rollups, workloads
 from benchmarks.cubes.simulation import policies
-from tests.mediator.cubes import star
+from tests.mediator.sources.cubes import star
 from tests.servers import start_postgres
 
 

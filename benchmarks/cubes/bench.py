@@ -15,7 +15,7 @@ from federation.sizes import format_bytes, parse_size
 from mediator.core import Mediator, scratch_mediator
 from mediator.planner.statements import Statements
 from tests.federations import settings_for
-from tests.mediator.cubes import star
+from tests.mediator.sources.cubes import star
 from traces.compare import difference
 from traces.workloads.cubes import (
     generate_cube_trace,
@@ -48,7 +48,7 @@ class Spent:
 class Contender:
     def __init__(self, mediator: Mediator) -> None:
         self.mediator, self.spent = mediator, Spent()
-        site = mediator.members.sites["shop"]
+        site = mediator.registry.sites["shop"]
         run = site.run
 
         def timed(*arguments):

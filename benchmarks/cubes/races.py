@@ -6,7 +6,7 @@ import statistics
 
 from benchmarks.cubes.bench import FROM, ROOMY, Bench, Spent, show
 from federation.sizes import format_bytes
-from tests.mediator.cubes import star
+from tests.mediator.sources.cubes import star
 
 #: A cube's settings for the further contenders of a workload.
 _RIVALS = {

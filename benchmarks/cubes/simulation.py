@@ -9,10 +9,10 @@ from benchmarks.cubes.bench import Bench
 from federation.settings import CUBE_POLICIES, CubeSettings
 from federation.sizes import format_bytes
 from federation.sql.tree import TRUE, Call
-from mediator.cubes.curator import Curator
-from mediator.cubes.prices import Prices
-from mediator.cubes.views import Condition, Fragment, Space, View
-from tests.mediator.cubes import star
+from mediator.sources.cubes.fragment_manager import FragmentManager
+from mediator.sources.cubes.prices import CubeCostModel
+from mediator.sources.cubes.views import Condition, Fragment, Space, View
+from tests.mediator.sources.cubes import star
 from traces.workloads import CUBE_WORKLOADS
 from traces.workloads.cubes import (
     CubeQuery,
@@ -62,8 +62,8 @@ def _view(query: CubeQuery, space: Space) -> View:
 
 
 def _simulate(trace: list[View], cube: CubeSettings, space: Space, size: int) -> float:
-    prices = Prices(space, cube.bytes_per_second, 1.0, _SECONDS_A_FACT * space.facts)
-    curator, cost = Curator(cube, size, prices, lambda _: space.finest), 0.0
+    prices = CubeCostModel(space, cube.bytes_per_second, 1.0, _SECONDS_A_FACT * space.facts)
+    curator, cost = FragmentManager(cube, size, prices, lambda _: space.finest), 0.0
     for number, asked in enumerate(trace):
         choice = curator.widen(curator.choose(asked, None), size)
         curator.asked(asked, choice)

@@ -12,11 +12,11 @@ import click
 from bypass_yield.commands._source import Source, dialect_option, read_statement, source_options
 from federation.counts import format_count
 from federation.errors import InputError
+from federation.io_context import Cancellation
 from federation.sizes import format_bytes
-from federation.trips import Cancellation
 
 if TYPE_CHECKING:
-    from mediator.server.formats.reply import Reply
+    from mediator.formats.stream import ResultStream
 
 _PAGE_BYTES = 64 * 1024
 _BINARY = ("arrow", "parquet")
@@ -53,7 +53,7 @@ def command(
       bypass-yield query -c federation.toml "SELECT TOP 5 objID, ra, dec FROM Star"
       bypass-yield query --url http://localhost:8080 --format csv - < stars.sql > stars.csv
     """
-    from mediator.server.formats import find_format
+    from mediator.formats import find_format
 
     format = "json" if as_json else "csv" if spreadsheet and format == "table" else format
     encode = _encode_table if format == "table" else find_format(format, spreadsheet).encode
@@ -61,7 +61,7 @@ def command(
         raise InputError(f"{format} is not text; send it to a file with > result.{format}")
     statement, rows = read_statement(sql), 0
 
-    def counted(reply: Reply) -> Iterator[Any]:
+    def counted(reply: ResultStream) -> Iterator[Any]:
         nonlocal rows
         for batch in reply.batches:
             rows += len(batch)
@@ -78,10 +78,10 @@ def command(
             click.echo(_cost_line(rows, reply.summary()), err=True)
 
 
-def _encode_table(reply: Reply) -> Iterator[bytes]:
+def _encode_table(reply: ResultStream) -> Iterator[bytes]:
     from bypass_yield.commands._table import table_text
     from federation.types import type_of_field
-    from mediator.server.formats.values import as_text
+    from mediator.formats.values import as_text
 
     pages = (
         zip(

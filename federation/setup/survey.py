@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 from federation.catalogue import Table
 from federation.declarations import declared
 from federation.errors import CancelledError, QueryError, SettingsError
+from federation.io_context import Cancellation, IOContext
 from federation.setup.addresses import Address
 from federation.sites import open_site
 from federation.sites.paging import COUNT, items_of
 from federation.sites.protocol import Reflection, Site
 from federation.sql.tree import Call, Derived, Ref, Scan, Select, number
-from federation.trips import Cancellation, Trip
 from federation.types import Kind
 
 #: Of each site, so many tables are checked, each for so many seconds and rows.
@@ -60,7 +60,7 @@ def survey(address: Address) -> Survey:
 
 def _survey(address: Address) -> Survey:
     with closing(open_site(address.settings)) as site:
-        reflection = declared(site.reflect(Trip()), site.settings)
+        reflection = declared(site.reflect(IOContext()), site.settings)
         findings = [Finding(table, _likely_key(table)) for table in reflection.tables]
         open_ones = [n for n, each in enumerate(findings) if each.key or each.table.sky]
         open_ones.sort(key=lambda n: findings[n].table.sky is None)
@@ -91,7 +91,7 @@ def _checked(site: Site, finding: Finding) -> Finding:
     if key:
         calls.append(Call("count", refs[-1], distinct=True))
     head = Derived(Select(items, Scan(table, "t"), limit=number(_ROWS + 1)), "s")
-    batches = site.run(Select(items_of(calls), head), Trip(Cancellation(_SECONDS)))
+    batches = site.run(Select(items_of(calls), head), IOContext(Cancellation(_SECONDS)))
     [(rows, *told)] = [row.values() for batch in batches for row in batch.to_pylist()]
     # The first rows of a large table can refute a guess, but not confirm it.
     confirmed = True if rows <= _ROWS else None

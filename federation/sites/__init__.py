@@ -11,10 +11,10 @@ from federation.sites.urls import kind_of
 
 if TYPE_CHECKING:
     from federation.settings import SiteSettings
-    from federation.sites.protocol import Site, Wire
+    from federation.sites.protocol import Site, TransferModel
 
-#: Each kind is a package of that name, whose modules `site` and `wire` hold `<prefix>Site`
-#: and `<prefix>Wire`. They are imported when used, since the drivers are slow to load.
+#: Each kind is a package of that name, whose modules `site` and `transfer` hold `<prefix>Site`
+#: and `<prefix>Transfer`. They are imported when used, since the drivers are slow to load.
 _PREFIXES = {
     "sqlite": "Sqlite",
     "postgresql": "Postgres",
@@ -43,8 +43,10 @@ def open_site(settings: SiteSettings) -> Site:
     return MirroredSite([site, *others])
 
 
-def wire_of(kind: str) -> Wire:
+def transfer_model_of(kind: str) -> TransferModel:
     if kind not in _PREFIXES:
         raise SettingsError(f"unknown kind of site {kind}; the kinds are {', '.join(_PREFIXES)}")
-    wire: Wire = getattr(import_module(f"{__name__}.{kind}.wire"), f"{_PREFIXES[kind]}Wire")()
-    return wire
+    transfer: TransferModel = getattr(
+        import_module(f"{__name__}.{kind}.transfer"), f"{_PREFIXES[kind]}Transfer"
+    )()
+    return transfer

@@ -15,13 +15,13 @@ import pyarrow as pa
 
 from federation.catalogue import Column, Table, TableId, matching
 from federation.errors import QueryError, SiteError
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import archive_statistics, loads, paging, protocol
 from federation.sites.http import HttpClient
-from federation.sites.protocol import KeyRange, UnloadableError, Wire
+from federation.sites.protocol import KeyRange, TransferModel, UnloadableError
 from federation.sql.tree import LOADED, Call, Expr, Query, Ref, Scan, Select, number, output_names
 from federation.statistics import TableStatistics
-from federation.trips import Trip
 from federation.types import empty_batch
 
 _BATCH_ROWS = 65_536
@@ -34,7 +34,7 @@ class Page(NamedTuple):
 
 
 class ArchiveSite(ABC):
-    wire: Wire
+    transfer: TransferModel
 
     def __init__(self, settings: SiteSettings, client: HttpClient) -> None:
         self.settings = settings
@@ -42,20 +42,20 @@ class ArchiveSite(ABC):
         #: The row counts that the archive's catalogue gives.
         self._sizes: dict[TableId, int] = {}
 
-    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
+    def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         said = self.settings.tables
         named = (name for each in (table.id.name, table.name) for name in matching(each, said, str))
         size = next((said[name].rows for name in named), None) or self._sizes.get(table.id)
-        return archive_statistics.measure(lambda q: self._probe(q, trip), table, columns, size)
+        return archive_statistics.measure(lambda q: self._probe(q, io), table, columns, size)
 
-    def version(self, trip: Trip) -> str:
+    def version(self, io: IOContext) -> str:
         sql = self.settings.version_query
-        rows = _rows(self._verbatim(sql.strip().rstrip(";"), trip)) if sql else []
+        rows = _rows(self._verbatim(sql.strip().rstrip(";"), io)) if sql else []
         return "\n".join("\t".join(map(str, row)) for row in rows)
 
-    def run(self, query: Query, trip: Trip) -> Generator[pa.RecordBatch, None, None]:
+    def run(self, query: Query, io: IOContext) -> Generator[pa.RecordBatch, None, None]:
         schema = None
-        for table in self._result(query, trip):
+        for table in self._result(query, io):
             table = table.rename_columns(list(output_names(query)))
             schema = schema or table.schema
             try:
@@ -63,16 +63,16 @@ class ArchiveSite(ABC):
             except pa.ArrowException:
                 raise self._fault("changed a column's type from one page to the next") from None
 
-    def key_ranges(self, table: Table, trip: Trip) -> list[KeyRange]:
+    def key_ranges(self, table: Table, io: IOContext) -> list[KeyRange]:
         select, key = Select((), Scan(table, LOADED)), paging.key_of(table, LOADED)
         if table.key and not key:
             raise loads.repeated_key(table)
-        self._prove_key(table, select, trip)
-        rows, step = self._count(select, trip), min(protocol.RANGE_ROWS, self._row_limit(trip) - 1)
+        self._prove_key(table, select, io)
+        rows, step = self._count(select, io), min(protocol.RANGE_ROWS, self._row_limit(io) - 1)
         cuts: list[tuple[int, loads.Bound]] = []
         for place in range(step, rows if key else 0, step):
             rest = paging.within(select, paging.compared(key, ">=", cuts[-1][1] if cuts else None))
-            cuts.append((place, self._key_at(rest, key, step + 1, trip)))
+            cuts.append((place, self._key_at(rest, key, step + 1, io)))
         return loads.ranges_between(cuts, rows)
 
     def load(
@@ -81,14 +81,14 @@ class ArchiveSite(ABC):
         columns: Sequence[Column],
         where: Expr | None,
         keys: KeyRange,
-        trip: Trip,
+        io: IOContext,
     ) -> Generator[pa.RecordBatch, None, None]:
         key, values = paging.key_of(table, LOADED), list(map(loads.value_of, columns))
         if table.key and not key:
             raise loads.repeated_key(table)
         bounds = paging.compared(key, ">=", keys.low), paging.compared(key, "<", keys.high)
         select = paging.within(Select(paging.items_of(values), Scan(table, LOADED), where), *bounds)
-        pages = self._pages(select, key, keys.rows, trip) if key else self._unkeyed(select, trip)
+        pages = self._pages(select, key, keys.rows, io) if key else self._unkeyed(select, io)
         rows, present, doubted = 0, [0] * len(columns), set()
         for page in pages:
             if page is None:
@@ -103,23 +103,23 @@ class ArchiveSite(ABC):
             yield from _batches(page)
         unproved = keys == KeyRange() and loads.has_unproved_key(table)
         if unproved and len(key) > 1:
-            self._prove_key(table, select, trip)
+            self._prove_key(table, select, io)
         expected = {Call("count", (values[n],)): present[n] for n in sorted(doubted)}
         if unproved and len(key) == 1:
             expected[Call("count", key, distinct=True)] = rows
         if expected:
-            self._check_counts(table, columns, select, {**expected, paging.COUNT: rows}, trip)
+            self._check_counts(table, columns, select, {**expected, paging.COUNT: rows}, io)
 
     def close(self) -> None:
         self._client.close()
 
-    def _result(self, query: Query, trip: Trip) -> Iterator[pa.Table]:
-        page, most = self._page(query, trip), getattr(query, "limit", None)
+    def _result(self, query: Query, io: IOContext) -> Iterator[pa.Table]:
+        page, most = self._page(query, io), getattr(query, "limit", None)
         got = page.table.num_rows
         if not page.suspect or (most is not None and got >= int(most.text)):
             yield page.table
             return
-        total, key = self._count(query, trip), paging.paging_key(query)
+        total, key = self._count(query, io), paging.paging_key(query)
         if total == got:
             yield page.table
             return
@@ -130,35 +130,35 @@ class ArchiveSite(ABC):
                 "settings, so that it can be fetched in pages",
                 code="too_large",
             )
-        for table in self._pages(query, key, total, trip):
+        for table in self._pages(query, key, total, io):
             total -= table.num_rows
             yield table
         if total:
             raise self._fault("gave pages that do not add up: a key repeats, or the rows changed")
 
     def _pages(
-        self, select: Select, key: Sequence[Ref], rows: int | None, trip: Trip
+        self, select: Select, key: Sequence[Ref], rows: int | None, io: IOContext
     ) -> Iterator[pa.Table]:
         """In the order of the key, until the `rows` that are expected have come or none is left."""
         part = select = replace(select, order_by=paging.sorted_by(key))
         while True:
-            table, suspect = self._page(part, trip)
+            table, suspect = self._page(part, io)
             yield table
             rows = None if rows is None else rows - table.num_rows
             if not suspect or rows == 0:
                 return
             if not table.num_rows:
                 raise self._fault("cut a reply before its first row")
-            last = self._key_at(part, key, table.num_rows, trip)
+            last = self._key_at(part, key, table.num_rows, io)
             part = paging.within(select, paging.compared(key, ">", last))
             if select.limit is not None and rows is not None:
                 part = replace(part, limit=number(max(0, rows)))
 
-    def _unkeyed(self, select: Select, trip: Trip) -> Iterator[pa.Table | None]:
+    def _unkeyed(self, select: Select, io: IOContext) -> Iterator[pa.Table | None]:
         """The one page, or None if the rows do not fit in it."""
         # Counting first costs far less than a reply that turns out to be cut.
-        rows = self._count(select, trip)
-        page = self._page(select, trip) if rows <= self._row_limit(trip) else None
+        rows = self._count(select, io)
+        page = self._page(select, io) if rows <= self._row_limit(io) else None
         yield page.table if page and page.table.num_rows == rows else None
 
     def _check_counts(
@@ -167,10 +167,10 @@ class ArchiveSite(ABC):
         columns: Sequence[Column],
         select: Select,
         expected: dict[Call, int],
-        trip: Trip,
+        io: IOContext,
     ) -> None:
         census = replace(select, items=paging.items_of(list(expected)))
-        [counts] = _rows(self._page(census, trip).table)
+        [counts] = _rows(self._page(census, io).table)
         wrong = [
             call for call, count in zip(expected, counts, strict=True) if expected[call] != count
         ]
@@ -178,27 +178,27 @@ class ArchiveSite(ABC):
             raise loads.repeated_key(table)
         if paging.COUNT in wrong:
             if loads.has_unproved_key(table):
-                self._prove_key(table, select, trip)
+                self._prove_key(table, select, io)
             raise self._fault(f"sent other rows of {table.id} than it counts")
         if names := [c.name for c in columns if Call("count", (loads.value_of(c),)) in wrong]:
             cause = "NaN or empty text that the archive's replies do not tell from NULL"
             raise UnloadableError(f"{table.id} holds {cause}", names)
 
-    def _prove_key(self, table: Table, select: Select, trip: Trip) -> None:
+    def _prove_key(self, table: Table, select: Select, io: IOContext) -> None:
         if loads.has_unproved_key(table):
             repeats = paging.repeats_of(select, paging.key_of(table, LOADED))
-            if self._page(repeats, trip).table.num_rows:
+            if self._page(repeats, io).table.num_rows:
                 raise loads.repeated_key(table)
 
-    def _key_at(self, select: Select, key: Sequence[Ref], place: int, trip: Trip) -> loads.Bound:
-        rows = _rows(self._page(paging.key_at(select, key, place), trip).table)
+    def _key_at(self, select: Select, key: Sequence[Ref], place: int, io: IOContext) -> loads.Bound:
+        rows = _rows(self._page(paging.key_at(select, key, place), io).table)
         bound = paging.bound_of(rows[0]) if rows else None
         if bound is None:
             raise self._fault("has no key at which to start the next page")
         return bound
 
-    def _count(self, query: Query, trip: Trip) -> int:
-        return int(self._page(paging.count_of(query), trip).table.column(0)[0].as_py())
+    def _count(self, query: Query, io: IOContext) -> int:
+        return int(self._page(paging.count_of(query), io).table.column(0)[0].as_py())
 
     def _fault(self, what: str) -> SiteError:
         return SiteError(f"site {self.settings.name} {what}")
@@ -208,18 +208,18 @@ class ArchiveSite(ABC):
         return False
 
     @abstractmethod
-    def _row_limit(self, trip: Trip) -> int: ...
+    def _row_limit(self, io: IOContext) -> int: ...
 
     @abstractmethod
-    def _page(self, query: Query, trip: Trip) -> Page:
+    def _page(self, query: Query, io: IOContext) -> Page:
         """As much of a result as the archive gives at once, from its first row."""
 
     @abstractmethod
-    def _probe(self, query: Query, trip: Trip) -> pa.Table:
+    def _probe(self, query: Query, io: IOContext) -> pa.Table:
         """A small result that is not worth a long wait, for which it raises `SilenceError`."""
 
     @abstractmethod
-    def _verbatim(self, sql: str, trip: Trip) -> pa.Table: ...
+    def _verbatim(self, sql: str, io: IOContext) -> pa.Table: ...
 
 
 def _rows(table: pa.Table) -> list[tuple[Any, ...]]:

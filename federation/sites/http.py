@@ -24,9 +24,9 @@ import aiohttp
 from yarl import URL
 
 from federation.errors import SettingsError, SiteError
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites.pace import Pace, pause
-from federation.trips import Trip
 
 T = TypeVar("T")
 
@@ -87,7 +87,7 @@ class _Link:
     """A session that serves one request at a time, so that its bytes are that request's."""
 
     def __init__(self, through_proxy: bool) -> None:
-        self.trip = Trip()
+        self.io = IOContext()
         self.session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(socket_factory=self._socket),
             headers=_HEADERS,
@@ -96,7 +96,7 @@ class _Link:
         )
 
     def count(self, size: int) -> int:
-        self.trip.bytes += size
+        self.io.bytes += size
         return size
 
     def _socket(self, address: aiohttp.AddrInfoType) -> socket.socket:
@@ -126,7 +126,7 @@ class HttpClient:
         self,
         method: str,
         url: URL,
-        trip: Trip,
+        io: IOContext,
         form: Mapping[str, str] | None = None,
         *,
         patience: float = _SILENCE_SECONDS,
@@ -139,10 +139,10 @@ class HttpClient:
         """
         problem = ""
         for attempt in range(ATTEMPTS):
-            self._await_turn(trip)
+            self._await_turn(io)
             wait = _BACK_OFF * 2**attempt
             try:
-                reply = self._run(self._exchange(method, url, trip, form, patience, follow), trip)
+                reply = self._run(self._exchange(method, url, io, form, patience, follow), io)
             except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
                 problem = f"cannot be reached: {error}"
                 if attempt or isinstance(error, TimeoutError):
@@ -160,7 +160,7 @@ class HttpClient:
                 problem = f"is busy or down (HTTP {reply.status}); try again later"
                 self.pace.hold(_retry_after(reply.headers))
             if attempt + 1 < ATTEMPTS:
-                pause(wait, trip)
+                pause(wait, io)
         raise SiteError(f"site {self._name} {problem}")
 
     def close(self) -> None:
@@ -173,13 +173,13 @@ class HttpClient:
             thread.join()
             loop.close()
 
-    def _await_turn(self, trip: Trip) -> None:
-        held, deadline = self.pace.held(), trip.cancellation.deadline
+    def _await_turn(self, io: IOContext) -> None:
+        held, deadline = self.pace.held(), io.cancellation.deadline
         if held > _LONGEST_WAIT or (held and deadline and time.monotonic() + held > deadline):
             raise SiteError(f"site {self._name} is busy, and asks to be left for {held:.0f} s")
-        self.pace.take_turn(trip)
+        self.pace.take_turn(io)
 
-    def _run(self, work: Coroutine[Any, Any, T], trip: Trip) -> T:
+    def _run(self, work: Coroutine[Any, Any, T], io: IOContext) -> T:
         with self._lock:
             if self._running is None:
                 loop = asyncio.new_event_loop()
@@ -188,9 +188,9 @@ class HttpClient:
                 self._running = loop, thread
             future = asyncio.run_coroutine_threadsafe(work, self._running[0])
         try:
-            with trip.cancellation.interrupting(future.cancel):
+            with io.cancellation.interrupting(future.cancel):
                 while not future.done():
-                    trip.cancellation.check()
+                    io.cancellation.check()
                     with suppress(TimeoutError):
                         future.exception(0.1)
                 return future.result()
@@ -203,14 +203,14 @@ class HttpClient:
         self,
         method: str,
         url: URL,
-        trip: Trip,
+        io: IOContext,
         form: Mapping[str, str] | None,
         patience: float,
         follow: bool,
     ) -> Reply:
         async with self._slots:
             link = self._idle.pop() if self._idle else _Link(not _is_loopback(self.url))
-            link.trip = trip
+            link.io = io
             body = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
             try:
                 async with link.session.request(
@@ -229,7 +229,7 @@ class HttpClient:
                 body.close()
                 raise
             finally:
-                link.trip = Trip()
+                link.io = IOContext()
                 self._idle.append(link)
 
     async def _shut(self) -> None:

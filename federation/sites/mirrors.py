@@ -19,10 +19,10 @@ import pyarrow as pa
 
 from federation.catalogue import Column, Table
 from federation.errors import SiteError
+from federation.io_context import IOContext
 from federation.sites.protocol import KeyRange, Reflection, Site
 from federation.sql.tree import Expr, Query
 from federation.statistics import TableStatistics
-from federation.trips import Trip
 
 T = TypeVar("T")
 Batches = Generator[pa.RecordBatch, None, None]
@@ -67,22 +67,22 @@ class MirroredSite:
         self._schema: object = None
         self._first = first = sites[0]
         self.settings, self.kind = first.settings, first.kind
-        self.wire, self.key_batch = first.wire, first.key_batch
+        self.transfer, self.key_batch = first.transfer, first.key_batch
 
-    def reflect(self, trip: Trip) -> Reflection:
+    def reflect(self, io: IOContext) -> Reflection:
         def ask(mirror: _Mirror) -> Reflection:
-            reflection = mirror.site.reflect(trip)
+            reflection = mirror.site.reflect(io)
             self._schema = mirror.schema = _schema_of(reflection)
             return reflection
 
         return self._in_turn(ask, self._mirrors)
 
-    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
-        return self._call(lambda site: site.statistics(table, columns, trip), trip, self._mirrors)
+    def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
+        return self._call(lambda site: site.statistics(table, columns, io), io, self._mirrors)
 
-    def version(self, trip: Trip) -> str:
+    def version(self, io: IOContext) -> str:
         def ask(mirror: _Mirror) -> str:
-            version = mirror.site.version(trip)
+            version = mirror.site.version(io)
             # One that lags must not take the site back. One that was level may have moved on.
             level = mirror is self._mirrors[0] or mirror.version == self._version
             if not level and self._version not in (None, version):
@@ -97,15 +97,15 @@ class MirroredSite:
     def write(self, query: Query) -> str:
         return self._first.write(query)
 
-    def run(self, query: Query, trip: Trip) -> Batches:
+    def run(self, query: Query, io: IOContext) -> Batches:
         with self._lock:
             order = sorted(self._mirrors, key=lambda mirror: mirror.expected)
             for mirror in order[1:]:
                 mirror.seconds = mirror.seconds and mirror.seconds * _FADING
-        return self._stream(lambda site: site.run(query, trip), trip, order, timed=True)
+        return self._stream(lambda site: site.run(query, io), io, order, timed=True)
 
-    def key_ranges(self, table: Table, trip: Trip) -> list[KeyRange]:
-        return self._call(lambda site: site.key_ranges(table, trip), trip, self._loaders(table))
+    def key_ranges(self, table: Table, io: IOContext) -> list[KeyRange]:
+        return self._call(lambda site: site.key_ranges(table, io), io, self._loaders(table))
 
     def load(
         self,
@@ -113,12 +113,12 @@ class MirroredSite:
         columns: Sequence[Column],
         where: Expr | None,
         keys: KeyRange,
-        trip: Trip,
+        io: IOContext,
     ) -> Batches:
         def load(site: Site) -> Batches:
-            return site.load(table, columns, where, keys, trip)
+            return site.load(table, columns, where, keys, io)
 
-        return self._stream(load, trip, self._loaders(table), timed=False)
+        return self._stream(load, io, self._loaders(table), timed=False)
 
     def close(self) -> None:
         for mirror in self._mirrors:
@@ -128,17 +128,22 @@ class MirroredSite:
         """A row's hidden address differs between mirrors, and their columns would not line up."""
         return self._mirrors[:1] if table.locator else self._mirrors
 
-    def _call(self, work: Callable[[Site], T], trip: Trip, order: Sequence[_Mirror]) -> T:
-        return self._in_turn(lambda mirror: work(self._current(mirror, trip)), order)
+    def _call(self, work: Callable[[Site], T], io: IOContext, order: Sequence[_Mirror]) -> T:
+        return self._in_turn(lambda mirror: work(self._current(mirror, io)), order)
 
     def _stream(
-        self, start: Callable[[Site], Batches], trip: Trip, order: Sequence[_Mirror], *, timed: bool
+        self,
+        start: Callable[[Site], Batches],
+        io: IOContext,
+        order: Sequence[_Mirror],
+        *,
+        timed: bool,
     ) -> Batches:
         def begin(mirror: _Mirror) -> tuple[_Mirror, pa.RecordBatch | None, Batches]:
             started = time.monotonic()
             self._count(mirror, 1)
             try:
-                batches = start(self._current(mirror, trip))
+                batches = start(self._current(mirror, io))
                 return mirror, next(batches, None), batches
             except BaseException:
                 self._count(mirror, -1)
@@ -179,14 +184,14 @@ class MirroredSite:
                 return result
         raise failures[0]
 
-    def _current(self, mirror: _Mirror, trip: Trip) -> Site:
+    def _current(self, mirror: _Mirror, io: IOContext) -> Site:
         """Its site, unless that has other tables or another version than were last reported."""
         if self._schema is not None and mirror.schema is not self._schema:
-            if _schema_of(mirror.site.reflect(trip)) != self._schema:
+            if _schema_of(mirror.site.reflect(io)) != self._schema:
                 raise SiteError(f"site {self.settings.name} has other tables at a mirror")
             mirror.schema = self._schema
         if self._version is not None and not mirror.checked:
-            mirror.version = mirror.site.version(trip)
+            mirror.version = mirror.site.version(io)
             if mirror.version != self._version:
                 raise self._other_version()
             mirror.checked = True

@@ -8,7 +8,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
-from federation.trips import Trip
+from federation.io_context import IOContext
 
 #: A little over a minute, since the archive's clock starts when a request arrives.
 _WINDOW = 61.0
@@ -38,10 +38,10 @@ class Pace:
     def held(self) -> float:
         return max(0.0, self._host.not_before - time.monotonic())
 
-    def take_turn(self, trip: Trip) -> None:
+    def take_turn(self, io: IOContext) -> None:
         sent = self._host.sent
         while True:
-            trip.cancellation.check()
+            io.cancellation.check()
             with _lock:
                 now, wait = time.monotonic(), self.held()
                 while sent and sent[0] <= now - _WINDOW:
@@ -51,12 +51,12 @@ class Pace:
                 if not wait:
                     sent.append(now)
                     return
-            pause(wait, trip)
+            pause(wait, io)
 
 
-def pause(seconds: float, trip: Trip) -> None:
+def pause(seconds: float, io: IOContext) -> None:
     """Sleep, unless the trip is cancelled or its deadline passes."""
-    woken, deadline = threading.Event(), trip.cancellation.deadline
-    with trip.cancellation.interrupting(woken.set):
+    woken, deadline = threading.Event(), io.cancellation.deadline
+    with io.cancellation.interrupting(woken.set):
         woken.wait(seconds if deadline is None else min(seconds, deadline - time.monotonic()))
-    trip.cancellation.check()
+    io.cancellation.check()

@@ -9,7 +9,7 @@ from typing import Any, Generic, Protocol, TypeVar, cast
 from sqlalchemy import exc
 from sqlalchemy.pool import QueuePool
 
-from federation.trips import Cancellation
+from federation.io_context import Cancellation
 
 #: The longest that any wait goes without looking for a cancellation, in seconds.
 POLL = 0.05

@@ -13,10 +13,10 @@ from typing import Protocol
 import pyarrow as pa
 
 from federation.catalogue import Column, SiteFunction, Table
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sql.tree import Expr, Query
 from federation.statistics import TableStatistics
-from federation.trips import Trip
 
 #: Rows in a key range, and so in a chunk of the cache.
 RANGE_ROWS = 100_000
@@ -53,7 +53,7 @@ class Reflection:
     functions: tuple[SiteFunction, ...] = ()
 
 
-class Wire(Protocol):
+class TransferModel(Protocol):
     """What things cost on the way to and from one kind of site, in bytes. It does no I/O."""
 
     def exchange_bytes(self, sql: str, columns: int) -> int:
@@ -73,29 +73,29 @@ class Site(Protocol):
     settings: SiteSettings
     #: `sqlite`, `postgresql`, `mysql`, `tap` or `skyserver`.
     kind: str
-    wire: Wire
+    transfer: TransferModel
     #: The most keys to put in one IN list.
     key_batch: int
 
-    def reflect(self, trip: Trip) -> Reflection:
+    def reflect(self, io: IOContext) -> Reflection:
         """The tables and views on offer, and the functions that the settings allow."""
 
-    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
+    def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         """The row count, and statistics for each of `columns`, as cheaply as the site can tell."""
 
-    def version(self, trip: Trip) -> str:
+    def version(self, io: IOContext) -> str:
         """The answer to the settings' version query, as text."""
 
     def write(self, query: Query) -> str:
         """The statement that `run` sends."""
 
-    def run(self, query: Query, trip: Trip) -> Generator[pa.RecordBatch, None, None]:
+    def run(self, query: Query, io: IOContext) -> Generator[pa.RecordBatch, None, None]:
         """Stream a result: at least one batch, perhaps empty, and all of one schema.
 
         Columns count by position. Closing the generator stops the work at the site.
         """
 
-    def key_ranges(self, table: Table, trip: Trip) -> list[KeyRange]:
+    def key_ranges(self, table: Table, io: IOContext) -> list[KeyRange]:
         """Cut an `ordered` table into at least one range, of some `RANGE_ROWS` rows each."""
 
     def load(
@@ -104,7 +104,7 @@ class Site(Protocol):
         columns: Sequence[Column],
         where: Expr | None,
         keys: KeyRange,
-        trip: Trip,
+        io: IOContext,
     ) -> Generator[pa.RecordBatch, None, None]:
         """Columns of the rows that pass `where` (over `tree.LOADED`), in their catalogue types.
 

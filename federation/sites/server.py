@@ -11,10 +11,10 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from federation.errors import QueryError, SiteError
+from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings
 from federation.sites.meter import Meter
 from federation.sites.pool import POLL, Pool
-from federation.trips import Cancellation, Trip
 
 #: Seconds allowed for logging in, and for delivering a cancellation.
 CONNECT_TIMEOUT = 10
@@ -75,14 +75,14 @@ class Server:
         self._pool = Pool(_Slot, settings.max_connections)
 
     def stream(
-        self, sql: str, trip: Trip, batch_rows: int = 4096
+        self, sql: str, io: IOContext, batch_rows: int = 4096
     ) -> Generator[pa.RecordBatch, None, None]:
-        with self._pool.session(trip.cancellation) as slot:
+        with self._pool.session(io.cancellation) as slot:
             # An idle connection may have been dropped; a read can safely be sent again.
             may_retry = slot.link is not None
             while True:
                 try:
-                    with closing(self._exchange(slot, sql, trip, batch_rows)) as batches:
+                    with closing(self._exchange(slot, sql, io, batch_rows)) as batches:
                         for batch in batches:
                             may_retry = False
                             yield batch
@@ -95,22 +95,22 @@ class Server:
                         raise SiteError(f"site {self._site} failed: {_line(error)}") from None
                     may_retry = False
 
-    def rows(self, sql: str, trip: Trip) -> list[tuple[Any, ...]]:
+    def rows(self, sql: str, io: IOContext) -> list[tuple[Any, ...]]:
         """A small answer, whole."""
-        return rows_in(self.stream(sql, trip))
+        return rows_in(self.stream(sql, io))
 
     def close(self) -> None:
         self._pool.close()
 
     def _exchange(
-        self, slot: _Slot, sql: str, trip: Trip, batch_rows: int
+        self, slot: _Slot, sql: str, io: IOContext, batch_rows: int
     ) -> Generator[pa.RecordBatch, None, None]:
-        cancellation = trip.cancellation
+        cancellation = io.cancellation
         link = slot.link = slot.link or _log_in(self._connect, cancellation)
         try:
             with cancellation.interrupting(link.stop):
                 for batch in link.results(sql, batch_rows, cancellation):
-                    trip.bytes += link.meter.take()
+                    io.bytes += link.meter.take()
                     yield batch
                     cancellation.check()
         finally:
@@ -118,7 +118,7 @@ class Server:
             spent = not link.reusable()
             if spent:
                 link.stop()
-            trip.bytes += link.meter.take()
+            io.bytes += link.meter.take()
             if spent:
                 slot.close()
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import duckdb
 import pyarrow as pa
 
+from federation.io_context import Cancellation
 from federation.semantics import semantics_of
 from federation.semantics.protocol import Translation
-from federation.trips import Cancellation
 from federation.types import empty_batch
 from mediator.engine.protocol import EngineError, Rows
 

@@ -8,8 +8,8 @@ from typing import Protocol
 
 import pyarrow as pa
 
+from federation.io_context import Cancellation
 from federation.semantics.protocol import Translation
-from federation.trips import Cancellation
 
 
 class EngineError(Exception):

@@ -10,10 +10,11 @@ from typing import Any, Self
 import pyarrow as pa
 
 from federation.catalogue import Column
+from federation.io_context import Cancellation
 from federation.sql.tree import Query
-from federation.trips import Cancellation
-from mediator.caching.loads import Load
+from mediator.cache.loads import Load
 from mediator.decisions import Verdict
+from mediator.formats.stream import ResultStream
 from mediator.ledger import Cost
 from mediator.planner import Plan
 from mediator.planner.origins import origins
@@ -49,7 +50,7 @@ class Outcome:
 
 
 @dataclass(slots=True)
-class Context:
+class QueryContext:
     """One statement, as it runs."""
 
     number: int
@@ -64,7 +65,7 @@ class Answer:
     def __init__(
         self,
         plan: Plan,
-        context: Context,
+        context: QueryContext,
         batches: Generator[pa.RecordBatch, None, None],
         finished: Callable[[Answer], None],
     ) -> None:
@@ -109,6 +110,15 @@ class Answer:
             raise
         self.rows += batch.num_rows
         return pa.RecordBatch.from_arrays(batch.columns, schema=self.schema)
+
+    def stream(self) -> ResultStream:
+        """Its rows and their summary, as the formats take them."""
+
+        def summary() -> dict[str, Any]:
+            subqueries = [outcome.as_dict() for outcome in self.subqueries]
+            return {"subqueries": subqueries, "cost": self.cost.as_dict()}
+
+        return ResultStream(self.schema, self, summary)
 
     def read_all(self) -> pa.Table:
         return pa.Table.from_batches(list(self), self.schema)

@@ -5,29 +5,29 @@ from __future__ import annotations
 from contextlib import nullcontext
 from typing import Any
 
+from federation.io_context import Cancellation, IOContext
 from federation.sql.writer import Writer
-from federation.trips import Cancellation, Trip
 from mediator.decisions import Verdict
 from mediator.execution.answer import abridged
 from mediator.execution.schedule import Scheduler, source_of
-from mediator.execution.sources import Appraisal, offers_for
+from mediator.execution.sources import PreparedSubQuery, offers_for
 from mediator.execution.subqueries import Runner
 from mediator.planner import Plan, SubQuery
-from mediator.planner.plan import KeyLink
+from mediator.planner.plan import KeyEdge
 from mediator.planner.sites import LOCAL
 from mediator.yields.shares import shares_by_width
 
 
 def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str, Any]:
     """Statistics that are not yet known are fetched, and booked with the site's next entry."""
-    appraisals: dict[str, Appraisal] = {}
+    prepared_by_name: dict[str, PreparedSubQuery] = {}
     expected: dict[str, dict[str, Any]] = {}
     for subquery in plan.subqueries:
         if subquery.site != LOCAL:
-            with runner.members.errand(subquery.site, cancellation) as trip:
-                appraisal = appraisals[subquery.name] = runner.appraise(subquery, trip)
-                expected[subquery.name] = _expected(subquery, appraisal, runner, trip)
-    estimates = {name: appraisal.estimate for name, appraisal in appraisals.items()}
+            with runner.registry.background(subquery.site, cancellation) as io:
+                prepared = prepared_by_name[subquery.name] = runner.prepare(subquery, io)
+                expected[subquery.name] = _expected(subquery, prepared, runner, io)
+    estimates = {name: prepared.estimate for name, prepared in prepared_by_name.items()}
     subqueries = [
         {
             "name": turn.subquery.name,
@@ -36,12 +36,12 @@ def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str,
             "narrowed_by": [
                 {
                     "subquery": source_of(link),
-                    "by": "key" if isinstance(link, KeyLink) else "position",
+                    "by": "key" if isinstance(link, KeyEdge) else "position",
                 }
                 for link in turn.links
             ],
         }
-        for turn in Scheduler(plan, estimates, runner.knowledge.statistics).turns()
+        for turn in Scheduler(plan, estimates, runner.site_stats.statistics).turns()
         if turn.subquery.site != LOCAL
     ]
     return {
@@ -53,18 +53,18 @@ def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str,
 
 
 def _expected(
-    subquery: SubQuery, appraisal: Appraisal, runner: Runner, trip: Trip
+    subquery: SubQuery, prepared: PreparedSubQuery, runner: Runner, io: IOContext
 ) -> dict[str, Any]:
-    offers = offers_for(runner.sources, subquery, appraisal, trip)
-    estimate, verdict = appraisal.estimate, Verdict("bypass", appraisal.obstacle)
-    if appraisal.translation is not None and all(offer.bytes for offer in offers):
+    offers = offers_for(runner.sources, subquery, prepared, io)
+    estimate, verdict = prepared.estimate, Verdict("bypass", prepared.obstacle)
+    if prepared.translation is not None and all(offer.bytes for offer in offers):
         peers = runner.peers
-        with peers.looking(subquery, appraisal, trip) if peers else nullcontext():
-            verdict = runner.cache.preview(appraisal.local, estimate.bytes)
+        with peers.looking(subquery, prepared, io) if peers else nullcontext():
+            verdict = runner.cache.preview(prepared.local, estimate.bytes)
     offer = next(iter(offers), None) if verdict.decision == "bypass" else None
-    shares = shares_by_width(appraisal.scans, runner.knowledge.width)
+    shares = shares_by_width(prepared.scans, runner.site_stats.width)
     return {
-        "sql": abridged(appraisal.sql),
+        "sql": abridged(prepared.sql),
         "decision": (offer or verdict).decision,
         "reason": (offer or verdict).reason,
         "reads": list(offer.reads) if offer else [],

@@ -18,7 +18,7 @@ from federation.sql.walk import find, rewrite
 from federation.types import is_decimal_text, type_of_field
 from mediator.engine.protocol import Engine, EngineError, Held, Rows
 from mediator.engine.spool import Spool
-from mediator.execution.answer import Context, Outcome
+from mediator.execution.answer import Outcome, QueryContext
 from mediator.execution.matches import cross_match
 from mediator.execution.schedule import Scheduler, Turn, source_of
 from mediator.execution.semi_joins import Narrowed, narrowed
@@ -37,7 +37,7 @@ class Executor:
     engine: Engine
     spill: Path
 
-    def run(self, plan: Plan, context: Context) -> Batches:
+    def run(self, plan: Plan, context: QueryContext) -> Batches:
         remote = [subquery for subquery in plan.subqueries if subquery.site != LOCAL]
         outcomes = {subquery.name: Outcome(subquery.site, subquery.name) for subquery in remote}
         context.outcomes += outcomes.values()
@@ -64,15 +64,15 @@ class Executor:
     def _across_sites(
         self,
         plan: Plan,
-        context: Context,
+        context: QueryContext,
         outcomes: Mapping[str, Outcome],
         results: dict[str, Spool],
     ) -> Batches:
         estimates = {}
         for subquery in (each for each in plan.subqueries if each.name in outcomes):
-            with self.runner.probing(outcomes[subquery.name], context) as trip:
-                estimates[subquery.name] = self.runner.estimate(subquery, trip)
-        scheduler = Scheduler(plan, estimates, self.runner.knowledge.statistics)
+            with self.runner.probing(outcomes[subquery.name], context) as io:
+                estimates[subquery.name] = self.runner.estimate(subquery, io)
+        scheduler = Scheduler(plan, estimates, self.runner.site_stats.statistics)
         turns = scheduler.turns()
         order = [turn.subquery.name for turn in turns]
         context.outcomes.sort(key=lambda outcome: order.index(outcome.name))
@@ -123,7 +123,7 @@ class Executor:
     def _narrowest(self, turn: Turn, gathering: _Gathering) -> Narrowed | None:
         """The semi-join that moves the fewest bytes, now that its keys are known."""
         subquery, scheduler = turn.subquery, gathering.scheduler
-        site, whole = self.runner.members.sites[subquery.site], scheduler.estimates[subquery.name]
+        site, whole = self.runner.registry.sites[subquery.site], scheduler.estimates[subquery.name]
         best, least = None, _WORTHWHILE * whole.bytes
         for link in turn.links:
             narrow = narrowed(subquery, link, gathering.results[source_of(link)], site, least)
@@ -135,7 +135,7 @@ class Executor:
         return best
 
     def _local(
-        self, query: Query, kind: str, tables: Mapping[str, Rows], context: Context
+        self, query: Query, kind: str, tables: Mapping[str, Rows], context: QueryContext
     ) -> Batches:
         translation, started = semantics_of(kind).combine(query), False
         while True:
@@ -154,7 +154,7 @@ class Executor:
 @dataclass(slots=True)
 class _Gathering:
     scheduler: Scheduler
-    context: Context
+    context: QueryContext
     outcomes: Mapping[str, Outcome]
     results: dict[str, Spool]
 

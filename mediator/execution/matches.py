@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from federation.errors import QueryError
+from federation.io_context import Cancellation
 from federation.sql.tree import Ref
-from federation.trips import Cancellation
 from federation.types import empty_batch
 from mediator.engine import zones
 from mediator.engine.spool import Spool

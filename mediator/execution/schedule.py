@@ -11,12 +11,12 @@ from federation.sql.tree import Ref, Select
 from federation.statistics import TableStatistics
 from mediator.execution.semi_joins import MOST_KEYS, MOST_POSITIONS, output
 from mediator.planner import Plan, SubQuery
-from mediator.planner.plan import KeyLink, SkyLink
+from mediator.planner.plan import KeyEdge, SkyEdge
 from mediator.planner.sites import LOCAL
 from mediator.yields.estimator import Estimate
 from mediator.yields.selectivity import Sizing
 
-Link = KeyLink | SkyLink
+Link = KeyEdge | SkyEdge
 
 #: Less than this is not worth a wait.
 _SMALL = 2_000
@@ -35,11 +35,11 @@ class Turn:
 
 
 def source_of(link: Link) -> str:
-    return link.source.source if isinstance(link, KeyLink) else link.source[0].source
+    return link.source.source if isinstance(link, KeyEdge) else link.source[0].source
 
 
 def target_of(link: Link) -> str:
-    return link.target.source if isinstance(link, KeyLink) else link.target[0].source
+    return link.target.source if isinstance(link, KeyEdge) else link.target[0].source
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +63,7 @@ class Scheduler:
 
     def share(self, link: Link, keys: float, square_degrees: float) -> float:
         """The part of a sub-query's rows that so many keys, or so much sky, should leave."""
-        if isinstance(link, SkyLink):
+        if isinstance(link, SkyEdge):
             return min(1.0, square_degrees / _FOOTPRINT)
         return min(1.0, keys / self._distinct(link.target))
 
@@ -86,7 +86,7 @@ class Scheduler:
             if target_of(link) != subquery.name or source_of(link) not in rows:
                 continue
             count = rows[source_of(link)]
-            if isinstance(link, KeyLink):
+            if isinstance(link, KeyEdge):
                 count = min(count, self._distinct(link.source))
                 share, sent, most = self.share(link, count, 0), _KEY_BYTES, MOST_KEYS
             else:

@@ -18,7 +18,7 @@ from mediator.engine.spool import Spool
 from mediator.planner import SubQuery
 from mediator.planner.bound_cones import MARGIN, vouched_positions
 from mediator.planner.link_subqueries import is_whole
-from mediator.planner.plan import KeyLink, SkyLink
+from mediator.planner.plan import KeyEdge, SkyEdge
 
 #: Past these, the site takes longer over the lists than the link would over the rows.
 MOST_KEYS, MOST_POSITIONS = 200_000, 10_000
@@ -44,10 +44,10 @@ class Narrowed:
 
 
 def narrowed(
-    target: SubQuery, link: KeyLink | SkyLink, source: Spool, site: Site, stake: float
+    target: SubQuery, link: KeyEdge | SkyEdge, source: Spool, site: Site, stake: float
 ) -> Narrowed | None:
     """None where the source's values cannot be sent, or are too many for the bytes at `stake`."""
-    if isinstance(link, KeyLink):
+    if isinstance(link, KeyEdge):
         return _by_key(target, link, source, site.key_batch)
     if source.rows > min(MOST_POSITIONS, max(_FEW_POSITIONS, stake / _STAKE_A_BOX)):
         return None
@@ -64,7 +64,7 @@ def degrees(column: pa.ChunkedArray) -> zones.Floats:
     return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(), dtype=np.float64)
 
 
-def _by_key(target: SubQuery, link: KeyLink, source: Spool, batch: int) -> Narrowed | None:
+def _by_key(target: SubQuery, link: KeyEdge, source: Spool, batch: int) -> Narrowed | None:
     column = source.column(link.source.name)
     if pa.types.is_union(column.type) or pa.types.is_floating(column.type):
         return None
@@ -83,7 +83,7 @@ def _by_key(target: SubQuery, link: KeyLink, source: Spool, batch: int) -> Narro
     return Narrowed(replace(target, query=among(keys)), batches, keys=len(keys))
 
 
-def _literals(values: list[object], target: SubQuery, link: KeyLink) -> list[Literal] | None:
+def _literals(values: list[object], target: SubQuery, link: KeyEdge) -> list[Literal] | None:
     type = target.types[link.target.name]
     assert type is not None
     if not is_whole(type):
@@ -100,7 +100,7 @@ def _literals(values: list[object], target: SubQuery, link: KeyLink) -> list[Lit
     return [Literal("text" if type.kind is Kind.TEXT else "integer", str(n)) for n in numbers]
 
 
-def _by_position(target: SubQuery, link: SkyLink, source: Spool, batch: int) -> Narrowed | None:
+def _by_position(target: SubQuery, link: SkyEdge, source: Spool, batch: int) -> Narrowed | None:
     if link.radius > 10:
         return None
     _, ra, dec = zones.normalised(*(degrees(source.column(ref.name)) for ref in link.source))

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
+from federation.io_context import Cancellation, IOContext
 from federation.semantics import Translation
 from federation.sql.tree import Query
-from federation.trips import Cancellation, Trip
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Outcome
 from mediator.ledger import Cost
@@ -22,7 +22,7 @@ from mediator.yields.shares import Scanned
 
 
 @dataclass(slots=True)
-class Appraisal:
+class PreparedSubQuery:
     """All that is known of a sub-query before the policy is asked."""
 
     sql: str
@@ -34,12 +34,12 @@ class Appraisal:
     obstacle: str = ""
 
 
-class Trips:
+class Traffic:
     """What taking an offer moves, by the column of the ledger that it is booked in."""
 
     def __init__(self, cancellation: Cancellation) -> None:
         self.cancellation = cancellation
-        self.bypass, self.fetch, self.peer = (Trip(cancellation) for _ in range(3))
+        self.bypass, self.fetch, self.peer = (IOContext(cancellation) for _ in range(3))
 
     def cost(self, measured: int, decision: str) -> Cost:
         """What the site sent beyond the answer's own yield was sent for the cache's sake."""
@@ -56,7 +56,7 @@ class Offer:
     #: What taking it is expected to move, in bytes of the site's link.
     bytes: float
     #: The whole result, or `NotServedError`.
-    take: Callable[[Trips], Spool]
+    take: Callable[[Traffic], Spool]
     #: Is told how the sub-query ended, taken or not, and the seconds until its first rows.
     observe: Callable[[Outcome, float], None]
     #: What it reads, for people.
@@ -64,13 +64,13 @@ class Offer:
 
 
 class Source(Protocol):
-    def offer(self, subquery: SubQuery, appraisal: Appraisal, trip: Trip) -> Offer | None:
-        """Changes no policy's state, since `explain` asks too. `trip` is for probing the site."""
+    def offer(self, subquery: SubQuery, prepared: PreparedSubQuery, io: IOContext) -> Offer | None:
+        """Changes no policy's state, since `explain` asks too. `io` is for probing the site."""
 
 
 def offers_for(
-    sources: Iterable[Source], subquery: SubQuery, appraisal: Appraisal, trip: Trip
+    sources: Iterable[Source], subquery: SubQuery, prepared: PreparedSubQuery, io: IOContext
 ) -> list[Offer]:
     """The cheapest first."""
-    offers = (source.offer(subquery, appraisal, trip) for source in sources)
+    offers = (source.offer(subquery, prepared, io) for source in sources)
     return sorted(filter(None, offers), key=lambda offer: offer.bytes)

@@ -11,28 +11,28 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from federation.errors import SiteError
+from federation.io_context import IOContext
 from federation.semantics import NotIdenticalError, semantics_of
 from federation.sites.protocol import Site
 from federation.sql.tree import Query, output_names
-from federation.trips import Trip
-from mediator.caching.cache import Cache, Ticket
-from mediator.caching.loader import Loader
-from mediator.caching.reader import NotServedError, Reader
-from mediator.caching.views import Views
+from mediator.cache.cache import Cache, Pin
+from mediator.cache.freshness import Freshness
+from mediator.cache.loader import Loader
 from mediator.engine.spool import Spool
-from mediator.execution.answer import Context, Outcome
-from mediator.execution.sources import Appraisal, Offer, Source, Trips, offers_for
+from mediator.execution.answer import Outcome, QueryContext
+from mediator.execution.sources import Offer, PreparedSubQuery, Source, Traffic, offers_for
+from mediator.execution.views import Views
 from mediator.ledger import Cost, Entry, Ledger, shipped
-from mediator.members.freshness import Freshness
-from mediator.members.knowledge import Knowledge
-from mediator.members.members import Members
 from mediator.planner import SubQuery, localise
+from mediator.sites.registry import SiteRegistry
+from mediator.sites.statistics import StatisticsCache
+from mediator.sources.columns.reader import NotServedError, Reader
 from mediator.yields.estimator import Estimate, Estimator
 from mediator.yields.shares import Scanned, columns_of, shares_by_width
 
 if TYPE_CHECKING:
-    from mediator.peers.cooperation import Cooperation
-    from mediator.peers.visit import Visit
+    from mediator.sources.peers.cooperation import PeerGroup
+    from mediator.sources.peers.look_up import PeerLookUp
 
 Batches = Generator[pa.RecordBatch, None, None]
 
@@ -52,8 +52,8 @@ class _Tally:
 
 @dataclass(slots=True)
 class Runner:
-    members: Members
-    knowledge: Knowledge
+    registry: SiteRegistry
+    site_stats: StatisticsCache
     freshness: Freshness
     estimator: Estimator
     cache: Cache
@@ -63,197 +63,199 @@ class Runner:
     #: Finish every load before going on, as a replay must to be repeatable.
     sequential: bool
     sources: Sequence[Source] = ()
-    peers: Cooperation | None = None
+    peers: PeerGroup | None = None
     views: Views | None = None
 
     def estimate(
-        self, subquery: SubQuery, trip: Trip, sql: str = "", scans: Sequence[Scanned] = ()
+        self, subquery: SubQuery, io: IOContext, sql: str = "", scans: Sequence[Scanned] = ()
     ) -> Estimate:
-        query, wire = subquery.query, self.members.sites[subquery.site].wire
+        query, transfer = subquery.query, self.registry.sites[subquery.site].transfer
         # What is cached can be served while its site is down, with or without an estimate.
         with suppress(SiteError):
-            self.knowledge.learn_for(query, scans or columns_of(query).values(), trip)
+            self.site_stats.learn_for(query, scans or columns_of(query).values(), io)
         return self.estimator.estimate(
-            query, wire, wire.exchange_bytes(sql, len(output_names(query)))
+            query, transfer, transfer.exchange_bytes(sql, len(output_names(query)))
         )
 
-    def appraise(self, subquery: SubQuery, trip: Trip) -> Appraisal:
-        sql = self.members.sites[subquery.site].write(subquery.query)
+    def prepare(self, subquery: SubQuery, io: IOContext) -> PreparedSubQuery:
+        sql = self.registry.sites[subquery.site].write(subquery.query)
         scans = list(columns_of(subquery.query).values())
-        estimate = self.estimate(subquery, trip, sql, scans)
-        catalogue = self.members.catalogue
-        local = localise(
-            subquery.query, catalogue, lambda call: self.knowledge.constant(call, trip)
-        )
+        estimate = self.estimate(subquery, io, sql, scans)
+        catalogue = self.registry.catalogue
+        local = localise(subquery.query, catalogue, lambda call: self.site_stats.constant(call, io))
         if local is not subquery.query:
             scans = list(columns_of(local).values())
-        if self.views and (opened := self.views.opened(local, scans, trip)) is not local:
+        if self.views and (opened := self.views.opened(local, scans, io)) is not local:
             local, scans = opened, list(columns_of(opened).values())
-        appraisal = Appraisal(sql, estimate, local, scans, None)
+        prepared = PreparedSubQuery(sql, estimate, local, scans, None)
         try:
-            appraisal.obstacle = self.cache.obstacle(appraisal.scans) or ""
-            if not appraisal.obstacle:
-                appraisal.translation = semantics_of(subquery.kind).translate(local)
+            prepared.obstacle = self.cache.obstacle(prepared.scans) or ""
+            if not prepared.obstacle:
+                prepared.translation = semantics_of(subquery.kind).translate(local)
         except NotIdenticalError as error:
-            appraisal.obstacle = str(error)
-        return appraisal
+            prepared.obstacle = str(error)
+        return prepared
 
     def run(
-        self, subquery: SubQuery, outcome: Outcome, context: Context, batches: Sequence[Query] = ()
+        self,
+        subquery: SubQuery,
+        outcome: Outcome,
+        context: QueryContext,
+        batches: Sequence[Query] = (),
     ) -> Batches:
         """`batches` are what to send in its place, if it holds too many keys for one statement."""
-        site, tally = self.members.sites[subquery.site], _Tally()
-        with self.probing(outcome, context, for_cache=True) as trip:
-            self.freshness.check(subquery.site, trip)
-        with self.probing(outcome, context) as trip:
-            appraisal = self.appraise(subquery, trip)
-        outcome.sql, outcome.query = appraisal.sql, appraisal.local
-        outcome.estimate, outcome.reason = appraisal.estimate.bytes, appraisal.obstacle
+        site, tally = self.registry.sites[subquery.site], _Tally()
+        with self.probing(outcome, context, for_cache=True) as io:
+            self.freshness.check(subquery.site, io)
+        with self.probing(outcome, context) as io:
+            prepared = self.prepare(subquery, io)
+        outcome.sql, outcome.query = prepared.sql, prepared.local
+        outcome.estimate, outcome.reason = prepared.estimate.bytes, prepared.obstacle
         offers: list[Offer] = []
         if self.sources:
             # Asked even if no offer can be used, since a source also notices stale columns.
-            with self.probing(outcome, context, for_cache=True) as trip:
-                offers = offers_for(self.sources, subquery, appraisal, trip)
+            with self.probing(outcome, context, for_cache=True) as io:
+                offers = offers_for(self.sources, subquery, prepared, io)
             offers = [] if batches else offers
-        trip, ticket, spool = Trip(context.cancellation), None, None
-        trips, taken, started = Trips(context.cancellation), False, time.perf_counter()
+        io, pin, spool = IOContext(context.cancellation), None, None
+        trips, taken, started = Traffic(context.cancellation), False, time.perf_counter()
         try:
             spool = _take([offer for offer in offers if not offer.bytes], outcome, trips)
             taken = spool is not None
-            if spool is None and appraisal.translation is not None:
+            if spool is None and prepared.translation is not None:
                 visit = None
                 if self.peers is not None:
-                    visit = self.peers.visit(subquery, appraisal, trips.peer, trip)
-                ticket = self._decide(appraisal, visit, context.number)
-                reader = visit.reader_for(ticket.verdict) if visit else self.reader
-                spool = self._serve(subquery, appraisal, ticket, reader, outcome, trip)
+                    visit = self.peers.visit(subquery, prepared, trips.peer, io)
+                pin = self._decide(prepared, visit, context.number)
+                reader = visit.reader_for(pin.verdict) if visit else self.reader
+                spool = self._serve(subquery, prepared, pin, reader, outcome, io)
             if spool is None:
                 spool = _take([offer for offer in offers if offer.bytes], outcome, trips)
                 taken = spool is not None
             if spool is None:
                 outcome.decision = "bypass"
-                result = _shipped(site, batches or [subquery.query], trip)
+                result = _shipped(site, batches or [subquery.query], io)
             else:
                 result = _spooled(spool)
             with closing(result):
                 for batch in result:
                     tally.answered = tally.answered or time.perf_counter()
                     tally.rows += batch.num_rows
-                    tally.row_bytes += site.wire.batch_bytes(batch)
+                    tally.row_bytes += site.transfer.batch_bytes(batch)
                     yield batch
             tally.whole = True
         finally:
             if spool is not None:
                 spool.close()
-            statements = [site.write(batch) for batch in batches] or [appraisal.sql]
+            statements = [site.write(batch) for batch in batches] or [prepared.sql]
             columns = len(output_names(subquery.query))
-            exchanges = sum(site.wire.exchange_bytes(sql, columns) for sql in statements)
+            exchanges = sum(site.transfer.exchange_bytes(sql, columns) for sql in statements)
             outcome.rows, outcome.measured = tally.rows, exchanges + tally.row_bytes
             cost = trips.cost(outcome.measured if taken else 0, outcome.decision)
-            cost += Cost(fetch_bytes=trip.bytes) if taken else _cost(outcome, trip.bytes)
-            self._book(outcome, appraisal, context, cost)
+            cost += Cost(fetch_bytes=io.bytes) if taken else _cost(outcome, io.bytes)
+            self._book(outcome, prepared, context, cost)
             if tally.whole:
-                self.estimator.observe(appraisal.estimate, tally.rows, tally.row_bytes)
+                self.estimator.observe(prepared.estimate, tally.rows, tally.row_bytes)
                 for offer in offers:
                     offer.observe(outcome, tally.answered - started)
-            if ticket is not None:
+            if pin is not None:
                 # Columns could have saved no more than another source left to be shipped.
                 shipping = cost.bypass_bytes if taken else outcome.measured
-                self.cache.observe(ticket, shipping, tally.rows)
+                self.cache.observe(pin, shipping, tally.rows)
 
     @contextmanager
     def probing(
-        self, outcome: Outcome, context: Context, *, for_cache: bool = False
-    ) -> Generator[Trip, None, None]:
+        self, outcome: Outcome, context: QueryContext, *, for_cache: bool = False
+    ) -> Generator[IOContext, None, None]:
         """A trip to ask about the data. Only `for_cache` would it be spared with no cache."""
-        trip = Trip(context.cancellation)
+        io = IOContext(context.cancellation)
         try:
-            yield trip
+            yield io
         finally:
-            if trip.bytes:
-                cost = Cost(fetch_bytes=trip.bytes) if for_cache else shipped(trip.bytes)
+            if io.bytes:
+                cost = Cost(fetch_bytes=io.bytes) if for_cache else shipped(io.bytes)
                 outcome.cost += cost
                 self.ledger.book(Entry(context.number, outcome.site, "probe", cost))
 
-    def book_errands(self, site: str) -> None:
-        if count := self.members.take_unbooked(site):
+    def book_background(self, site: str) -> None:
+        if count := self.registry.take_unbooked(site):
             self.ledger.book(Entry(0, site, "probe", shipped(count)))
 
-    def _decide(self, appraisal: Appraisal, visit: Visit | None, number: int) -> Ticket:
+    def _decide(self, prepared: PreparedSubQuery, visit: PeerLookUp | None, number: int) -> Pin:
         with visit.knowing(paying=True) if visit else nullcontext():
-            estimate = appraisal.estimate.bytes
-            return self.cache.decide(appraisal.local, appraisal.scans, estimate, number)
+            estimate = prepared.estimate.bytes
+            return self.cache.decide(prepared.local, prepared.scans, estimate, number)
 
     def _serve(
         self,
         subquery: SubQuery,
-        appraisal: Appraisal,
-        ticket: Ticket,
+        prepared: PreparedSubQuery,
+        pin: Pin,
         reader: Reader,
         outcome: Outcome,
-        trip: Trip,
+        io: IOContext,
     ) -> Spool | None:
         """The result, if the verdict is to serve it and that works out."""
-        verdict = outcome.verdict = ticket.verdict
+        verdict = outcome.verdict = pin.verdict
         outcome.decision, outcome.reason, outcome.loads = (
             verdict.decision,
             verdict.reason,
-            ticket.ordered,
+            pin.ordered,
         )
         try:
-            self._await_loads(ticket, outcome, trip)
+            self._await_loads(pin, outcome, io)
             if verdict.decision == "bypass":
                 return None
-            site = self.members.sites[subquery.site]
-            assert appraisal.translation is not None
+            site = self.registry.sites[subquery.site]
+            assert prepared.translation is not None
             if verdict.remainder is None:
                 return reader.whole(
-                    appraisal.local, appraisal.translation, site.kind, verdict, trip.cancellation
+                    prepared.local, prepared.translation, site.kind, verdict, io.cancellation
                 )
-            return reader.in_parts(subquery.query, appraisal.local, site, verdict, trip)
+            return reader.in_parts(subquery.query, prepared.local, site, verdict, io)
         except NotServedError as error:
             outcome.reason = str(error)
             return None
         finally:
-            self.cache.unpin(ticket)
+            self.cache.unpin(pin)
 
-    def _await_loads(self, ticket: Ticket, outcome: Outcome, trip: Trip) -> None:
+    def _await_loads(self, pin: Pin, outcome: Outcome, io: IOContext) -> None:
         if self.sequential:
-            for load in ticket.ordered:
+            for load in pin.ordered:
                 self.loader.run(load)
-        size = sum(
-            sum(dict(load.sizes).values()) for load in ticket.awaited if not load.done.is_set()
-        )
+        size = sum(sum(dict(load.sizes).values()) for load in pin.awaited if not load.done.is_set())
         brief = size <= max(_BRIEF_LOAD, _WAITING_RATIO * outcome.estimate)
-        for load in () if self.sequential else ticket.ordered:
-            self.loader.start([load], awaited=brief and load in ticket.awaited)
+        for load in () if self.sequential else pin.ordered:
+            self.loader.start([load], awaited=brief and load in pin.awaited)
         if not brief:
             raise NotServedError("what it reads is being loaded in the background")
-        for load in ticket.awaited:
-            load.wait(trip.cancellation)
-        waited = [load for load in ticket.ordered if self.sequential or load in ticket.awaited]
+        for load in pin.awaited:
+            load.wait(io.cancellation)
+        waited = [load for load in pin.ordered if self.sequential or load in pin.awaited]
         for load in waited:
             outcome.cost += Cost(fetch_bytes=load.fetch_bytes, peer_bytes=load.peer_bytes)
-        for load in ticket.awaited:
+        for load in pin.awaited:
             if load.error is not None:
                 raise NotServedError(str(load.error))
 
-    def _book(self, outcome: Outcome, appraisal: Appraisal, context: Context, cost: Cost) -> None:
+    def _book(
+        self, outcome: Outcome, prepared: PreparedSubQuery, context: QueryContext, cost: Cost
+    ) -> None:
         outcome.cost += cost
-        shares = shares_by_width(appraisal.scans, self.knowledge.width)
+        shares = shares_by_width(prepared.scans, self.site_stats.width)
         detail = {
             "shares": [[id.name, column, round(part, 6)] for (id, column), part in shares.items()],
-            "cacheable": appraisal.translation is not None,
+            "cacheable": prepared.translation is not None,
             "boxes": outcome.verdict.memo.demand.boxes
             if outcome.verdict and outcome.verdict.memo
             else (),
         }
-        self.book_errands(outcome.site)
+        self.book_background(outcome.site)
         figures = (outcome.decision, outcome.reason, outcome.estimate, outcome.rows)
         self.ledger.book(Entry(context.number, outcome.site, "subquery", cost, *figures, detail))
 
 
-def _take(offers: Iterable[Offer], outcome: Outcome, trips: Trips) -> Spool | None:
+def _take(offers: Iterable[Offer], outcome: Outcome, trips: Traffic) -> Spool | None:
     """The result of the first offer that works out."""
     for offer in offers:
         try:
@@ -272,9 +274,9 @@ def _cost(outcome: Outcome, moved: int) -> Cost:
     return Cost(outcome.measured, bypass_bytes=moved, cache_bytes=max(0, outcome.measured - moved))
 
 
-def _shipped(site: Site, queries: Iterable[Query], trip: Trip) -> Batches:
+def _shipped(site: Site, queries: Iterable[Query], io: IOContext) -> Batches:
     for query in queries:
-        yield from site.run(query, trip)
+        yield from site.run(query, io)
 
 
 def _spooled(spool: Spool) -> Batches:

@@ -25,7 +25,7 @@ from federation.sql.walk import conjuncts, find, has_window, is_grouped, padded,
 from federation.types import DIGITS, ColumnType, Kind
 from mediator.planner.bound_cones import nearness
 from mediator.planner.merge_derived import is_row_wise
-from mediator.planner.plan import KeyLink, Match, Plan, SkyLink
+from mediator.planner.plan import KeyEdge, Match, Plan, SkyEdge
 from mediator.planner.push_aggregates import compares_bytes
 from mediator.planner.sites import LOCAL
 from mediator.planner.split_joins import aliases_of
@@ -33,7 +33,7 @@ from mediator.planner.split_joins import aliases_of
 
 def link_subqueries(plan: Plan) -> Plan:
     assert plan.combine is not None
-    links: list[KeyLink | SkyLink | None] = []
+    links: list[KeyEdge | SkyEdge | None] = []
     matches: dict[int, Match] = {}
     for select in find(plan.combine, Select):
         for test, droppable in _tests(select):
@@ -91,7 +91,7 @@ def _pairs(test: Expr, droppable: set[str]) -> Iterator[tuple[Ref, Ref]]:
                     yield from _pairs(part, droppable)
 
 
-def _key_link(source: Ref, target: Ref, plan: Plan) -> KeyLink | None:
+def _key_link(source: Ref, target: Ref, plan: Plan) -> KeyEdge | None:
     source = _origin(source, plan.combine)
     ours, theirs = plan.subquery(source.source), plan.subquery(target.source)
     if ours is None or theirs is None or ours is theirs or not _reducible(target, plan):
@@ -100,13 +100,13 @@ def _key_link(source: Ref, target: Ref, plan: Plan) -> KeyLink | None:
     if a is None or b is None:
         return None
     if is_whole(a) and is_whole(b):
-        return KeyLink(source, target)
+        return KeyEdge(source, target)
     if a.kind is not Kind.TEXT or b.kind is not Kind.TEXT:
         return None
     if compares_bytes(a, ours.kind) and compares_bytes(b, theirs.kind):
-        return KeyLink(source, target)
+        return KeyEdge(source, target)
     alike = (ours.kind, a.collation, a.padded) == (theirs.kind, b.collation, b.padded)
-    return KeyLink(source, target, exact=False) if alike else None
+    return KeyEdge(source, target, exact=False) if alike else None
 
 
 def is_whole(type: ColumnType) -> bool:
@@ -135,7 +135,7 @@ def _reducible(target: Ref, plan: Plan) -> bool:
     return value in query.group_by or not is_grouped(query)
 
 
-def _sky_links(test: Expr, droppable: set[str], plan: Plan) -> Iterator[SkyLink]:
+def _sky_links(test: Expr, droppable: set[str], plan: Plan) -> Iterator[SkyEdge]:
     near = nearness(test)
     if near is None:
         return
@@ -146,4 +146,4 @@ def _sky_links(test: Expr, droppable: set[str], plan: Plan) -> Iterator[SkyLink]
     if len({ra.source for ra, _ in sides}) == 2:
         for source, target in (sides, sides[::-1]):
             if target[0].source in droppable:
-                yield SkyLink(source, target, near.radius)
+                yield SkyEdge(source, target, near.radius)

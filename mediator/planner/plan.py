@@ -27,7 +27,7 @@ class SubQuery:
 
 
 @dataclass(frozen=True, slots=True)
-class KeyLink:
+class KeyEdge:
     """A semi-join that is sound: rows whose `target` is none of `source`'s values do not matter."""
 
     source: Ref
@@ -37,7 +37,7 @@ class KeyLink:
 
 
 @dataclass(frozen=True, slots=True)
-class SkyLink:
+class SkyEdge:
     """Rows of `target` that lie over `radius` degrees from all of `source`'s do not matter."""
 
     source: tuple[Ref, Ref]
@@ -53,7 +53,7 @@ class Match:
     source row nearby, and gains that row's number as `column`.
     """
 
-    link: SkyLink
+    link: SkyEdge
     column: str
 
 
@@ -67,7 +67,7 @@ class Plan:
     subqueries: tuple[SubQuery, ...]
     #: Over the sub-queries' results; None where the one sub-query's result is the answer.
     combine: Query | None = None
-    links: tuple[KeyLink | SkyLink, ...] = ()
+    links: tuple[KeyEdge | SkyEdge, ...] = ()
     matches: tuple[Match, ...] = ()
     #: The geometries among the outputs, which `query` returns as their coordinates.
     shapes: tuple[ShapeOutput, ...] = ()

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 from mediator.policies.contents import Contents
 from mediator.policies.heat import Heat
-from mediator.policies.markets import Market
+from mediator.policies.object_classes import ObjectClass
 from mediator.policies.protocol import Need, Part, Request
 
 #: A yield below this share of the price decides nothing, and is paid as rent only now and then.
@@ -40,7 +40,7 @@ class BundleBY:
         self._contents = contents
         self._random = random
         self._heat = Heat(contents)
-        self._markets: dict[str, Market] = {}
+        self._markets: dict[str, ObjectClass] = {}
 
     def access(self, request: Request, cost: float) -> None:
         market = self._market(request)
@@ -55,8 +55,8 @@ class BundleBY:
         self._heat.add(request.parts, cost)
 
     def wanted(self, request: Request, cost: float) -> list[Need]:
-        before = self._markets.get(request.market, Market())
-        market = Market(*(getattr(before, field.name) for field in fields(Market)))
+        before = self._markets.get(request.market, ObjectClass())
+        market = ObjectClass(*(getattr(before, field.name) for field in fields(ObjectClass)))
         market.advance(self._contents.time)
         market.sequence += cost
         wanted = []
@@ -95,7 +95,7 @@ class BundleBY:
     def state(self) -> dict[str, Any]:
         version, words, _ = self._random.getstate()
         markets = {
-            name: {field.name: getattr(market, field.name) for field in fields(Market)}
+            name: {field.name: getattr(market, field.name) for field in fields(ObjectClass)}
             | {"missed": {k: list(v) for k, v in market.missed.items()}, "paid": dict(market.paid)}
             for name, market in self._markets.items()
         }
@@ -106,11 +106,13 @@ class BundleBY:
         self._random.setstate((state["random"][0], tuple(state["random"][1]), None))
         for name, saved in state["markets"].items():
             missed = {key: tuple(pair) for key, pair in saved["missed"].items()}
-            self._markets[name] = Market(**saved | {"missed": missed, "paid": dict(saved["paid"])})
+            self._markets[name] = ObjectClass(
+                **saved | {"missed": missed, "paid": dict(saved["paid"])}
+            )
 
-    def _market(self, request: Request) -> Market:
+    def _market(self, request: Request) -> ObjectClass:
         if (market := self._markets.get(request.market)) is None:
-            market = self._markets[request.market] = Market()
+            market = self._markets[request.market] = ObjectClass()
         market.advance(self._contents.time)
         market.prune()
         return market
@@ -122,7 +124,7 @@ class BundleBY:
         sizes = self._contents.sizes
         return list({n.key: n for part in parts for n in part.needs if n.key not in sizes}.values())
 
-    def _rent_or_buy(self, market: Market, parts: Sequence[Part], cost: float) -> None:
+    def _rent_or_buy(self, market: ObjectClass, parts: Sequence[Part], cost: float) -> None:
         cached, known = self._contents.sizes.keys(), market.missed.keys()
         price = 0.0
         for part in parts:
@@ -151,13 +153,13 @@ class BundleBY:
             self._contents.load(need)
             self.admit(need.key)
 
-    def _pay(self, market: Market, missing: list[Need], cost: float, price: float) -> None:
+    def _pay(self, market: ObjectClass, missing: list[Need], cost: float, price: float) -> None:
         if abs(cost) >= _CRUMB * price:
             market.pay(missing, cost)
         elif self._random.random() * _CRUMB * price < abs(cost):
             market.pay(missing, _CRUMB * price * (1 if cost > 0 else -1))
 
-    def _shortfall(self, market: Market, missing: list[Need], cost: float) -> float | None:
+    def _shortfall(self, market: ObjectClass, missing: list[Need], cost: float) -> float | None:
         """What the rent and this yield leave of the price, if that is no bar to loading."""
         paid = market.paid
         price = sum([need[2] for need in missing])
@@ -172,7 +174,7 @@ class BundleBY:
         return shortfall if unforeseen <= cost else None
 
     def _purchase(
-        self, market: Market, parts: Sequence[Part], missing: list[Need], cost: float
+        self, market: ObjectClass, parts: Sequence[Part], missing: list[Need], cost: float
     ) -> _Purchase | None:
         if (shortfall := self._shortfall(market, missing, cost)) is None:
             return None

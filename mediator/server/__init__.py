@@ -1,1 +1,1 @@
-"""The HTTP service. `app` lists its endpoints, and `door` runs their blocking work."""
+"""The HTTP service. `app` lists its endpoints, and `admission` runs their blocking work."""

@@ -11,8 +11,8 @@ from aiohttp.typedefs import Handler, Middleware
 from mediator.core import Mediator
 from mediator.server import cache_routes, console, logs, monitoring, query_routes, skyserver, tap
 from mediator.server.access import Guard
+from mediator.server.admission import DOOR, AdmissionControl
 from mediator.server.connections import break_off, connection_options
-from mediator.server.door import DOOR, Door
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
 from mediator.server.failures import as_reported, error_headers
 
@@ -39,9 +39,9 @@ def create_app(mediator: Mediator) -> web.Application:
         handler_args={"handler_cancellation": True, **connection_options(settings)},
     )
     app[MEDIATOR] = mediator
-    app[DOOR] = door = Door(mediator)
+    app[DOOR] = admission = AdmissionControl(mediator)
     app.on_response_prepare.append(_mark)
-    app.on_shutdown.append(lambda _: door.close())
+    app.on_shutdown.append(lambda _: admission.close())
     for endpoint in _endpoints(mediator):
         known = set(app.router.routes())
         app.add_routes(endpoint.routes)

@@ -11,7 +11,7 @@ from aiohttp import web
 from federation.errors import InputError, QueryError
 from mediator.core import Mediator
 from mediator.server.access import admin
-from mediator.server.door import DOOR, PIECE_BYTES
+from mediator.server.admission import DOOR, PIECE_BYTES
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply, read_fields
 
 routes = web.RouteTableDef()
@@ -57,15 +57,19 @@ async def invalidate(request: web.Request) -> web.Response:
 @routes.get("/cache/export", allow_head=False)
 @admin
 async def export(request: web.Request) -> web.StreamResponse:
-    mediator, door, table = request.app[MEDIATOR], request.app[DOOR], request.query.get("table")
-    file, size = await door.run(lambda _: _exported(mediator, table))
+    mediator, admission, table = (
+        request.app[MEDIATOR],
+        request.app[DOOR],
+        request.query.get("table"),
+    )
+    file, size = await admission.run(lambda _: _exported(mediator, table))
     with file:
         response = web.StreamResponse(
             headers={"Content-Disposition": 'attachment; filename="cache-export.db"'}
         )
         response.content_type, response.content_length = "application/vnd.sqlite3", size
         await response.prepare(request)
-        while piece := await door.chore(lambda: file.read(4 * PIECE_BYTES)):
+        while piece := await admission.chore(lambda: file.read(4 * PIECE_BYTES)):
             await response.write(piece)
     return response
 

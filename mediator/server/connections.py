@@ -28,7 +28,7 @@ def connection_options(settings: ServiceSettings) -> dict[str, Any]:
     }
 
 
-class Connection(web.RequestHandler):
+class ClientConnection(web.RequestHandler):
     """aiohttp's own refusals are plain text that quotes the request, its token included."""
 
     def handle_error(

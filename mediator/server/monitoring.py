@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from mediator.core import Mediator
 from mediator.server.access import public
-from mediator.server.door import DOOR, Door
+from mediator.server.admission import DOOR, AdmissionControl
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply
 
 _PREFIX = "bypass_yield"
@@ -27,8 +27,8 @@ _BYTES = {
 
 
 class Metrics(Collector):
-    def __init__(self, mediator: Mediator, door: Door) -> None:
-        self._mediator, self._door = mediator, door
+    def __init__(self, mediator: Mediator, admission: AdmissionControl) -> None:
+        self._mediator, self._admission = mediator, admission
         self.registry = registry = CollectorRegistry()
         registry.register(self)
         ProcessCollector(registry=registry)
@@ -56,8 +56,8 @@ class Metrics(Collector):
         stats = self._mediator.stats()
         yield CounterMetricFamily(f"{_PREFIX}_queries", "Statements run", stats["queries"])
         for name, meaning, value in (
-            ("queries_running", "Queries that hold a place", self._door.running),
-            ("queries_waiting", "Queries that wait for a place", self._door.waiting),
+            ("queries_running", "Queries that hold a place", self._admission.running),
+            ("queries_waiting", "Queries that wait for a place", self._admission.waiting),
             ("capacity_bytes", "The cache's budget", stats["capacity_bytes"]),
         ):
             yield GaugeMetricFamily(f"{_PREFIX}_{name}", meaning, value)
@@ -88,8 +88,8 @@ endpoint = Endpoint(routes, setup=_setup)
 @routes.get("/health")
 @public
 async def health(request: web.Request) -> web.Response:
-    door = request.app[DOOR]
-    return json_reply({"status": "ok", "running": door.running, "waiting": door.waiting})
+    admission = request.app[DOOR]
+    return json_reply({"status": "ok", "running": admission.running, "waiting": admission.waiting})
 
 
 @routes.get("/stats")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from aiohttp import web
 
 from federation.errors import InputError
-from mediator.server.door import DOOR
+from mediator.server.admission import DOOR
 
 
 @dataclass(frozen=True, slots=True)

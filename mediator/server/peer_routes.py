@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any
 from aiohttp import web
 
 from federation.errors import AccessError, InputError
-from federation.trips import Cancellation
-from mediator.peers.client import PROTOCOL_HEADER
-from mediator.peers.codec import LONGEST, PeerError, decode, encode
-from mediator.peers.frames import HEARTBEAT
-from mediator.peers.messages import VERSION, Ask, Borrow, Gift, Lookup, Question
+from federation.io_context import Cancellation
 from mediator.server.access import public, token_of
-from mediator.server.door import DOOR, PIECE_BYTES
+from mediator.server.admission import DOOR, PIECE_BYTES
 from mediator.server.endpoints import MEDIATOR, Endpoint
+from mediator.sources.peers.client import PROTOCOL_HEADER
+from mediator.sources.peers.codec import LONGEST, PeerError, decode, encode
+from mediator.sources.peers.frames import HEARTBEAT
+from mediator.sources.peers.messages import VERSION, Ask, Borrow, Gift, Lookup, Question
 
 if TYPE_CHECKING:
-    from mediator.peers.cooperation import Cooperation
+    from mediator.sources.peers.cooperation import PeerGroup
 
 _KINDS: dict[str, Any] = {k.__name__.lower(): k for k in (Ask, Lookup, Gift, Borrow, Question)}
 _HEADERS = {PROTOCOL_HEADER: str(VERSION)}
@@ -56,19 +56,19 @@ async def receive(request: web.Request) -> web.StreamResponse:
         raise web.HTTPNotFound
     if request.content_length is None or request.content_length > LONGEST:
         raise InputError("a peer's message is too long", code="too_large", status=413)
-    body, door = await request.read(), request.app[DOOR]
+    body, admission = await request.read(), request.app[DOOR]
     try:
-        message = await door.chore(lambda: decode(kind, body))
+        message = await admission.chore(lambda: decode(kind, body))
     except PeerError as error:
         raise InputError(f"the peer's message is refused: {error}") from None
     if isinstance(message, Borrow | Question):
         return await _rows(request, peers, message)
-    reply = await door.chore(lambda: encode(peers.reply(message)))
+    reply = await admission.chore(lambda: encode(peers.reply(message)))
     return web.Response(body=reply, content_type="application/json", headers=_HEADERS)
 
 
 async def _rows(
-    request: web.Request, peers: Cooperation, message: Borrow | Question
+    request: web.Request, peers: PeerGroup, message: Borrow | Question
 ) -> web.StreamResponse:
     threads, response = request.app[_THREADS], web.StreamResponse(headers=_HEADERS)
     cancellation = Cancellation(request.app[MEDIATOR].settings.service.timeout)

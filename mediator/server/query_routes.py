@@ -7,10 +7,9 @@ from typing import Any
 from aiohttp import web
 
 from federation.errors import InputError
-from mediator.server.door import DOOR, Statement
+from mediator.formats import find_format
+from mediator.server.admission import DOOR, QueryRequest
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply, read_fields
-from mediator.server.formats import find_format
-from mediator.server.formats.reply import Reply
 from mediator.server.tables import describe_tables
 
 routes = web.RouteTableDef()
@@ -24,21 +23,21 @@ _EXAMPLE = '{"sql": "SELECT 1"}'
 async def query(request: web.Request) -> web.StreamResponse:
     fields = await _read(request)
     format = find_format(fields.get("format", "json"), fields.get("spreadsheet", False))
-    statement = Statement(fields["sql"], fields.get("dialect"), max_rows=fields.get("max_rows"))
+    statement = QueryRequest(fields["sql"], fields.get("dialect"), max_rows=fields.get("max_rows"))
     return await request.app[DOOR].stream(
         request,
         statement,
-        lambda answer: format.encode(Reply.of(answer)),
+        lambda answer: format.encode(answer.stream()),
         {"Content-Type": format.media_type},
     )
 
 
 @routes.post("/explain")
 async def explain(request: web.Request) -> web.Response:
-    fields, mediator, door = await _read(request), request.app[MEDIATOR], request.app[DOOR]
+    fields, mediator, admission = await _read(request), request.app[MEDIATOR], request.app[DOOR]
     sql, dialect = fields["sql"], fields.get("dialect")
-    door.check(sql)
-    return await door.run(
+    admission.check(sql)
+    return await admission.run(
         lambda stop: json_reply(mediator.explain(sql, dialect, cancellation=stop))
     )
 

@@ -20,7 +20,7 @@ from federation.settings import ServiceSettings
 from federation.settings_file import ADMIN_TOKEN_VARIABLE
 from mediator.core import Mediator
 from mediator.server.app import create_app
-from mediator.server.connections import Connection, connection_options
+from mediator.server.connections import ClientConnection, connection_options
 from mediator.server.logs import log
 
 _BACKLOG = 1024
@@ -62,7 +62,7 @@ async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.A
     try:
         loop, options = asyncio.get_running_loop(), connection_options(mediator.settings.service)
         assert runner.server is not None
-        accept = partial(Connection, runner.server, loop=loop, **options)
+        accept = partial(ClientConnection, runner.server, loop=loop, **options)
         with closing(
             await loop.create_server(
                 accept, sock=listener.socket, ssl=listener.tls, backlog=_BACKLOG

@@ -17,7 +17,7 @@ from federation.sql.walk import conjuncts
 from federation.types import empty_batch
 from mediator.store.pruning import Range, comparison
 from mediator.store.scans import CachedScan
-from mediator.store.sieve import Values
+from mediator.store.sorted_index import Values
 
 _MOST_ROWS = 20_000
 _MOST_BATCHES = 64

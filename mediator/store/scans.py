@@ -16,7 +16,7 @@ from mediator.objects import Extent, ObjectId
 from mediator.store.chunks import DamagedChunkError
 from mediator.store.manifest import Chunk, Stored
 from mediator.store.pruning import Range
-from mediator.store.sieve import Values, sieve
+from mediator.store.sorted_index import Values, sieve
 from mediator.store.store import Store
 
 _HOT_SHARE = 0.75

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from federation.catalogue import Table
-from federation.sites.protocol import Wire
+from federation.sites.protocol import TransferModel
 from federation.sql import tree
 from federation.sql.tree import Query
 from federation.sql.walk import walk
@@ -56,13 +56,13 @@ class Estimator:
         self._statements: OrderedDict[int, tuple[int, int]] = OrderedDict()
         self._lock = threading.Lock()
 
-    def estimate(self, query: Query, wire: Wire, exchange: int = 0) -> Estimate:
+    def estimate(self, query: Query, transfer: TransferModel, exchange: int = 0) -> Estimate:
         """`exchange` is what the statement costs whatever its rows."""
         template, statement = _keys(query)
         predicted, widths = Sizing(self._statistics).size(query)
         with self._lock:
             history, repeat = self._templates.get(template), self._statements.get(statement)
-        rows, width, basis = predicted, wire.row_bytes(widths), "statistics"
+        rows, width, basis = predicted, transfer.row_bytes(widths), "statistics"
         if history is not None:
             # A row for each sub-query on both sides, so that tiny counts give no wild ratio.
             ratio = (history.rows + history.count) / (history.predicted_rows + history.count)

@@ -8,8 +8,8 @@ import pytest
 from benchmarks.proxy import Proxy
 from benchmarks.service import crashes, soak
 from federation.errors import CacheError, CancelledError, SiteError
+from federation.io_context import Cancellation
 from federation.settings import ServiceSettings, SiteSettings
-from federation.trips import Cancellation
 from mediator.core import Mediator
 from tests.federations import ask, decisions, settings_for
 from tests.servers import connect, execute
@@ -179,7 +179,7 @@ def test_a_site_that_hangs_holds_up_neither_the_start_nor_the_stop(
     sites, service = {**settings.sites, "slow": slow}, ServiceSettings(timeout=20)
     db.execute("BEGIN; LOCK gate")
     with Mediator(replace(settings, sites=sites, service=service)) as mediator:
-        assert mediator.members.down["slow"].message == "site slow sent nothing for 2 s"
+        assert mediator.registry.down["slow"].message == "site slow sent nothing for 2 s"
         monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 1000)
         with pytest.raises(CancelledError, match="deadline"):
             ask(mediator, "SELECT x FROM t0", cancellation=Cancellation(1.5))
@@ -229,7 +229,7 @@ def test_a_site_that_hangs_is_asked_its_version_in_the_background(tmp_path, remo
     versioned = {"version_query": "SELECT max(id) FROM far", "version_interval": 0}
     settings = settings_for(tmp_path, {"overseas": remote.url}, site=versioned)
     sql = "SELECT count(id) FROM far"
-    monkeypatch.setattr("mediator.members.freshness._PATIENCE", 0)
+    monkeypatch.setattr("mediator.cache.freshness._PATIENCE", 0)
     with Mediator(replace(settings, service=ServiceSettings(timeout=5))) as mediator:
         mediator.load("far", ["id"])
         monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 0)

@@ -22,7 +22,7 @@ def test_a_load_in_flight_does_not_commit_after_a_notice(new_database, monkeypat
     url = release(new_database(), 1)
     fetched, noticed = threading.Event(), threading.Event()
     with mediator_over({"site": url}) as mediator:
-        site = mediator.members.sites["site"]
+        site = mediator.registry.sites["site"]
         load = site.load
 
         def held_up(*args):

@@ -1,4 +1,4 @@
-"""Runs `mediator.peers.node.Node`s against each other, with calls in place of HTTP.
+"""Runs `mediator.sources.peers.node.Node`s against each other, with calls in place of HTTP.
 
 Queries come one at a time, and loads and messages take no time. A site's byte costs 1.
 """
@@ -13,14 +13,14 @@ from typing import Any, TypeVar
 
 from federation.peer_settings import PeerSettings
 from federation.settings import CacheSettings
-from mediator.peers.messages import Ask, Bid, Gift, Holding, Lookup, Message, Reply
-from mediator.peers.node import Node
-from mediator.peers.pool import Pool
-from mediator.peers.routes import MESSAGE_BYTES, Findings
-from mediator.peers.search import Conversation
 from mediator.policies import new_policy
 from mediator.policies.contents import Contents
 from mediator.policies.protocol import Need, Part, Request
+from mediator.sources.peers.access_paths import MESSAGE_BYTES, Findings
+from mediator.sources.peers.messages import Ask, Bid, Gift, Holding, Lookup, Message, Reply
+from mediator.sources.peers.node import Node
+from mediator.sources.peers.pool import PooledPolicy
+from mediator.sources.peers.search import Conversation
 from traces.network.scenario import Scenario
 
 T = TypeVar("T")
@@ -49,7 +49,7 @@ class Totals:
 
 
 class _Shelf:
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: PooledPolicy) -> None:
         self.pool = pool
 
     def name(self, key: str) -> str:
@@ -77,13 +77,13 @@ class _Network:
         self._parts = [Part([Need(str(n), size, size, 1.0)]) for n, size in enumerate(sizes)]
         self._settings = settings = scenario.peers or PeerSettings()
         self._nodes: dict[str, Node] = {}
-        self._pools: dict[str, Pool] = {}
+        self._pools: dict[str, PooledPolicy] = {}
         self._costs: dict[str, dict[str, float]] = {}
         links = scenario.neighbours()
         for number, neighbours in enumerate(links):
             url, contents = str(number), Contents(int(scenario.cache * sum(sizes)))
             cache = CacheSettings(policy=scenario.policy, seed=scenario.seed + number)
-            self._pools[url] = pool = Pool(
+            self._pools[url] = pool = PooledPolicy(
                 new_policy(cache, contents), contents, keeps=scenario.policy != "none"
             )
             hops = [1.0] * len(links) if scenario.tightness is None else _distances(links, number)

@@ -83,7 +83,7 @@ def in_any_dialect(use: Callable[[str, str | None], T], record: Record) -> T:
 class _Books:
     def __init__(self, mediator: Mediator) -> None:
         cache = mediator.settings.cache
-        self.workload = WorkloadBuilder(mediator.catalogue, mediator.knowledge)
+        self.workload = WorkloadBuilder(mediator.catalogue, mediator.site_stats)
         self.run = RunBuilder(cache.policy, cache.granularity, mediator.capacity)
         self._ledger = mediator.ledger
         self._entered: dict[str, Cost] = {}

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from federation.catalogue import Column, Table
 from federation.errors import SettingsError
-from federation.sites import wire_of
-from mediator.members.knowledge import stored_bytes
+from federation.sites import transfer_model_of
 from mediator.objects import ObjectId
+from mediator.sites.statistics import stored_bytes
 from traces.logs import Log, Record
 from traces.schema_folder import Schema
 from traces.simulation import SchemaFacts
@@ -45,7 +45,7 @@ def is_recorded(log: Log, schema: Schema) -> bool:
         return False
     try:
         for kind in schema.catalogue.kinds.values():
-            wire_of(kind)
+            transfer_model_of(kind)
     except SettingsError:
         return False
     return True
@@ -56,14 +56,16 @@ class RecordedFacts(SchemaFacts):
 
     def __init__(self, schema: Schema) -> None:
         super().__init__(schema)
-        self._wires = {site: wire_of(kind) for site, kind in schema.catalogue.kinds.items()}
+        self._transfers = {
+            site: transfer_model_of(kind) for site, kind in schema.catalogue.kinds.items()
+        }
 
     def stored_bytes(self, table: Table, column: Column, rows: float) -> int:
         return stored_bytes(column, self.statistics(table).width(column), rows)
 
     def load_bytes(self, table: Table, column: Column, rows: float) -> float:
         width = self.statistics(table).width(column)
-        return self._wires[table.site].load_bytes(column, width, rows)
+        return self._transfers[table.site].load_bytes(column, width, rows)
 
     def federation_bytes(self) -> int:
         tables = self._schema.catalogue.tables

@@ -15,7 +15,7 @@ def describe(
 ) -> int:
     """Returns the number of tables."""
     with scratch(settings) as mediator:
-        for error in mediator.members.down.values():
+        for error in mediator.registry.down.values():
             raise error
         tables, statistics = mediator.catalogue.tables, {}
         for id, table in tables.items():

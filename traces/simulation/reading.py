@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from federation.counts import format_count
 from federation.types import DEFAULT_WIDTH
-from mediator.advice.demands import Demand
+from mediator.cache.advice.demands import Demand
 from traces.logs import Log, Record, Skip
 from traces.runs import Workload, WorkloadBuilder
 from traces.schema_folder import Schema

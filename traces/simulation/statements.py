@@ -8,11 +8,11 @@ from typing import NamedTuple
 from federation.errors import BypassYieldError
 from federation.sql.tree import Call, FunctionScan, Literal, Query, SiteCall
 from federation.sql.walk import walk
-from mediator.advice.demands import Demand, Pattern, Patterns
+from mediator.cache.advice.demands import Demand, Pattern, Patterns
+from mediator.cache.regions.footprints import as_written
 from mediator.planner import Plan, Planner, localise
 from mediator.planner.sites import is_volatile
 from mediator.planner.templates import Shape, shape_of
-from mediator.regions.footprints import as_written
 from traces.schema_folder import Schema
 from traces.simulation.sizes import result_width
 

@@ -12,7 +12,7 @@ from federation.catalogue import Catalogue
 from federation.errors import InputError, did_you_mean
 from federation.settings import GRANULARITIES, POLICIES, CacheSettings
 from federation.sizes import Size, parse_size
-from mediator.advice.adviser import PolicyAdviser
+from mediator.cache.advice.adviser import PolicyAdviser
 from mediator.decisions import Facts
 from mediator.objects import ObjectId
 from traces.logs import Log

@@ -18,8 +18,8 @@ from federation.errors import InputError, did_you_mean
 from federation.settings import Settings
 from federation.sql.walk import free_sources
 from mediator.core import scratch_mediator
-from mediator.cubes.cube import Cube, bind_cube
-from mediator.cubes.dimensions import MOST_MEMBERS
+from mediator.sources.cubes.cube import Cube, bind_cube
+from mediator.sources.cubes.dimensions import MOST_MEMBERS
 from traces.logs.record import Record
 
 _USERS = 10

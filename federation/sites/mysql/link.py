@@ -19,11 +19,11 @@ from pymysql.constants import COMMAND
 from pymysql.protocol import FieldDescriptorPacket
 from sqlalchemy import URL
 
+from federation.io_context import Cancellation
 from federation.sites.meter import Meter, kernel_count
 from federation.sites.mysql.rows import decode
 from federation.sites.mysql.types import result_type
 from federation.sites.server import CANCEL_TIMEOUT, CONNECT_TIMEOUT, LinkError, RejectedError
-from federation.trips import Cancellation
 
 #: What an answer depends on, fixed. The server's usual write timeout would cut off a slow reader.
 _SESSION = (

@@ -7,13 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 from federation.catalogue import Column, SiteFunction, Table
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites.mysql.types import declared_type
 from federation.sites.mysql.writer import MysqlWriter
 from federation.sites.protocol import Reflection
 from federation.sites.server import Server
 from federation.sites.views import with_plain_views
-from federation.trips import Trip
 
 _text = MysqlWriter().text
 
@@ -48,17 +48,17 @@ _FUNCTIONS = """SELECT routine_schema s,routine_name n,dtd_identifier t,collatio
 FROM information_schema.routines WHERE routine_type='FUNCTION'AND routine_name IN({})"""
 
 
-def reflect(server: Server, settings: SiteSettings, database: str, trip: Trip) -> Reflection:
+def reflect(server: Server, settings: SiteSettings, database: str, io: IOContext) -> Reflection:
     # A schema is a database here, and a server's other databases may be other sites.
     schemas = settings.schemas or ((database,) if database else ())
     offered = f"table_schema NOT IN{_SYSTEM}"
     if schemas:
         offered += f"AND table_schema IN({_listed(schemas)})"
-    notes = {(s, t): note for s, t, note in server.rows(_TABLES.format(offered), trip)}
+    notes = {(s, t): note for s, t, note in server.rows(_TABLES.format(offered), io)}
     # The best key of a table comes last.
-    keys = {(s, t): _split(key) for s, t, key in server.rows(_KEYS.format(offered), trip)}
+    keys = {(s, t): _split(key) for s, t, key in server.rows(_KEYS.format(offered), io)}
     tables = []
-    for schema, name, packed in server.rows(_COLUMNS.format(offered), trip):
+    for schema, name, packed in server.rows(_COLUMNS.format(offered), io):
         columns = tuple(_columns(_split(packed)))
         key = keys.get((schema, name), ())
         if not {column.name for column in columns}.issuperset(key):
@@ -67,12 +67,12 @@ def reflect(server: Server, settings: SiteSettings, database: str, trip: Trip) -
         shown = "" if schema == database else schema
         table = Table(settings.name, name, columns, shown, key, bool(key), description=note or "")
         tables.append(replace(table, view=note is None))
-    rows = server.rows(_VIEWS.format(offered), trip) if None in notes.values() else []
+    rows = server.rows(_VIEWS.format(offered), io) if None in notes.values() else []
     views = {("" if schema == database else schema, name): sql for schema, name, sql in rows if sql}
     found = []
     if settings.functions:
         names = _listed(name.rpartition(".")[2] for name in settings.functions)
-        found = server.rows(_FUNCTIONS.format(names), trip)
+        found = server.rows(_FUNCTIONS.format(names), io)
     functions = (
         _function(settings.name, name, found, (database, *schemas)) for name in settings.functions
     )

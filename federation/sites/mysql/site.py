@@ -11,13 +11,14 @@ from typing import Any
 import pyarrow as pa
 
 from federation.catalogue import Column, Table
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
 from federation.sites.mysql.folding import fold_of, folding_sql, unfold
 from federation.sites.mysql.link import MysqlLink
 from federation.sites.mysql.reflection import reflect
 from federation.sites.mysql.statistics import measure
-from federation.sites.mysql.wire import MysqlWire
+from federation.sites.mysql.transfer import MysqlTransfer
 from federation.sites.mysql.writer import MysqlWriter
 from federation.sites.protocol import Reflection
 from federation.sites.server import BATCH_VALUES, Server, UnfitValueError
@@ -25,7 +26,6 @@ from federation.sites.server_site import ServerSite
 from federation.sites.urls import sqlalchemy_url
 from federation.sql.tree import number
 from federation.statistics import TableStatistics
-from federation.trips import Trip
 from federation.types import Kind
 
 
@@ -36,21 +36,21 @@ class MysqlSite(ServerSite):
         url = sqlalchemy_url(settings.url)
         self._database = url.database or ""
         server = Server(settings, lambda: MysqlLink(url))
-        super().__init__(settings, server, MysqlWriter(), MysqlWire(self._database))
+        super().__init__(settings, server, MysqlWriter(), MysqlTransfer(self._database))
 
-    def reflect(self, trip: Trip) -> Reflection:
-        return reflect(self._server, self.settings, self._database, trip)
+    def reflect(self, io: IOContext) -> Reflection:
+        return reflect(self._server, self.settings, self._database, io)
 
-    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
-        return measure(self._server, self._writer, table, columns, trip)
+    def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
+        return measure(self._server, self._writer, table, columns, io)
 
-    def _cuts(self, table: Table, trip: Trip) -> list[tuple[int, loads.Bound]]:
+    def _cuts(self, table: Table, io: IOContext) -> list[tuple[int, loads.Bound]]:
         # An ENUM or a BIT sorts one way and compares with a literal in another.
         types = [table.column(name).type for name in table.key]
         if any(type.kind is Kind.OTHER or type.declared.startswith("bit") for type in types):
             return []
         try:
-            cuts = self._rows(loads.cuts_sql(self._writer, table, protocol.RANGE_ROWS), trip)
+            cuts = self._rows(loads.cuts_sql(self._writer, table, protocol.RANGE_ROWS), io)
         except UnfitValueError:
             return []
         return [(int(place), tuple(map(_storable, key))) for place, *key in cuts]
@@ -73,7 +73,7 @@ class MysqlSite(ServerSite):
         return f"x'{bytes.fromhex(part).hex()}'" if kind is Kind.BINARY else self._writer.text(part)
 
     def _load(
-        self, table: Table, columns: Sequence[Column], source: str, rows: int | None, trip: Trip
+        self, table: Table, columns: Sequence[Column], source: str, rows: int | None, io: IOContext
     ) -> Generator[pa.RecordBatch, None, None]:
         order = ",".join(loads.order_of(self._writer, table))
         order_by = f"ORDER BY {order}" if order else ""
@@ -86,7 +86,7 @@ class MysqlSite(ServerSite):
             sql = f"SELECT {' c,'.join(values)} c {source} {order_by}"
         schema = loads.schema_of(columns)
         batch_rows = max(1, BATCH_VALUES // (fold * len(columns)))
-        with closing(self._server.stream(sql, trip, batch_rows)) as batches:
+        with closing(self._server.stream(sql, io, batch_rows)) as batches:
             for batch in batches:
                 arrays = unfold(batch, fold) if fold > 1 else batch.columns
                 typed = [_cast(array, schema.field(n).type, n) for n, array in enumerate(arrays)]

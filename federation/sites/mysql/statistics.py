@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from federation.catalogue import Column, Table
+from federation.io_context import IOContext
 from federation.sites import loads, samples
 from federation.sites.mysql.reflection import LONG_SELECT
 from federation.sites.server import Server
 from federation.sql.writer import Writer
 from federation.statistics import TableStatistics
-from federation.trips import Trip
 
 _ESTIMATE = """SELECT table_rows c FROM information_schema.tables
 WHERE table_schema={} AND table_name={}"""
@@ -25,10 +25,10 @@ FROM(SELECT i,ELT(i,{names},_binary'')s FROM({sample})t,({places})p)x GROUP BY i
 
 
 def measure(
-    server: Server, writer: Writer, table: Table, columns: Sequence[Column], trip: Trip
+    server: Server, writer: Writer, table: Table, columns: Sequence[Column], io: IOContext
 ) -> TableStatistics:
     source = loads.rows_of(writer, table)
-    rows = _rows(server, writer, table, trip)
+    rows = _rows(server, writer, table, io)
     if not columns:
         return TableStatistics(rows)
     columns, numeric = samples.numbers_first(columns)
@@ -49,7 +49,7 @@ def measure(
     )
     answers = [
         (*counts, cuts.decode() if isinstance(cuts, bytes) else cuts)
-        for *counts, cuts in server.rows(sql, trip)
+        for *counts, cuts in server.rows(sql, io)
     ]
     return samples.from_answers(columns, rows, answers)
 
@@ -58,15 +58,15 @@ def _series(name: str, numbers: range) -> str:
     return f"SELECT {numbers[0]} {name}" + "".join(f" UNION SELECT {n}" for n in numbers[1:])
 
 
-def _rows(server: Server, writer: Writer, table: Table, trip: Trip) -> int:
+def _rows(server: Server, writer: Writer, table: Table, io: IOContext) -> int:
     source = loads.rows_of(writer, table)
     schema = writer.text(table.schema) if table.schema else "DATABASE()"
-    known = server.rows(_ESTIMATE.format(schema, writer.text(table.name)), trip)
+    known = server.rows(_ESTIMATE.format(schema, writer.text(table.name)), io)
     estimate = max((rows or 0 for (rows,) in known), default=0)
     if estimate > samples.COUNT_ROWS:
         return estimate
-    counted = int(server.rows(samples.bounded_count_sql(source), trip)[0][0])
+    counted = int(server.rows(samples.bounded_count_sql(source), io)[0][0])
     if counted <= samples.COUNT_ROWS:
         return counted
-    plan = pa.Table.from_batches(list(server.stream(f"EXPLAIN SELECT 1 {source}", trip)))
+    plan = pa.Table.from_batches(list(server.stream(f"EXPLAIN SELECT 1 {source}", io)))
     return max(counted, *(int(rows or 0) for rows in plan["rows"].to_pylist()))

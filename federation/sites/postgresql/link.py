@@ -14,11 +14,12 @@ from psycopg.pq import ConnStatus, DiagnosticField, ExecStatus, Format, Transact
 from psycopg.pq.abc import PGresult
 from sqlalchemy import URL
 
+from federation.io_context import Cancellation
 from federation.sites.meter import Meter, kernel_count
 from federation.sites.pool import POLL
+from federation.sites.postgresql.transfer import COLUMN_BYTES, PostgresTransfer
 from federation.sites.postgresql.types import column_type
 from federation.sites.postgresql.values import from_cells
-from federation.sites.postgresql.wire import COLUMN_BYTES, PostgresWire
 from federation.sites.server import (
     CANCEL_TIMEOUT,
     CONNECT_TIMEOUT,
@@ -26,7 +27,6 @@ from federation.sites.server import (
     RejectedError,
     UnfitValueError,
 )
-from federation.trips import Cancellation
 from federation.types import ColumnType, Kind
 
 #: What libpq would otherwise take from the mediator's environment, or the writer relies on.
@@ -63,14 +63,14 @@ class PostgresLink:
             self._connection = psycopg.connect(autocommit=True, **options)
         except psycopg.Error as error:
             raise LinkError(error) from None
-        self._wire = self._connection.pgconn
+        self._transfer = self._connection.pgconn
         self._stopped = False
-        self.meter = Meter(self._wire.socket, _LOGIN_BYTES)
+        self.meter = Meter(self._transfer.socket, _LOGIN_BYTES)
         self._reckons = not kernel_count(self.meter.socket)
         self._selector = selectors.DefaultSelector()
         self._selector.register(self.meter.socket, selectors.EVENT_READ)
         try:
-            self._wire.send_query(_SESSION)
+            self._transfer.send_query(_SESSION)
             list(self._replies(Cancellation(CONNECT_TIMEOUT)))
         except Exception as error:
             self.close()
@@ -81,12 +81,12 @@ class PostgresLink:
     ) -> Generator[pa.RecordBatch, None, None]:
         types: list[ColumnType] | None = None
         try:
-            self._wire.send_query_params(sql.encode(), None, result_format=Format.BINARY)
-            self.meter.reckoned += PostgresWire().exchange_bytes(sql, 0)
+            self._transfer.send_query_params(sql.encode(), None, result_format=Format.BINARY)
+            self.meter.reckoned += PostgresTransfer().exchange_bytes(sql, 0)
             if psycopg.capabilities.has_stream_chunked():
-                self._wire.set_chunked_rows_mode(batch_rows)
+                self._transfer.set_chunked_rows_mode(batch_rows)
             else:
-                self._wire.set_single_row_mode()
+                self._transfer.set_single_row_mode()
             for reply in self._replies(cancellation):
                 if types is None:
                     self.meter.reckoned += COLUMN_BYTES * reply.nfields
@@ -110,15 +110,17 @@ class PostgresLink:
     def reusable(self) -> bool:
         # A caller may leave after the last rows, with only the closing messages unread.
         with suppress(psycopg.Error):
-            while self._wire.transaction_status == TransactionStatus.ACTIVE and not self._stopped:
-                self._wire.consume_input()
-                if self._wire.is_busy():
+            while (
+                self._transfer.transaction_status == TransactionStatus.ACTIVE and not self._stopped
+            ):
+                self._transfer.consume_input()
+                if self._transfer.is_busy():
                     break
-                if (reply := self._wire.get_result()) is None or reply.status in _PARTIAL:
+                if (reply := self._transfer.get_result()) is None or reply.status in _PARTIAL:
                     break
-        if self._wire.status != ConnStatus.OK:
+        if self._transfer.status != ConnStatus.OK:
             self._stopped = True
-        return not self._stopped and self._wire.transaction_status == TransactionStatus.IDLE
+        return not self._stopped and self._transfer.transaction_status == TransactionStatus.IDLE
 
     def close(self) -> None:
         self._connection.close()
@@ -126,7 +128,7 @@ class PostgresLink:
         self.meter.close()
 
     def _replies(self, cancellation: Cancellation) -> Iterator[PGresult]:
-        while self._wire.flush():
+        while self._transfer.flush():
             self._wait(cancellation, selectors.EVENT_READ | selectors.EVENT_WRITE)
         while (reply := self._next(cancellation)) is not None:
             if reply.status in _FAILED:
@@ -140,15 +142,15 @@ class PostgresLink:
             yield reply
 
     def _next(self, cancellation: Cancellation) -> PGresult | None:
-        while self._wire.is_busy():
+        while self._transfer.is_busy():
             self._wait(cancellation, selectors.EVENT_READ)
-        return self._wire.get_result()
+        return self._transfer.get_result()
 
     def _wait(self, cancellation: Cancellation, events: int) -> None:
         self._selector.modify(self.meter.socket, events)
         self._selector.select(POLL)
         cancellation.check()
-        self._wire.consume_input()
+        self._transfer.consume_input()
 
     def _first_batch(self, reply: PGresult, types: list[ColumnType]) -> pa.RecordBatch:
         """Until a batch has gone out, a decimal column that holds NaN can still become text."""
@@ -168,7 +170,7 @@ class PostgresLink:
         ]
         batch = pa.record_batch(arrays, schema=pa.schema([type.field("c") for type in types]))
         if self._reckons:
-            self.meter.reckoned += PostgresWire().batch_bytes(batch)
+            self.meter.reckoned += PostgresTransfer().batch_bytes(batch)
         return batch
 
 

@@ -12,13 +12,13 @@ from dataclasses import replace
 from typing import Any
 
 from federation.catalogue import Column, SiteFunction, Table
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites.postgresql.types import column_type
 from federation.sites.postgresql.writer import PostgresWriter
 from federation.sites.protocol import Reflection
 from federation.sites.server import Server
 from federation.sites.views import with_plain_views
-from federation.trips import Trip
 from federation.types import ColumnType, Kind
 
 _text = PostgresWriter().text
@@ -74,17 +74,17 @@ WHERE lower(proname)IN({names})AND has_schema_privilege(n.oid,'USAGE')
 ORDER BY 1 NULLS FIRST,p.oid"""
 
 
-def reflect(server: Server, settings: SiteSettings, trip: Trip) -> Reflection:
-    [(database, encoding)] = server.rows(_DATABASE, trip)
+def reflect(server: Server, settings: SiteSettings, io: IOContext) -> Reflection:
+    [(database, encoding)] = server.rows(_DATABASE, io)
     types = _Types(json.loads(database), encoding)
     schemas = f"AND lower(nspname)IN({_lowered(settings.schemas)})" if settings.schemas else ""
-    rows = server.rows(_TABLES.format(schemas=schemas), trip)
+    rows = server.rows(_TABLES.format(schemas=schemas), io)
     views = {(schema or "", name): sql for schema, name, *_, sql in rows if sql}
     tables = with_plain_views(_tables(settings.name, rows, types), views, "postgres")
     found = []
     if settings.functions:
         names = _lowered([name.rpartition(".")[2] for name in settings.functions])
-        found = server.rows(_FUNCTIONS.format(names=names), trip)
+        found = server.rows(_FUNCTIONS.format(names=names), io)
     functions = (_function(settings.name, name, found, types) for name in settings.functions)
     return Reflection(tables, tuple(functions))
 

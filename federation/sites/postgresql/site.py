@@ -8,20 +8,20 @@ from contextlib import closing
 import pyarrow as pa
 
 from federation.catalogue import Column, Table
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
 from federation.sites.postgresql.link import OtherTypesError, PostgresLink
 from federation.sites.postgresql.packing import packing_sql, unpack
 from federation.sites.postgresql.reflection import reflect
 from federation.sites.postgresql.statistics import measure
-from federation.sites.postgresql.wire import PostgresWire
+from federation.sites.postgresql.transfer import PostgresTransfer
 from federation.sites.postgresql.writer import PostgresWriter, with_text_columns
 from federation.sites.protocol import Reflection
 from federation.sites.server import Server
 from federation.sites.server_site import ServerSite
 from federation.sites.urls import sqlalchemy_url
 from federation.statistics import TableStatistics
-from federation.trips import Trip
 
 
 class PostgresSite(ServerSite):
@@ -30,26 +30,26 @@ class PostgresSite(ServerSite):
     def __init__(self, settings: SiteSettings) -> None:
         url = sqlalchemy_url(settings.url)
         server = Server(settings, lambda: PostgresLink(url))
-        super().__init__(settings, server, PostgresWriter(), PostgresWire())
+        super().__init__(settings, server, PostgresWriter(), PostgresTransfer())
 
-    def reflect(self, trip: Trip) -> Reflection:
-        return reflect(self._server, self.settings, trip)
+    def reflect(self, io: IOContext) -> Reflection:
+        return reflect(self._server, self.settings, io)
 
-    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
-        return measure(self._server, self._writer, table, columns, trip)
+    def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
+        return measure(self._server, self._writer, table, columns, io)
 
     def _results(
-        self, sql: str, trip: Trip, batch_rows: int
+        self, sql: str, io: IOContext, batch_rows: int
     ) -> Generator[pa.RecordBatch, None, None]:
         """Asking twice for a rare computed type spares every other query a round trip."""
         try:
-            yield from self._server.stream(sql, trip, batch_rows)
+            yield from self._server.stream(sql, io, batch_rows)
         except OtherTypesError as error:
-            yield from self._server.stream(with_text_columns(sql, error.columns), trip, batch_rows)
+            yield from self._server.stream(with_text_columns(sql, error.columns), io, batch_rows)
 
-    def _cuts(self, table: Table, trip: Trip) -> list[tuple[int, loads.Bound]]:
+    def _cuts(self, table: Table, io: IOContext) -> list[tuple[int, loads.Bound]]:
         sql = loads.cuts_sql(self._writer, table, protocol.RANGE_ROWS, "concat({})")
-        return [(place, tuple(key)) for place, *key in self._rows(sql, trip)]
+        return [(place, tuple(key)) for place, *key in self._rows(sql, io)]
 
     def _compare(self, table: Table, op: str, bound: loads.Bound) -> str:
         # Quoted text takes the type and the collation of the column that it is compared with.
@@ -57,10 +57,10 @@ class PostgresSite(ServerSite):
         return f"({','.join(loads.order_of(self._writer, table))}){op}({values})"
 
     def _load(
-        self, table: Table, columns: Sequence[Column], source: str, rows: int | None, trip: Trip
+        self, table: Table, columns: Sequence[Column], source: str, rows: int | None, io: IOContext
     ) -> Generator[pa.RecordBatch, None, None]:
         order = loads.order_of(self._writer, table)
         sql = packing_sql(self._writer, columns, source, order, rows)
-        with closing(self._server.stream(sql, trip, batch_rows=1)) as pieces:
+        with closing(self._server.stream(sql, io, batch_rows=1)) as pieces:
             for piece in pieces:
                 yield unpack(piece, columns)

@@ -10,6 +10,7 @@ import re
 from collections.abc import Sequence
 
 from federation.catalogue import Column, Table
+from federation.io_context import IOContext
 from federation.sites import loads, samples
 from federation.sites.postgresql.writer import as_text
 from federation.sites.server import Server
@@ -17,7 +18,6 @@ from federation.sql.tree import LOADED, Ref
 from federation.sql.walk import find
 from federation.sql.writer import Writer
 from federation.statistics import TableStatistics
-from federation.trips import Trip
 from federation.types import Kind
 
 #: A table of up to this many pages is counted, and read through for its sample.
@@ -35,9 +35,9 @@ FROM(SELECT s COLLATE"C",i FROM({sample})t,unnest(a)WITH ORDINALITY u(s,i))x GRO
 
 
 def measure(
-    server: Server, writer: Writer, table: Table, columns: Sequence[Column], trip: Trip
+    server: Server, writer: Writer, table: Table, columns: Sequence[Column], io: IOContext
 ) -> TableStatistics:
-    rows, source, share = _size(server, writer, table, trip)
+    rows, source, share = _size(server, writer, table, io)
     if not columns:
         return TableStatistics(rows)
     columns, numeric = samples.numbers_first(columns)
@@ -53,7 +53,7 @@ def measure(
         source = f'FROM({numbered})t WHERE hashint8("#")%{step}=0 OR"#"IN(1,{rows})'
     cuts = ",".join(f"{n / samples.PARTS:g}" for n in range(samples.PARTS + 1))
     sample = f"SELECT ARRAY[{values}]a {source}"
-    answers = server.rows(_SUMMARY.format(cuts=cuts, numeric=numeric, sample=sample), trip)
+    answers = server.rows(_SUMMARY.format(cuts=cuts, numeric=numeric, sample=sample), io)
     return samples.from_answers(columns, rows, answers)
 
 
@@ -69,27 +69,27 @@ def _as_text(writer: Writer, column: Column) -> str:
     return as_text(value) if column.type.padded else f"{value}::text"
 
 
-def _size(server: Server, writer: Writer, table: Table, trip: Trip) -> tuple[int, str, float]:
+def _size(server: Server, writer: Writer, table: Table, io: IOContext) -> tuple[int, str, float]:
     """The rows, a FROM clause to sample, and the share of the rows that it gives."""
     source = loads.rows_of(writer, table)
     size = _SIZE.format(writer.text(writer.table(table)))
-    [(stored, tuples, known_pages, pages)] = server.rows(size, trip)
+    [(stored, tuples, known_pages, pages)] = server.rows(size, io)
     if not stored:
-        return _view_rows(server, source, trip), source, 1.0
+        return _view_rows(server, source, io), source, 1.0
     if pages <= _SMALL_PAGES:
-        return server.rows(f"SELECT count(*)c {source}", trip)[0][0], source, 1.0
+        return server.rows(f"SELECT count(*)c {source}", io)[0][0], source, 1.0
     share = _SAMPLE_PAGES / pages
     source += f" TABLESAMPLE SYSTEM({100 * share:.6g})REPEATABLE(0)"
     if tuples <= 0 or abs(known_pages - pages) > pages / 50:
         page = "(tableoid,(ctid::text::point)[0])"
-        [(seen, among)] = server.rows(f"SELECT count(*),count(DISTINCT{page}) {source}", trip)
+        [(seen, among)] = server.rows(f"SELECT count(*),count(DISTINCT{page}) {source}", io)
         tuples = pages * seen / max(1, among)
     return round(tuples), source, share
 
 
-def _view_rows(server: Server, source: str, trip: Trip) -> int:
-    (top,), *_ = server.rows(f"EXPLAIN SELECT {source}", trip)
+def _view_rows(server: Server, source: str, io: IOContext) -> int:
+    (top,), *_ = server.rows(f"EXPLAIN SELECT {source}", io)
     estimate = int(re.findall(r" rows=(\d+)", top)[-1])
     if estimate > samples.COUNT_ROWS:
         return estimate
-    return int(server.rows(samples.bounded_count_sql(source), trip)[0][0])
+    return int(server.rows(samples.bounded_count_sql(source), io)[0][0])

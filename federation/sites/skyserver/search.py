@@ -9,9 +9,9 @@ from decimal import Decimal
 from typing import Any
 
 from federation.errors import QueryError, SiteError
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites.http import HttpClient, Reply, SilenceError
-from federation.trips import Trip
 
 QUERIES_PER_MINUTE = 60
 ROW_LIMIT = 500_000
@@ -38,13 +38,13 @@ class Search:
         self.row_limit = settings.row_limit or ROW_LIMIT
         self.compresses = False
 
-    def ask(self, write: Callable[[int], str], trip: Trip, patience: float = 660.0) -> list[Row]:
+    def ask(self, write: Callable[[int], str], io: IOContext, patience: float = 660.0) -> list[Row]:
         """`write` gives the statement for a row limit."""
         turns = list(_TURNS)
         while True:
             limit = self.row_limit
             url = self._url.update_query(cmd=self._fitting(write(limit)), format="json")
-            with self._client.request("GET", url, trip, patience=patience) as reply:
+            with self._client.request("GET", url, io, patience=patience) as reply:
                 rows, refusal = self._read(reply)
             if refusal is None:
                 return rows

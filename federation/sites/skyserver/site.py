@@ -9,6 +9,7 @@ from functools import partial
 import pyarrow as pa
 
 from federation.errors import QueryError
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import paging
 from federation.sites.archive_site import ArchiveSite, Page
@@ -17,11 +18,10 @@ from federation.sites.http import HttpClient
 from federation.sites.protocol import Reflection
 from federation.sites.skyserver.reflection import reflect
 from federation.sites.skyserver.search import QUERIES_PER_MINUTE, STATEMENT_LENGTH, Row, Search
+from federation.sites.skyserver.transfer import SkyServerTransfer
 from federation.sites.skyserver.values import decoded, statement, types_of
-from federation.sites.skyserver.wire import SkyServerWire
 from federation.sql.tree import Literal, Op, Query, Select, number, output_names
 from federation.sql.walk import conjunction, conjuncts
-from federation.trips import Trip
 
 #: SkyServer's limits are all multiples of this, and it does not say when it applies one.
 _ROUND = 500
@@ -34,12 +34,12 @@ class SkyServerSite(ArchiveSite):
 
     def __init__(self, settings: SiteSettings) -> None:
         super().__init__(settings, HttpClient(settings, QUERIES_PER_MINUTE))
-        self.wire = self._wire = SkyServerWire()
+        self.transfer = self._transfer = SkyServerTransfer()
         self._search = Search(settings, self._client)
 
-    def reflect(self, trip: Trip) -> Reflection:
+    def reflect(self, io: IOContext) -> Reflection:
         try:
-            found, self._sizes = reflect(self.settings, partial(self._listing, trip))
+            found, self._sizes = reflect(self.settings, partial(self._listing, io))
         except QueryError as error:
             raise self._fault(f"does not give its catalogue ({error.message})") from None
         return found
@@ -47,25 +47,25 @@ class SkyServerSite(ArchiveSite):
     def write(self, query: Query) -> str:
         return statement(query, self._search.row_limit)
 
-    def _listing(self, trip: Trip, sql: str, order: str) -> list[Row]:
+    def _listing(self, io: IOContext, sql: str, order: str) -> list[Row]:
         """All rows of a query of the catalogue, in order."""
         rows: list[Row] = []
         while True:
             rest = f"(SELECT {sql} ORDER BY {order} OFFSET {len(rows)} ROWS) s ORDER BY {order}"
-            page = self._search.ask(partial("SELECT TOP {1} * FROM {0}".format, rest), trip)
+            page = self._search.ask(partial("SELECT TOP {1} * FROM {0}".format, rest), io)
             rows += page
             if not self._may_be_cut(len(page)):
                 return rows
 
-    def _row_limit(self, trip: Trip) -> int:
+    def _row_limit(self, io: IOContext) -> int:
         return self._search.row_limit
 
     def _may_be_cut(self, rows: int) -> bool:
         return rows >= self._search.row_limit or (rows > 0 and rows % _ROUND == 0)
 
-    def _result(self, query: Query, trip: Trip) -> Iterator[pa.Table]:
+    def _result(self, query: Query, io: IOContext) -> Iterator[pa.Table]:
         for part in self._by_keys(query):
-            yield from super()._result(part, trip)
+            yield from super()._result(part, io)
 
     def _by_keys(self, query: Query) -> list[Query]:
         """The query, or several with parts of its IN list if that is too long for one statement."""
@@ -88,14 +88,14 @@ class SkyServerSite(ArchiveSite):
                 return [part for w in wheres for part in self._by_keys(replace(query, where=w))]
         return [query]
 
-    def _page(self, query: Query, trip: Trip) -> Page:
+    def _page(self, query: Query, io: IOContext) -> Page:
         too_long = len(self.write(query)) > STATEMENT_LENGTH
         if too_long and isinstance(query, Select) and paging.identity(query):
-            return self._by_columns(query, trip)
-        table = self._table(query, self._search.ask(partial(statement, query), trip))
+            return self._by_columns(query, io)
+        table = self._table(query, self._search.ask(partial(statement, query), io))
         return Page(table, self._may_be_cut(table.num_rows))
 
-    def _by_columns(self, select: Select, trip: Trip) -> Page:
+    def _by_columns(self, select: Select, io: IOContext) -> Page:
         """A wide result, a few columns at a time, lined up by the rows' keys."""
         key = paging.identity(select)
         # One row more shows whether the last row's key is its own.
@@ -110,7 +110,7 @@ class SkyServerSite(ArchiveSite):
                 if count == 1 or len(self.write(part)) <= STATEMENT_LENGTH:
                     break
                 count = count * 4 // 5
-            tables.append(self._table(part, self._search.ask(partial(statement, part), trip)))
+            tables.append(self._table(part, self._search.ask(partial(statement, part), io)))
             rest = rest[count:]
         first, *others = (table.select(range(len(key))) for table in tables)
         unique = first.group_by(first.column_names).aggregate([]).num_rows == first.num_rows
@@ -128,7 +128,7 @@ class SkyServerSite(ArchiveSite):
         return Page(table.slice(0, most), self._may_be_cut(first.num_rows))
 
     def _table(self, query: Query, rows: list[Row]) -> pa.Table:
-        self._wire.compressed = self._search.compresses
+        self._transfer.compressed = self._search.compresses
         names, types = output_names(query), types_of(query)
         try:
             columns = list(zip(*rows, strict=True)) or [()] * len(names)
@@ -141,11 +141,11 @@ class SkyServerSite(ArchiveSite):
         )
         return pa.table(arrays, pa.schema(fields))
 
-    def _probe(self, query: Query, trip: Trip) -> pa.Table:
-        return self._table(query, self._search.ask(partial(statement, query), trip, PATIENCE))
+    def _probe(self, query: Query, io: IOContext) -> pa.Table:
+        return self._table(query, self._search.ask(partial(statement, query), io, PATIENCE))
 
-    def _verbatim(self, sql: str, trip: Trip) -> pa.Table:
-        columns = zip(*self._search.ask(lambda _: sql, trip), strict=True)
+    def _verbatim(self, sql: str, io: IOContext) -> pa.Table:
+        columns = zip(*self._search.ask(lambda _: sql, io), strict=True)
         return pa.table({str(n): decoded(values, None) for n, values in enumerate(columns)})
 
 

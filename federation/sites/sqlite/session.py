@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from federation.errors import BypassYieldError, QueryError, SiteError
+from federation.io_context import Cancellation
 from federation.sites.sqlite.aggregates import register_aggregates
 from federation.sites.sqlite.maths import register_maths
-from federation.trips import Cancellation
 
 _ALLOWED = {
     sqlite3.SQLITE_SELECT,

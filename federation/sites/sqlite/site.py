@@ -14,21 +14,21 @@ import pyarrow as pa
 
 from federation.catalogue import Column, SiteFunction, Table
 from federation.errors import SettingsError
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
 from federation.sites.origins import Origins
 from federation.sites.pool import Pool
-from federation.sites.protocol import KeyRange, Reflection, UnloadableError, Wire
+from federation.sites.protocol import KeyRange, Reflection, TransferModel, UnloadableError
 from federation.sites.sqlite.reflection import reflect_tables
 from federation.sites.sqlite.results import ARROW, Spool, conform
 from federation.sites.sqlite.session import Session
 from federation.sites.sqlite.statistics import measure, summary_bytes
-from federation.sites.sqlite.wire import NUMBER_BYTES, SqliteWire
+from federation.sites.sqlite.transfer import NUMBER_BYTES, SqliteTransfer
 from federation.sites.sqlite.writer import SqliteWriter, quote_long_ids
 from federation.sites.urls import sqlalchemy_url
 from federation.sql.tree import LOADED, Expr, Query, Scan, Select, output_names
 from federation.statistics import TableStatistics
-from federation.trips import Trip
 from federation.types import empty_batch
 
 #: Values fetched at a time.
@@ -43,7 +43,7 @@ class SqliteSite:
 
     def __init__(self, settings: SiteSettings) -> None:
         self.settings = settings
-        self.wire: Wire = SqliteWire()
+        self.transfer: TransferModel = SqliteTransfer()
         self._writer = SqliteWriter()
         file = sqlalchemy_url(settings.url).database
         if not file or file == ":memory:":
@@ -51,52 +51,52 @@ class SqliteSite:
         path = Path(file).absolute()
         self._pool = Pool(lambda: Session(settings.name, path), settings.max_connections)
 
-    def reflect(self, trip: Trip) -> Reflection:
+    def reflect(self, io: IOContext) -> Reflection:
         site = self.settings.name
-        with self._connection(trip) as connection:
+        with self._connection(io) as connection:
             tables = reflect_tables(connection, site)
         return Reflection(tables, tuple(SiteFunction(site, f) for f in self.settings.functions))
 
-    def statistics(self, table: Table, columns: Sequence[Column], trip: Trip) -> TableStatistics:
-        with self._connection(trip) as connection:
+    def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
+        with self._connection(io) as connection:
             statistics = measure(connection, self._writer, table, columns)
-        trip.bytes += summary_bytes(statistics)
+        io.bytes += summary_bytes(statistics)
         return statistics
 
-    def version(self, trip: Trip) -> str:
+    def version(self, io: IOContext) -> str:
         if not self.settings.version_query:
             return ""
-        with self._connection(trip) as connection:
+        with self._connection(io) as connection:
             rows = connection.execute(self.settings.version_query).fetchall()
-        trip.bytes += sum(_value_bytes(value) for row in rows for value in row)
+        io.bytes += sum(_value_bytes(value) for row in rows for value in row)
         return "\n".join("\t".join(map(str, row)) for row in rows)
 
     def write(self, query: Query) -> str:
         return self._writer.statement(query)
 
-    def run(self, query: Query, trip: Trip) -> Generator[pa.RecordBatch, None, None]:
+    def run(self, query: Query, io: IOContext) -> Generator[pa.RecordBatch, None, None]:
         sql, names = self.write(query), output_names(query)
         with SpooledTemporaryFile(_SPOOL_BYTES) as file:
             spool = Spool(file, len(names))
-            with self._connection(trip) as connection, closing(connection.cursor()) as cursor:
-                trip.bytes += self.wire.exchange_bytes(sql, len(names))
-                for rows in _fetch(cursor.execute(sql), trip):
+            with self._connection(io) as connection, closing(connection.cursor()) as cursor:
+                io.bytes += self.transfer.exchange_bytes(sql, len(names))
+                for rows in _fetch(cursor.execute(sql), io):
                     spool.add(rows)
             types = [spool.type_of(n) for n in range(len(names))]
             if None in types:
                 known = (c.type.arrow if c else pa.int64() for c in Origins(query).outputs())
                 types = [seen or other for seen, other in zip(types, known, strict=True)]
             for arrays in spool.pieces():
-                trip.cancellation.check()
+                io.cancellation.check()
                 batch = pa.record_batch(list(map(conform, arrays, types)), names=names)
-                trip.bytes += self.wire.batch_bytes(batch)
+                io.bytes += self.transfer.batch_bytes(batch)
                 yield batch
 
-    def key_ranges(self, table: Table, trip: Trip) -> list[KeyRange]:
+    def key_ranges(self, table: Table, io: IOContext) -> list[KeyRange]:
         step, source = protocol.RANGE_ROWS, loads.rows_of(self._writer, table)
         order = ",".join(loads.order_of(self._writer, table))
         cuts: list[tuple[int, loads.Bound]] = []
-        with self._connection(trip) as connection:
+        with self._connection(io) as connection:
             self._prove_key(connection, table, [])
             (rows,) = connection.execute(f"SELECT count(*) {source}").fetchone()
             low: loads.Bound = ()
@@ -115,7 +115,7 @@ class SqliteSite:
         columns: Sequence[Column],
         where: Expr | None,
         keys: KeyRange,
-        trip: Trip,
+        io: IOContext,
     ) -> Generator[pa.RecordBatch, None, None]:
         filters = self._filters(table, where)
         order = ",".join(loads.order_of(self._writer, table))
@@ -124,15 +124,15 @@ class SqliteSite:
         values = self._writer.exprs(map(loads.value_of, columns))
         sql = f"SELECT {values} {loads.rows_of(self._writer, table, filters + within)}"
         sql += f" ORDER BY {order}" if order else ""
-        with self._connection(trip) as connection, closing(connection.cursor()) as cursor:
+        with self._connection(io) as connection, closing(connection.cursor()) as cursor:
             if keys == KeyRange():
                 self._prove_key(connection, table, filters)
-            trip.bytes += self.wire.exchange_bytes(sql, len(columns))
+            io.bytes += self.transfer.exchange_bytes(sql, len(columns))
             cursor.execute(sql, [part for _, bound in bounds for part in bound])
             batch = None
-            for rows in _fetch(cursor, trip):
-                batch = _typed(rows, table, columns, trip)
-                trip.bytes += self.wire.batch_bytes(batch)
+            for rows in _fetch(cursor, io):
+                batch = _typed(rows, table, columns, io)
+                io.bytes += self.transfer.batch_bytes(batch)
                 yield batch
         if batch is None:
             yield empty_batch(loads.schema_of(columns))
@@ -141,8 +141,8 @@ class SqliteSite:
         self._pool.close()
 
     @contextmanager
-    def _connection(self, trip: Trip) -> Iterator[sqlite3.Connection]:
-        cancellation = trip.cancellation
+    def _connection(self, io: IOContext) -> Iterator[sqlite3.Connection]:
+        cancellation = io.cancellation
         with self._pool.session(cancellation) as session, session.using(cancellation) as connection:
             yield connection
 
@@ -168,13 +168,15 @@ def _value_bytes(value: object) -> int:
     return len(value) if isinstance(value, bytes) else NUMBER_BYTES
 
 
-def _fetch(cursor: sqlite3.Cursor, trip: Trip) -> Iterator[list[Any]]:
+def _fetch(cursor: sqlite3.Cursor, io: IOContext) -> Iterator[list[Any]]:
     while rows := cursor.fetchmany(_BATCH_VALUES // len(cursor.description)):
-        trip.cancellation.check()
+        io.cancellation.check()
         yield rows
 
 
-def _typed(rows: list[Any], table: Table, columns: Sequence[Column], trip: Trip) -> pa.RecordBatch:
+def _typed(
+    rows: list[Any], table: Table, columns: Sequence[Column], io: IOContext
+) -> pa.RecordBatch:
     arrays, mixed = [], []
     for column, values in zip(columns, zip(*rows, strict=True), strict=True):
         arrow = column.type.arrow
@@ -183,7 +185,7 @@ def _typed(rows: list[Any], table: Table, columns: Sequence[Column], trip: Trip)
         else:
             mixed.append(column.name)
     if mixed:
-        trip.bytes += sum(_value_bytes(value) for row in rows for value in row)
+        io.bytes += sum(_value_bytes(value) for row in rows for value in row)
         raise UnloadableError(
             f"{table.id} holds values of mixed types in {', '.join(mixed)}", mixed
         )

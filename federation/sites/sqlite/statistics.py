@@ -11,7 +11,7 @@ from typing import Any
 from federation.catalogue import Column, Table
 from federation.sites import loads
 from federation.sites.samples import PARTS, SAMPLE_ROWS, summarise
-from federation.sites.sqlite.wire import NUMBER_BYTES
+from federation.sites.sqlite.transfer import NUMBER_BYTES
 from federation.sql.writer import Writer
 from federation.statistics import ColumnStatistics, TableStatistics
 

@@ -10,11 +10,11 @@ from contextlib import contextmanager, suppress
 from yarl import URL
 
 from federation.errors import BypassYieldError, QueryError, SiteError
+from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings
 from federation.sites.http import HttpClient, Reply, SilenceError
 from federation.sites.pace import pause
 from federation.sites.tap.capabilities import Capabilities, read_capabilities, read_xml
-from federation.trips import Cancellation, Trip
 from federation.votable import VOTable, VOTableError, read_votable
 
 #: What to ask for of a service that names no limit in rows.
@@ -33,9 +33,9 @@ class Service:
         #: Whether the last synchronous reply was compressed.
         self.compresses = True
 
-    def capabilities(self, trip: Trip) -> Capabilities:
+    def capabilities(self, io: IOContext) -> Capabilities:
         if self.known is None:
-            with self._client.request("GET", self._client.at("capabilities"), trip) as reply:
+            with self._client.request("GET", self._client.at("capabilities"), io) as reply:
                 if reply.status not in (200, 404):
                     raise self._fault(f"answered HTTP {reply.status} when asked its capabilities")
                 try:
@@ -45,27 +45,27 @@ class Service:
                     return Capabilities(features=frozenset())
         return self.known
 
-    def row_limit(self, trip: Trip) -> int:
-        limits = (self.capabilities(trip).rows, self._settings.row_limit, _MOST_ROWS)
+    def row_limit(self, io: IOContext) -> int:
+        limits = (self.capabilities(io).rows, self._settings.row_limit, _MOST_ROWS)
         return min(limit for limit in limits if limit)
 
-    def ask(self, adql: str, trip: Trip, patience: float | None = None) -> VOTable:
+    def ask(self, adql: str, io: IOContext, patience: float | None = None) -> VOTable:
         """With a `patience` in seconds, what takes longer raises `SilenceError`."""
-        form = {"REQUEST": "doQuery", "LANG": "ADQL", "MAXREC": str(self.row_limit(trip))}
+        form = {"REQUEST": "doQuery", "LANG": "ADQL", "MAXREC": str(self.row_limit(io))}
         if self.known and self.known.binary2:
             form["FORMAT"] = self.known.binary2
         form["QUERY"] = adql
         if patience is not None:
-            return self._synchronously(form, trip, patience)
+            return self._synchronously(form, io, patience)
         # Jobs are the second choice, since their results are often sent uncompressed.
         if self._settings.sync_timeout:
             with suppress(SilenceError):
-                return self._synchronously(form, trip, self._settings.sync_timeout)
-        return self._as_job(form, trip)
+                return self._synchronously(form, io, self._settings.sync_timeout)
+        return self._as_job(form, io)
 
-    def _synchronously(self, form: dict[str, str], trip: Trip, patience: float) -> VOTable:
+    def _synchronously(self, form: dict[str, str], io: IOContext, patience: float) -> VOTable:
         url = self._client.at("sync")
-        with self._client.request("POST", url, trip, form, patience=patience) as reply:
+        with self._client.request("POST", url, io, form, patience=patience) as reply:
             if reply.status in (408, 504):
                 raise SilenceError(f"site {self._settings.name} gave up on a query")
             try:
@@ -77,48 +77,48 @@ class Service:
             self.compresses = reply.compressed
             return result
 
-    def _as_job(self, form: dict[str, str], trip: Trip) -> VOTable:
-        trip.cancellation.check()
+    def _as_job(self, form: dict[str, str], io: IOContext) -> VOTable:
+        io.cancellation.check()
         # Not to be interrupted: a job whose name never arrived could not be deleted.
-        with _aside(trip, 60.0) as aside:
+        with _aside(io, 60.0) as aside:
             job = self._create(form, aside)
         finished = False
         try:
-            self._command(job, "phase", {"PHASE": "RUN"}, trip)
-            phase, message = self._outcome(job, trip)
+            self._command(job, "phase", {"PHASE": "RUN"}, io)
+            phase, message = self._outcome(job, io)
             finished = True
             if phase == "ERROR":
-                raise self._rejection(message or self._error_of(job, trip))
+                raise self._rejection(message or self._error_of(job, io))
             if phase != "COMPLETED":
                 raise self._fault(f"left a job in the phase {phase}")
-            with self._client.request("GET", self._at(job, "results/result"), trip) as reply:
+            with self._client.request("GET", self._at(job, "results/result"), io) as reply:
                 return self._read(reply)
         finally:
             orders = [("phase", {"PHASE": "ABORT"})] * (not finished) + [("", {"ACTION": "DELETE"})]
             for path, order in orders:
-                with suppress(BypassYieldError), _aside(trip, _TIDYING) as aside:
+                with suppress(BypassYieldError), _aside(io, _TIDYING) as aside:
                     self._command(job, path, order, aside)
 
-    def _create(self, form: dict[str, str], trip: Trip) -> str:
+    def _create(self, form: dict[str, str], io: IOContext) -> str:
         """The job's name. Its address is made from ours, which may be a gateway's."""
         url = self._client.at("async")
-        with self._client.request("POST", url, trip, form, repeatable=False, follow=False) as reply:
+        with self._client.request("POST", url, io, form, repeatable=False, follow=False) as reply:
             if "Location" not in reply.headers:
                 self._read(reply)
                 raise self._fault("did not say where it put a job")
             return URL(reply.headers["Location"]).path.rstrip("/").rpartition("/")[2]
 
-    def _command(self, job: str, path: str, form: dict[str, str], trip: Trip) -> None:
-        with self._client.request("POST", self._at(job, path), trip, form, follow=False) as reply:
+    def _command(self, job: str, path: str, form: dict[str, str], io: IOContext) -> None:
+        with self._client.request("POST", self._at(job, path), io, form, follow=False) as reply:
             if reply.status >= 400:
                 raise self._fault(f"answered HTTP {reply.status} to an order for a job")
 
-    def _outcome(self, job: str, trip: Trip) -> tuple[str, str]:
+    def _outcome(self, job: str, io: IOContext) -> tuple[str, str]:
         """Its last phase, and its error."""
         url, gap = self._at(job).update_query(WAIT=_POLL), 0.1
         while True:
             asked = time.monotonic()
-            with self._client.request("GET", url, trip) as reply:
+            with self._client.request("GET", url, io) as reply:
                 try:
                     document = read_xml(reply.body.read())
                 except ValueError:
@@ -127,12 +127,12 @@ class Service:
             if phase not in _UNFINISHED:
                 return phase or "(none)", document.findtext("errorSummary/message", "")
             # A service older than UWS 1.1 answers at once.
-            pause(asked + gap - time.monotonic(), trip)
+            pause(asked + gap - time.monotonic(), io)
             gap = min(_LONGEST_PAUSE, gap * 1.5)
 
-    def _error_of(self, job: str, trip: Trip) -> str:
+    def _error_of(self, job: str, io: IOContext) -> str:
         with (
-            self._client.request("GET", self._at(job, "error"), trip) as reply,
+            self._client.request("GET", self._at(job, "error"), io) as reply,
             suppress(VOTableError),
         ):
             return read_votable(reply.body).error or "no cause was given"
@@ -166,10 +166,10 @@ class Service:
 
 
 @contextmanager
-def _aside(trip: Trip, seconds: float) -> Iterator[Trip]:
+def _aside(io: IOContext, seconds: float) -> Iterator[IOContext]:
     """A trip that outlives the cancellation of the one that pays for it."""
-    aside = Trip(Cancellation(seconds))
+    aside = IOContext(Cancellation(seconds))
     try:
         yield aside
     finally:
-        trip.bytes += aside.bytes
+        io.bytes += aside.bytes

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from federation.counts import format_count
 from federation.errors import QueryError
+from federation.io_context import IOContext
 from federation.semantics import semantics_of
 from federation.settings import SiteSettings
 from federation.sites.archive_site import ArchiveSite, Page
@@ -18,10 +19,9 @@ from federation.sites.protocol import RANGE_ROWS, Reflection
 from federation.sites.tap.capabilities import Capabilities
 from federation.sites.tap.reflection import Row, reflect, schema_spellings
 from federation.sites.tap.service import Service
-from federation.sites.tap.wire import TapWire
+from federation.sites.tap.transfer import TapTransfer
 from federation.sites.tap.writer import AdqlWriter
 from federation.sql.tree import Query, Select, output_names
-from federation.trips import Trip
 from federation.types import ColumnType, Kind
 
 
@@ -32,20 +32,20 @@ class TapSite(ArchiveSite):
 
     def __init__(self, settings: SiteSettings) -> None:
         super().__init__(settings, HttpClient(settings))
-        self.wire = self._wire = TapWire()
+        self.transfer = self._transfer = TapTransfer()
         self._service = Service(settings, self._client)
         self._spellings = schema_spellings(settings.name)
 
-    def reflect(self, trip: Trip) -> Reflection:
+    def reflect(self, io: IOContext) -> Reflection:
         def rows_of(select: Select) -> list[Row]:
-            return [row for batch in self.run(select, trip) for row in batch.to_pylist()]
+            return [row for batch in self.run(select, io) for row in batch.to_pylist()]
 
         def names_in(table: str) -> list[str]:
-            names = self._verbatim(f"SELECT TOP 1 * FROM {table}", trip).column_names
+            names = self._verbatim(f"SELECT TOP 1 * FROM {table}", io).column_names
             return [name.strip('"').lower() for name in names]
 
         self._service.known = None
-        self._wire.range_rows = min(RANGE_ROWS, self._row_limit(trip))
+        self._transfer.range_rows = min(RANGE_ROWS, self._row_limit(io))
         try:
             found = reflect(self.settings, rows_of, names_in)
         except QueryError as error:
@@ -57,13 +57,13 @@ class TapSite(ArchiveSite):
         features = (self._service.known or Capabilities()).features
         return AdqlWriter(query, self._spellings, features).statement(query)
 
-    def _row_limit(self, trip: Trip) -> int:
-        return self._service.row_limit(trip)
+    def _row_limit(self, io: IOContext) -> int:
+        return self._service.row_limit(io)
 
-    def _page(self, query: Query, trip: Trip, patience: float | None = None) -> Page:
-        limit = self._row_limit(trip)
-        result = self._service.ask(self.write(query), trip, patience)
-        self._wire.compressed = self._service.compresses
+    def _page(self, query: Query, io: IOContext, patience: float | None = None) -> Page:
+        limit = self._row_limit(io)
+        result = self._service.ask(self.write(query), io, patience)
+        self._transfer.compressed = self._service.compresses
         names, table = output_names(query), result.table
         if table is None or table.num_columns != len(names):
             wanted = format_count(len(names), "column")
@@ -72,11 +72,11 @@ class TapSite(ArchiveSite):
         columns = [_standard(*pair) for pair in zip(table.columns, types, strict=True)]
         return Page(pa.table(columns, names=names), result.overflow or table.num_rows >= limit)
 
-    def _probe(self, query: Query, trip: Trip) -> pa.Table:
-        return self._page(query, trip, PATIENCE).table
+    def _probe(self, query: Query, io: IOContext) -> pa.Table:
+        return self._page(query, io, PATIENCE).table
 
-    def _verbatim(self, sql: str, trip: Trip) -> pa.Table:
-        return self._service.ask(sql, trip).table
+    def _verbatim(self, sql: str, io: IOContext) -> pa.Table:
+        return self._service.ask(sql, io).table
 
     def _may_mistake_nulls(self, array: pa.ChunkedArray) -> bool:
         if array.type == pa.string():

@@ -9,19 +9,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from federation.types import Kind, type_of_field
-from mediator.server.formats.reply import Reply, distinct_names, failure_of
-from mediator.server.formats.textual import encode_csv
-from mediator.server.formats.values import as_json
+from mediator.formats.stream import ResultStream, distinct_names, failure_of
+from mediator.formats.textual import encode_csv
+from mediator.formats.values import as_json
 
 _SLICE_BYTES = 256 * 1024
 
 
-def encode_table_csv(reply: Reply) -> Iterator[bytes]:
+def encode_table_csv(reply: ResultStream) -> Iterator[bytes]:
     yield b"#Table1\n"
     yield from encode_csv(_with_distinct_names(reply))
 
 
-def encode_table_json(reply: Reply, sql: str) -> Iterator[bytes]:
+def encode_table_json(reply: ResultStream, sql: str) -> Iterator[bytes]:
     """A list of tables, whose rows are objects. After a failure the list is never closed."""
     keys = [f"{json.dumps(name)}:" for name in distinct_names(reply.schema.names)]
     yield b'[{"TableName":"Table1","Rows":['
@@ -49,7 +49,7 @@ def _values(field: pa.Field, column: pa.Array) -> pa.Array:
     return values
 
 
-def _with_distinct_names(reply: Reply) -> Reply:
+def _with_distinct_names(reply: ResultStream) -> ResultStream:
     pairs = zip(reply.schema, distinct_names(reply.schema.names), strict=True)
     schema = pa.schema(field.with_name(name) for field, name in pairs)
-    return Reply(schema, reply.batches, reply.summary)
+    return ResultStream(schema, reply.batches, reply.summary)

@@ -13,12 +13,12 @@ from aiohttp import web
 from federation.errors import AccessError, BypassYieldError, InputError
 from federation.votable.writer import MEDIA_TYPE, error_document
 from mediator.execution.answer import Answer
-from mediator.server.door import DOOR, Statement
+from mediator.formats.stream import ResultStream
+from mediator.server.admission import DOOR, QueryRequest
 from mediator.server.endpoints import MEDIATOR, Endpoint
-from mediator.server.formats.reply import Reply
 from mediator.server.parameters import read_parameters
 from mediator.server.skyserver.formats import encode_table_csv, encode_table_json
-from mediator.server.tap.results import Result
+from mediator.server.tap.results import TapResult
 
 _MEDIA_TYPES = {
     "csv": "text/plain; charset=utf-8",
@@ -54,12 +54,12 @@ async def _search(request: web.Request, default_format: str) -> web.StreamRespon
 
     def encode(answer: Answer) -> Iterator[bytes]:
         if format == "votable":
-            return Result(answer, mediator.catalogue).votable(binary=False)
-        reply = Reply.of(answer)
+            return TapResult(answer, mediator.catalogue).votable(binary=False)
+        reply = answer.stream()
         return encode_table_csv(reply) if format == "csv" else encode_table_json(reply, sql)
 
     headers = {"Content-Type": _MEDIA_TYPES[format]}
-    return await request.app[DOOR].stream(request, Statement(sql, "tsql"), encode, headers)
+    return await request.app[DOOR].stream(request, QueryRequest(sql, "tsql"), encode, headers)
 
 
 def _page_error(request: web.Request, error: BypassYieldError) -> web.Response:
@@ -69,7 +69,7 @@ def _page_error(request: web.Request, error: BypassYieldError) -> web.Response:
     """
     passing = isinstance(error, AccessError) or error.status >= 429
     format, table = request.get(_FORMAT, "csv"), pa.table({"error_message": [error.message]})
-    reply = Reply(table.schema, table.to_batches(), dict)
+    reply = ResultStream(table.schema, table.to_batches(), dict)
     parts = encode_table_json(reply, "") if format == "json" else encode_table_csv(reply)
     return web.Response(
         body=error_document(error.message) if format == "votable" else b"".join(parts),

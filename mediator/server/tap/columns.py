@@ -16,7 +16,7 @@ from federation.catalogue import Column
 from federation.errors import QueryError
 from federation.types import ColumnType, Kind
 from federation.votable import Field
-from mediator.server.formats.values import as_text
+from mediator.formats.values import as_text
 
 _SHAPES = {"point": "2", "circle": "3", "polygon": "*"}
 #: The digits that a `long` and a `double` always hold.

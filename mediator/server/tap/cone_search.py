@@ -14,10 +14,10 @@ from federation.sql.adql_names import delimited
 from federation.votable import Field
 from federation.votable.writer import error_document
 from mediator.execution.answer import Answer
-from mediator.server.door import DOOR, Statement
+from mediator.server.admission import DOOR, QueryRequest
 from mediator.server.endpoints import MEDIATOR, Endpoint
 from mediator.server.parameters import Parameters, read_parameters
-from mediator.server.tap.results import Result, rows_to_ask
+from mediator.server.tap.results import TapResult, rows_to_ask
 from mediator.server.tap.tableset import table_name
 
 _MEDIA_TYPE = "text/xml"
@@ -55,9 +55,9 @@ async def search(request: web.Request) -> web.StreamResponse:
         return [_in_role(field, roles.get(field.name)) for field in fields]
 
     def encode(answer: Answer) -> Iterator[bytes]:
-        return Result(answer, catalogue, maxrec).votable(binary=False, adjust=with_roles)
+        return TapResult(answer, catalogue, maxrec).votable(binary=False, adjust=with_roles)
 
-    statement = Statement(adql, "adql", max_rows=rows_to_ask(maxrec))
+    statement = QueryRequest(adql, "adql", max_rows=rows_to_ask(maxrec))
     return await request.app[DOOR].stream(request, statement, encode, {"Content-Type": _MEDIA_TYPE})
 
 

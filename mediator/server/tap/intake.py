@@ -10,7 +10,7 @@ from aiohttp import web
 from federation.errors import InputError
 from federation.sizes import format_bytes
 from mediator.server.access import token_of
-from mediator.server.door import DOOR
+from mediator.server.admission import DOOR
 from mediator.server.endpoints import MEDIATOR
 from mediator.server.parameters import Parameters, read_parameters
 from mediator.server.tap.job_folder import Job, Phase

@@ -9,7 +9,7 @@ from federation.votable.markup import DECLARATION, element, leaf, optional
 from mediator.server.parameters import Parameters
 from mediator.server.tap.job_folder import Job, Phase
 from mediator.server.tap.query import TapQuery
-from mediator.server.tap.results import Output
+from mediator.server.tap.results import OutputFormat
 
 _NAMESPACES = {
     "xmlns_uws": "http://www.ivoa.net/xml/UWS/v1.0",
@@ -22,7 +22,7 @@ def timestamp(moment: float) -> str:
     return datetime.fromtimestamp(moment, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
 
 
-def output_of(job: Job) -> Output:
+def output_of(job: Job) -> OutputFormat:
     """Of a job that has completed."""
     return TapQuery.of(Parameters(job.parameters)).output
 

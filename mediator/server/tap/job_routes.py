@@ -8,7 +8,7 @@ from aiohttp import web
 
 from federation.errors import InputError
 from federation.votable.writer import MEDIA_TYPE, error_document
-from mediator.server.door import DOOR
+from mediator.server.admission import DOOR
 from mediator.server.endpoints import Endpoint
 from mediator.server.parameters import Parameters, read_parameters
 from mediator.server.tap import job_documents as documents

@@ -23,16 +23,16 @@ from aiohttp import web
 
 from federation.counts import format_count
 from federation.errors import BusyError, BypassYieldError, CacheError, InputError
+from federation.io_context import Cancellation
 from federation.sizes import format_bytes
-from federation.trips import Cancellation
 from mediator.core import Mediator
 from mediator.server import logs
-from mediator.server.door import DOOR, Door
+from mediator.server.admission import DOOR, AdmissionControl
 from mediator.server.endpoints import MEDIATOR
 from mediator.server.parameters import Parameters
 from mediator.server.tap.job_folder import ACTIVE, Job, JobFolder, Phase
 from mediator.server.tap.query import TapQuery, uploads_in
-from mediator.server.tap.results import Result
+from mediator.server.tap.results import TapResult
 
 T = TypeVar("T")
 
@@ -47,8 +47,8 @@ _MEND = "delete the jobs that you no longer need"
 
 
 class Jobs:
-    def __init__(self, mediator: Mediator, door: Door) -> None:
-        self._mediator, self._door = mediator, door
+    def __init__(self, mediator: Mediator, admission: AdmissionControl) -> None:
+        self._mediator, self._admission = mediator, admission
         self._settings = mediator.settings.service
         self.folder = JobFolder(Path(f"{mediator.settings.cache.path}.jobs"))
         self._disk = ThreadPoolExecutor(1, "jobs")
@@ -144,7 +144,7 @@ class Jobs:
         left_out = {"PHASE", "UPLOAD", *parts}
         parameters = job.parameters | {n: v for n, v in given.values.items() if n not in left_out}
         sizes = job.uploads | {name: len(data) for name, data in uploads.items()}
-        self._door.check("".join(parameters.get("QUERY", ())))
+        self._admission.check("".join(parameters.get("QUERY", ())))
         others = (
             name + text for name in parameters if name != "QUERY" for text in parameters[name]
         )
@@ -194,7 +194,7 @@ class Jobs:
                 job.started, job.attempts = time.time(), job.attempts + 1
                 self._enter(job, Phase.EXECUTING)
                 await self._save(job)
-                await self._door.run(partial(self._execute, job), patient=True)
+                await self._admission.run(partial(self._execute, job), patient=True)
             self._enter(job, Phase.COMPLETED)
         except BypassYieldError as error:
             if error.code == "stopping":
@@ -221,10 +221,10 @@ class Jobs:
             uploads = {name: self.folder.upload(job.id, name).read_bytes() for name in job.uploads}
             statement = query.statement(self._mediator.catalogue, uploads)
             with (
-                self._door.answer(statement, cancellation, job.client) as answer,
+                self._admission.answer(statement, cancellation, job.client) as answer,
                 path.open("wb") as file,
             ):
-                result = Result(answer, self._mediator.catalogue, query.maxrec)
+                result = TapResult(answer, self._mediator.catalogue, query.maxrec)
                 for part in result.encode(query.output):
                     self._require_room(len(part))
                     job.result_bytes += file.write(part)

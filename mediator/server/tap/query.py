@@ -13,9 +13,9 @@ from federation.catalogue import Catalogue
 from federation.errors import InputError
 from federation.votable import read_votable
 from mediator.planner.bind_sources import TAP_SCHEMA
-from mediator.server.door import Statement
+from mediator.server.admission import QueryRequest
 from mediator.server.parameters import Parameters
-from mediator.server.tap.results import Output, find_output, rows_to_ask
+from mediator.server.tap.results import OutputFormat, find_output, rows_to_ask
 from mediator.server.tap.tableset import tableset_of
 
 LANGUAGE_VERSIONS = ("2.1", "2.0")
@@ -28,7 +28,7 @@ _MOST_COLUMNS = 2000
 @dataclass(frozen=True, slots=True)
 class TapQuery:
     adql: str
-    output: Output
+    output: OutputFormat
     maxrec: int | None
 
     @staticmethod
@@ -43,12 +43,12 @@ class TapQuery:
         output = find_output(parameters.one("RESPONSEFORMAT") or parameters.one("FORMAT"))
         return TapQuery(adql, output, parameters.whole("MAXREC"))
 
-    def statement(self, catalogue: Catalogue, uploads: Mapping[str, bytes]) -> Statement:
+    def statement(self, catalogue: Catalogue, uploads: Mapping[str, bytes]) -> QueryRequest:
         """Blocks, to read the uploads."""
         tables = {name: _read_upload(name, data) for name, data in uploads.items()}
         if TAP_SCHEMA in self.adql.lower():
             tables |= tableset_of(catalogue).tap_schema
-        return Statement(self.adql, "adql", tables, rows_to_ask(self.maxrec))
+        return QueryRequest(self.adql, "adql", tables, rows_to_ask(self.maxrec))
 
 
 def uploads_in(parameters: Parameters) -> dict[str, bytes]:

@@ -14,10 +14,10 @@ from federation.types import Kind, type_of_field
 from federation.votable import Field, Status
 from federation.votable.writer import MEDIA_TYPE, VOTableWriter
 from mediator.execution.answer import Answer
+from mediator.formats import FORMATS
+from mediator.formats.stream import ResultStream, distinct_names, failure_of
 from mediator.server import logs
-from mediator.server.door import PIECE_BYTES
-from mediator.server.formats import FORMATS
-from mediator.server.formats.reply import Reply, distinct_names, failure_of
+from mediator.server.admission import PIECE_BYTES
 from mediator.server.tap import columns
 from mediator.server.tap.tableset import tableset_of
 
@@ -25,7 +25,7 @@ _SLICE_BYTES = 256 * 1024
 
 
 @dataclass(frozen=True, slots=True)
-class Output:
+class OutputFormat:
     media_type: str
     aliases: tuple[str, ...]
     #: `binary2`, `tabledata`, or one of the service's other formats.
@@ -35,14 +35,16 @@ class Output:
 
 _VOTABLE = "ivo://ivoa.net/std/TAPRegExt#output-votable"
 OUTPUTS = (
-    Output(MEDIA_TYPE, ("votable",), "binary2"),
-    Output(
+    OutputFormat(MEDIA_TYPE, ("votable",), "binary2"),
+    OutputFormat(
         f"{MEDIA_TYPE};serialization=BINARY2", ("votable/b2",), "binary2", f"{_VOTABLE}-binary2"
     ),
-    Output(f"{MEDIA_TYPE};serialization=TABLEDATA", ("votable/td",), "tabledata", f"{_VOTABLE}-td"),
-    Output("text/xml", (), "tabledata"),
-    Output("text/csv;header=present", ("csv",), "csv"),
-    Output(FORMATS["parquet"].media_type, ("parquet",), "parquet"),
+    OutputFormat(
+        f"{MEDIA_TYPE};serialization=TABLEDATA", ("votable/td",), "tabledata", f"{_VOTABLE}-td"
+    ),
+    OutputFormat("text/xml", (), "tabledata"),
+    OutputFormat("text/csv;header=present", ("csv",), "csv"),
+    OutputFormat(FORMATS["parquet"].media_type, ("parquet",), "parquet"),
 )
 #: Beside the declared names, those that some archives' users are used to.
 _BY_NAME = {
@@ -53,7 +55,7 @@ _BY_NAME = {
 }
 
 
-def find_output(name: str) -> Output:
+def find_output(name: str) -> OutputFormat:
     # In a URL typed by hand, the media type's plus sign arrives as a space.
     output = _BY_NAME.get(name.lower().replace("votable xml", "votable+xml").replace(" ", ""))
     if output is None:
@@ -62,7 +64,7 @@ def find_output(name: str) -> Output:
     return output
 
 
-def headers_of(output: Output) -> dict[str, str]:
+def headers_of(output: OutputFormat) -> dict[str, str]:
     charset = ";charset=utf-8" if output.encoding == "csv" else ""
     return {"Content-Type": output.media_type + charset}
 
@@ -72,27 +74,29 @@ def rows_to_ask(maxrec: int | None) -> int | None:
     return maxrec and maxrec + 1
 
 
-class Result:
+class TapResult:
     """One answer, to be encoded once."""
 
     def __init__(self, answer: Answer, catalogue: Catalogue, maxrec: int | None = None) -> None:
         self._answer, self._catalogue, self._maxrec = answer, catalogue, maxrec
         self._overflow = maxrec == 0
 
-    def encode(self, output: Output) -> Iterator[bytes]:
+    def encode(self, output: OutputFormat) -> Iterator[bytes]:
         if output.encoding not in FORMATS:
             return self.votable(binary=output.encoding == "binary2")
-        summary = Reply.of(self._answer).summary
+        summary = self._answer.stream().summary
         pairs = zip(self._answer.schema, self._fields(None), strict=True)
         schema = pa.schema(_with_description(*pair) for pair in pairs)
-        reply = Reply(schema, self._batches(), lambda: {**summary(), "overflow": self._overflow})
+        reply = ResultStream(
+            schema, self._batches(), lambda: {**summary(), "overflow": self._overflow}
+        )
         return FORMATS[output.encoding].encode(reply)
 
     def votable(
         self, *, binary: bool, adjust: Callable[[list[Field]], list[Field]] = list
     ) -> Iterator[bytes]:
         """After a failure, it ends with DALI's mark of one, and raises."""
-        slices = Reply(self._answer.schema, self._batches(), dict).slices(_SLICE_BYTES)
+        slices = ResultStream(self._answer.schema, self._batches(), dict).slices(_SLICE_BYTES)
         first = list(islice(slices, 1))
         fields = adjust(self._fields(first[0] if first else None))
         writer = VOTableWriter(fields, binary=binary)

@@ -9,14 +9,14 @@ from aiohttp import web
 from federation.errors import BypassYieldError, InputError, QueryError
 from federation.votable.writer import MEDIA_TYPE, error_document
 from mediator.execution.answer import Answer
-from mediator.server.door import DOOR
+from mediator.formats import FORMATS
+from mediator.server.admission import DOOR
 from mediator.server.endpoints import MEDIATOR, Endpoint
-from mediator.server.formats import FORMATS
 from mediator.server.parameters import read_parameters
 from mediator.server.tap.capabilities import availability, capabilities
 from mediator.server.tap.intake import base_url, read_query_parameters
 from mediator.server.tap.query import TapQuery, uploads_in
-from mediator.server.tap.results import Result, headers_of, with_errors_in_place
+from mediator.server.tap.results import TapResult, headers_of, with_errors_in_place
 from mediator.server.tap.tableset import tableset_of
 
 
@@ -36,21 +36,21 @@ def xml_reply(body: bytes) -> web.Response:
 @routes.get("/tap/sync")
 @routes.post("/tap/sync")
 async def sync(request: web.Request) -> web.StreamResponse:
-    door, mediator = request.app[DOOR], request.app[MEDIATOR]
+    admission, mediator = request.app[DOOR], request.app[MEDIATOR]
     parameters = await read_query_parameters(request)
     if parameters.one("REQUEST").lower() == "getcapabilities":
         return await show_capabilities(request)
     query, uploads = TapQuery.of(parameters), uploads_in(parameters)
     if uploads:
-        statement = await door.run(lambda _: query.statement(mediator.catalogue, uploads))
+        statement = await admission.run(lambda _: query.statement(mediator.catalogue, uploads))
     else:
-        statement = await door.chore(lambda: query.statement(mediator.catalogue, {}))
+        statement = await admission.chore(lambda: query.statement(mediator.catalogue, {}))
 
     def encode(answer: Answer) -> Iterator[bytes]:
-        parts = Result(answer, mediator.catalogue, query.maxrec).encode(query.output)
+        parts = TapResult(answer, mediator.catalogue, query.maxrec).encode(query.output)
         return parts if query.output.encoding in FORMATS else with_errors_in_place(parts)
 
-    return await door.stream(request, statement, encode, headers_of(query.output))
+    return await admission.stream(request, statement, encode, headers_of(query.output))
 
 
 @routes.get("/tap")
@@ -62,7 +62,7 @@ async def show_capabilities(request: web.Request) -> web.Response:
 
 @routes.get("/tap/availability")
 async def show_availability(request: web.Request) -> web.Response:
-    return xml_reply(availability(sorted(request.app[MEDIATOR].members.down)))
+    return xml_reply(availability(sorted(request.app[MEDIATOR].registry.down)))
 
 
 @routes.get("/tap/tables")
@@ -71,8 +71,8 @@ async def tables(request: web.Request) -> web.Response:
     if detail not in ("min", "max"):
         raise InputError(f"detail must be min or max, not {detail[:40]!r}")
     tableset = tableset_of(request.app[MEDIATOR].catalogue)
-    door = request.app[DOOR]
-    return xml_reply(await door.chore(lambda: tableset.document(detailed=detail == "max")))
+    admission = request.app[DOOR]
+    return xml_reply(await admission.chore(lambda: tableset.document(detailed=detail == "max")))
 
 
 @routes.get("/tap/tables/{name:.+}")

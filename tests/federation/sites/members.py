@@ -5,10 +5,10 @@ from functools import cached_property
 import pyarrow as pa
 
 from federation.catalogue import Catalogue
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import open_site
 from federation.sites.protocol import KeyRange
-from federation.trips import Trip
 from mediator.planner import bind_sql
 from tests.servers import execute
 
@@ -34,7 +34,7 @@ class Member:
 
     @cached_property
     def catalogue(self):
-        found = self.site.reflect(Trip())
+        found = self.site.reflect(IOContext())
         return Catalogue(found.tables, {"sky": self.kind}, found.functions)
 
     def table(self, name):
@@ -43,20 +43,20 @@ class Member:
     def bind(self, sql):
         return bind_sql(sql, self.catalogue).query
 
-    def run(self, sql, trip=None):
-        return pa.Table.from_batches(list(self.site.run(self.bind(sql), trip or Trip())))
+    def run(self, sql, io=None):
+        return pa.Table.from_batches(list(self.site.run(self.bind(sql), io or IOContext())))
 
     def direct(self, *statements):
         return execute(self.url, *statements)
 
-    def load(self, table, names=None, *, where=None, ranges=None, trip=None):
+    def load(self, table, names=None, *, where=None, ranges=None, io=None):
         """A table's columns, over all its key ranges unless others are given."""
         table = self.table(table) if isinstance(table, str) else table
         columns = [table.column(n) if isinstance(n, str) else n for n in names or table.columns]
         if ranges is None:
-            ranges = self.site.key_ranges(table, Trip()) if table.ordered else [KeyRange()]
-        trip = trip or Trip()
-        batches = [b for keys in ranges for b in self.site.load(table, columns, where, keys, trip)]
+            ranges = self.site.key_ranges(table, IOContext()) if table.ordered else [KeyRange()]
+        io = io or IOContext()
+        batches = [b for keys in ranges for b in self.site.load(table, columns, where, keys, io)]
         return pa.Table.from_batches(batches)
 
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import pytest
 
 from federation.errors import QueryError
+from federation.io_context import IOContext
 from federation.sites.protocol import KeyRange
-from federation.trips import Trip
 from tests.federation.sites.members import SERVERS
 
 QUERIES = [
@@ -28,39 +28,39 @@ def test_trips_agree_with_a_proxy(kind, proxy, connected, kernel, monkeypatch):
 
     def check(work):
         proxy.reset()
-        work(trip := Trip())
-        assert trip.bytes == pytest.approx(proxy.bytes, rel=0.05)
+        work(io := IOContext())
+        assert io.bytes == pytest.approx(proxy.bytes, rel=0.05)
 
-    def rejected(trip):
+    def rejected(io):
         with pytest.raises(QueryError):
-            member.run("SELECT sin(1, 2, 3)", trip)
+            member.run("SELECT sin(1, 2, 3)", io)
 
     check(site.reflect)
     table = member.table("star")
     for sql in QUERIES:
-        check(lambda trip, sql=sql: member.run(sql, trip))
+        check(lambda io, sql=sql: member.run(sql, io))
     check(site.version)
-    check(lambda trip: site.statistics(table, table.columns, trip))
-    check(lambda trip: member.load(table, ranges=site.key_ranges(table, trip), trip=trip))
-    check(lambda trip: member.load(table, ["mag"], ranges=[KeyRange()], trip=trip))
+    check(lambda io: site.statistics(table, table.columns, io))
+    check(lambda io: member.load(table, ranges=site.key_ranges(table, io), io=io))
+    check(lambda io: member.load(table, ["mag"], ranges=[KeyRange()], io=io))
     check(rejected)
 
 
 @pytest.mark.parametrize("sql", QUERIES, ids=range(len(QUERIES)))
 def test_the_wire_predicts_a_warm_trip(sky, sql):
-    wire, query = sky.site.wire, sky.bind(sql)
-    answer = sky.run(sql, trip := Trip())
-    exchange = wire.exchange_bytes(sky.site.write(query), answer.num_columns)
+    transfer, query = sky.site.transfer, sky.bind(sql)
+    answer = sky.run(sql, io := IOContext())
+    exchange = transfer.exchange_bytes(sky.site.write(query), answer.num_columns)
     for size in (77, 10**6):
-        rows = sum(map(wire.batch_bytes, answer.to_batches(size)))
-        assert exchange + rows == pytest.approx(trip.bytes, abs=4, rel=0.002)
+        rows = sum(map(transfer.batch_bytes, answer.to_batches(size)))
+        assert exchange + rows == pytest.approx(io.bytes, abs=4, rel=0.002)
 
 
 @pytest.mark.parametrize("kind", ["sqlite"])
 def test_sqlite_counts_values_and_long_key_lists(sky):
     def cost(sql):
-        sky.run(sql, trip := Trip())
-        return trip.bytes
+        sky.run(sql, io := IOContext())
+        return io.bytes
 
     assert cost("SELECT id, mag, name FROM star WHERE id IN (1, 10)") == 2 * 16 + 6 + 7
     assert cost(f"SELECT count(*) FROM star WHERE id IN {tuple(range(-50, 50))}") == 8 + 800

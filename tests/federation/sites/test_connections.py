@@ -9,8 +9,8 @@ from contextlib import closing
 import pytest
 
 from federation.errors import CancelledError, QueryError, SiteError
+from federation.io_context import Cancellation, IOContext
 from federation.sites.protocol import KeyRange
-from federation.trips import Cancellation, Trip
 from tests.federation.sites.conftest import ROWS
 from tests.federation.sites.members import SERVERS, rows_of
 from tests.servers import execute
@@ -34,9 +34,9 @@ def comes_to_rest(member):
 
 
 def cancelled_soon():
-    trip = Trip()
-    threading.Timer(0.2, trip.cancellation.cancel).start()
-    return trip
+    io = IOContext()
+    threading.Timer(0.2, io.cancellation.cancel).start()
+    return io
 
 
 @pytest.mark.parametrize("code", ["cancelled", "timeout"])
@@ -44,7 +44,9 @@ def test_a_cancelled_query_stops_at_the_site(sky_url, connected, code):
     member = connected(sky_url, max_connections=1)
     member.bind(ENDLESS)
     with pytest.raises(CancelledError) as raised:
-        member.run(ENDLESS, cancelled_soon() if code == "cancelled" else Trip(Cancellation(0.2)))
+        member.run(
+            ENDLESS, cancelled_soon() if code == "cancelled" else IOContext(Cancellation(0.2))
+        )
     assert raised.value.code == code
     assert comes_to_rest(member)
     assert rows_of(member.run("SELECT count(*) FROM star")) == [(ROWS,)]
@@ -52,16 +54,16 @@ def test_a_cancelled_query_stops_at_the_site(sky_url, connected, code):
 
 @pytest.mark.parametrize("kind", SERVERS)
 def test_closing_a_stream_stops_the_site(sky):
-    with closing(sky.site.run(sky.bind(HUGE), trip := Trip())) as batches:
+    with closing(sky.site.run(sky.bind(HUGE), io := IOContext())) as batches:
         assert len(next(batches))
     assert comes_to_rest(sky)
-    assert 0 < trip.bytes < 30_000_000
+    assert 0 < io.bytes < 30_000_000
 
 
 def test_waiting_for_a_connection_can_be_cancelled(sky_url, connected):
     member = connected(sky_url, max_connections=1)
     table = member.table("star")
-    with closing(member.site.load(table, table.columns, None, KeyRange(), Trip())) as holder:
+    with closing(member.site.load(table, table.columns, None, KeyRange(), IOContext())) as holder:
         next(holder)
         with pytest.raises(CancelledError):
             member.run("SELECT 1", cancelled_soon())
@@ -70,7 +72,7 @@ def test_waiting_for_a_connection_can_be_cancelled(sky_url, connected):
 
 def test_threads_share_connections_and_streams(sky_url, connected):
     member = connected(sky_url, max_connections=2)
-    batches = member.site.run(member.bind("SELECT * FROM star"), Trip())
+    batches = member.site.run(member.bind("SELECT * FROM star"), IOContext())
     rows = 0
     while True:
         with ThreadPoolExecutor(1) as thread:
@@ -91,7 +93,7 @@ def test_the_site_itself_refuses_writes(kind, member_of, statement):
         kind, "CREATE TABLE t (x integer)", "INSERT INTO t VALUES (1)", version_query=statement
     )
     with pytest.raises(QueryError, match="site sky"):
-        member.site.version(Trip())
+        member.site.version(IOContext())
     assert member.direct("SELECT x FROM t") == [(1,)]
     assert len(member.catalogue.tables) == 1
 
@@ -99,22 +101,22 @@ def test_the_site_itself_refuses_writes(kind, member_of, statement):
 def test_sqlite_attaches_no_other_file(member_of, tmp_path):
     member = member_of("sqlite", version_query=f"ATTACH '{tmp_path}/other.db' AS other")
     with pytest.raises(QueryError, match="not authorized"):
-        member.site.version(Trip())
+        member.site.version(IOContext())
 
 
 def test_the_version_follows_the_data(kind, member_of):
     member = member_of(kind, "CREATE TABLE t (x integer)", version_query="SELECT count(*) FROM t")
-    before = member.site.version(Trip())
+    before = member.site.version(IOContext())
     member.direct("INSERT INTO t VALUES (1)")
-    assert (before, member.site.version(Trip())) == ("0", "1")
+    assert (before, member.site.version(IOContext())) == ("0", "1")
 
 
 def test_sqlite_follows_a_replaced_file(member_of, tmp_path):
     member = member_of("sqlite", version_query="PRAGMA user_version")
-    assert member.site.version(Trip()) == "1"
+    assert member.site.version(IOContext()) == "1"
     execute(f"sqlite:///{tmp_path}/new.db", "PRAGMA user_version = 2")
     os.replace(tmp_path / "new.db", member.url.removeprefix("sqlite:///"))
-    assert member.site.version(Trip()) == "2"
+    assert member.site.version(IOContext()) == "2"
 
 
 @pytest.mark.parametrize("kind", SERVERS)
@@ -138,8 +140,8 @@ class TestFaultyLinks:
         proxy.reset()
         proxy.cut(after=1_000_000)
         with pytest.raises(SiteError, match="site sky"):
-            member.run("SELECT * FROM star", trip := Trip())
-        assert trip.bytes == pytest.approx(proxy.bytes, rel=0.05)
+            member.run("SELECT * FROM star", io := IOContext())
+        assert io.bytes == pytest.approx(proxy.bytes, rel=0.05)
         assert len(member.run("SELECT * FROM star")) == ROWS
 
     @pytest.mark.parametrize("warm", [True, False])
@@ -147,15 +149,15 @@ class TestFaultyLinks:
         monkeypatch.setattr(f"federation.sites.{sky.kind}.link.CANCEL_TIMEOUT", 0.2)
         site, query = connected(proxy.url).site, sky.bind("SELECT 1")
         if warm:
-            list(site.run(query, Trip()))
+            list(site.run(query, IOContext()))
         proxy.stall()
         with pytest.raises(CancelledError, match="deadline"):
-            list(site.run(query, Trip(Cancellation(0.2))))
+            list(site.run(query, IOContext(Cancellation(0.2))))
         proxy.resume()
-        assert len(next(site.run(query, Trip()))) == 1
+        assert len(next(site.run(query, IOContext()))) == 1
 
     def test_a_refused_login_names_the_site_and_not_the_password(self, sky_url, connected):
         scheme, _, address = sky_url.replace("@", "://").split("://")
         with pytest.raises(SiteError, match="site sky") as raised:
-            connected(f"{scheme}://stranger:secret@{address}").site.reflect(Trip())
+            connected(f"{scheme}://stranger:secret@{address}").site.reflect(IOContext())
         assert "secret" not in str(raised.value)

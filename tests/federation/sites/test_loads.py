@@ -5,10 +5,10 @@ import pyarrow as pa
 import pytest
 
 from federation.catalogue import Column
+from federation.io_context import IOContext
 from federation.sites.protocol import KeyRange, RepeatedKeyError
 from federation.sql import tree
 from federation.sql.tree import LOADED, Op, Ref, number
-from federation.trips import Trip
 from federation.types import ColumnType, Kind
 from tests.federation.sites.conftest import ROWS
 from tests.federation.sites.members import rows_of, series
@@ -27,7 +27,7 @@ def stored(ranges):
 
 def test_columns_loaded_apart_line_up(sky, range_rows):
     range_rows(7001)
-    ranges = stored(sky.site.key_ranges(sky.table("star"), Trip()))
+    ranges = stored(sky.site.key_ranges(sky.table("star"), IOContext()))
     assert [keys.rows for keys in ranges] == [7001] * 4 + [ROWS - 4 * 7001]
     whole = sky.run("SELECT * FROM star ORDER BY id")
     for names in (["mag"], ["name"], ["plate", "id", "ra"]):
@@ -55,7 +55,7 @@ def test_ranges_of_any_key_hold_each_row_once(kind, member_of, range_rows, decla
         f"INSERT INTO t VALUES {rows}",
     )
     range_rows(2)
-    ranges = stored(member.site.key_ranges(member.table("t"), Trip()))
+    ranges = stored(member.site.key_ranges(member.table("t"), IOContext()))
     pieces = [member.load("t", ["b"], ranges=[keys]) for keys in ranges]
     assert len(ranges) > 2
     assert [len(piece) for piece in pieces] == [keys.rows for keys in ranges]
@@ -70,7 +70,7 @@ def test_a_filter_with_a_sub_select_and_a_derived_column(sky):
     loaded = sky.load("star", ["name", derived], where=where, ranges=[KeyRange()])
     assert rows_of(loaded) == sky.direct("SELECT name, ra * 2 FROM star WHERE ra < 1 ORDER BY id")
     table = sky.table("star")
-    assert sky.site.statistics(table, [derived], Trip()).columns["twice"].quantiles[-1] > 700
+    assert sky.site.statistics(table, [derived], IOContext()).columns["twice"].quantiles[-1] > 700
 
 
 def test_a_load_of_no_rows_has_its_schema(sky):
@@ -84,7 +84,7 @@ def test_a_view_loads_in_one_scan(sky):
 
 def test_an_unbounded_load_comes_in_pieces(sky):
     table = sky.table("star")
-    pieces = list(sky.site.load(table, table.columns, None, KeyRange(), Trip()))
+    pieces = list(sky.site.load(table, table.columns, None, KeyRange(), IOContext()))
     assert max(map(len, pieces)) < ROWS / 2
     assert pa.Table.from_batches(pieces).equals(sky.run("SELECT * FROM star ORDER BY id"))
 
@@ -93,7 +93,7 @@ def test_an_unbounded_load_comes_in_pieces(sky):
 def test_a_key_from_the_settings_is_checked(sky, key):
     table = replace(sky.table("star"), key=(key,), key_enforced=False)
     with pytest.raises(RepeatedKeyError, match=key):
-        sky.site.key_ranges(table, Trip())
+        sky.site.key_ranges(table, IOContext())
     # Among these rows `plate` repeats once, and `mag` is unique but for one NULL.
     few = Op("<=", (Ref(LOADED, "id"), number(10 if key == "mag" else 101)))
     with pytest.raises(RepeatedKeyError):
@@ -105,14 +105,14 @@ def test_a_key_from_the_settings_is_checked(sky, key):
 def test_a_load_costs_what_the_wire_predicts(sky, name):
     table = sky.table("star")
     column = table.column(name)
-    width = sky.site.statistics(table, [column], Trip()).width(column)
-    sky.load(table, [name], trip=(trip := Trip()))
+    width = sky.site.statistics(table, [column], IOContext()).width(column)
+    sky.load(table, [name], io=(io := IOContext()))
     # A tenth of `mag` is NULL, which the prediction does not know.
     slack = 0.1 if name == "mag" else 0.02
-    assert trip.bytes == pytest.approx(sky.site.wire.load_bytes(column, width, ROWS), rel=slack)
+    assert io.bytes == pytest.approx(sky.site.transfer.load_bytes(column, width, ROWS), rel=slack)
     if column.type.numeric:
         limit = {"sqlite": 1, "postgresql": 1.02, "mysql": 1.15}[sky.kind]
-        assert trip.bytes <= limit * ROWS * column.type.fixed_width
+        assert io.bytes <= limit * ROWS * column.type.fixed_width
 
 
 def test_mariadb_folds_every_kind_of_number_exactly(member_of):

@@ -1,6 +1,6 @@
 import pytest
 
-from federation.trips import Trip
+from federation.io_context import IOContext
 from federation.types import Kind
 from tests.federation.sites.conftest import ROWS
 from tests.federation.sites.members import SERVERS, rows_of, series
@@ -44,8 +44,8 @@ def test_sqlite_details(member_of):
     assert (t.key, t.locator, t.column("rowid").type.kind) == ((), "_rowid_", Kind.FLOAT)
     assert (w.key, w.locator, len(w.columns)) == (("id",), "", 2)
     assert rows_of(member.run("SELECT count(*) FROM box")) == [(0,)]
-    member.site.reflect(trip := Trip())
-    assert trip.bytes == 0
+    member.site.reflect(io := IOContext())
+    assert io.bytes == 0
 
 
 def test_postgres_details(member_of, connected):
@@ -70,7 +70,7 @@ def test_postgres_details(member_of, connected):
     assert (f.kind, f.precision, f.scale) == (Kind.DECIMAL, 8, 3)
     assert (star.description, star.column("f").description) == ("Stars", "Flux")
     assert (member.table("whole").key, member.table("parent").key) == (("id",), ())
-    assert member.site.statistics(member.table("whole"), [], Trip()).rows == 2
+    assert member.site.statistics(member.table("whole"), [], IOContext()).rows == 2
     assert list(connected(member.url, schemas=("dr7",)).catalogue.tables) == [star.id]
 
 
@@ -119,32 +119,32 @@ def test_mariadb_details(member_of, new_database, connected):
 def test_reflection_costs_little_more_than_the_names(kind, member_of):
     columns = ", ".join(f"column_{n:03} float" for n in range(200))
     member = member_of(kind, *(f"CREATE TABLE t{n} ({columns})" for n in range(20)))
-    tables = member.site.reflect(trip := Trip()).tables
+    tables = member.site.reflect(io := IOContext()).tables
     assert sum(len(table.columns) for table in tables) == 4000
-    assert trip.bytes / 4000 < 23
+    assert io.bytes / 4000 < 23
 
 
 def test_statistics(sky):
-    table, trip = sky.table("star"), Trip()
-    found = sky.site.statistics(table, table.columns, trip)
+    table, io = sky.table("star"), IOContext()
+    found = sky.site.statistics(table, table.columns, io)
     id, ra, mag, plate, name = (found.columns[column.name] for column in table.columns)
     assert found.rows == ROWS
     assert ra.quantiles == pytest.approx(range(0, 361, 45), abs=10)
     assert mag.null_fraction == pytest.approx(0.1, abs=0.02)
     assert (plate.distinct, id.distinct) == pytest.approx((100, ROWS), rel=0.02)
     assert (name.quantiles, name.width) == ((), pytest.approx(9.6, abs=0.1))
-    assert found == sky.site.statistics(table, table.columns, Trip())
-    assert trip.bytes < 1500 + 200 * len(table.columns)
+    assert found == sky.site.statistics(table, table.columns, IOContext())
+    assert io.bytes < 1500 + 200 * len(table.columns)
 
     view = sky.table("bright")
-    found = sky.site.statistics(view, view.columns, Trip())
+    found = sky.site.statistics(view, view.columns, IOContext())
     assert [(found.rows,)] == sky.direct("SELECT count(*) FROM bright")
     assert found.columns["mag"].quantiles[::8] == (14, 14.875)
 
 
 def test_statistics_of_an_empty_table(kind, member_of):
     member = member_of(kind, "CREATE TABLE t (x integer)")
-    found = member.site.statistics(member.table("t"), member.table("t").columns, Trip())
+    found = member.site.statistics(member.table("t"), member.table("t").columns, IOContext())
     assert (found.rows, found.columns["x"].quantiles) == (0, ())
 
 
@@ -161,6 +161,6 @@ def test_a_large_relation_is_estimated(kind, name, member_of, monkeypatch):
         "CREATE VIEW v AS SELECT * FROM t",
         "ANALYZE TABLE t" if kind == "mysql" else "SELECT 1",
     )
-    found = member.site.statistics(member.table(name), member.table(name).columns, Trip())
+    found = member.site.statistics(member.table(name), member.table(name).columns, IOContext())
     assert found.rows == pytest.approx(40_000, rel=0.15)
     assert found.columns["day"].distinct == 7

@@ -1,10 +1,10 @@
 import pytest
 
 from federation.errors import SettingsError, SiteError
+from federation.io_context import IOContext
 from federation.settings import SiteSettings
-from federation.sites import open_site, wire_of
+from federation.sites import open_site, transfer_model_of
 from federation.sites.urls import sqlalchemy_url
-from federation.trips import Trip
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ from federation.trips import Trip
 def test_the_scheme_chooses_the_adapter(url, kind, driver):
     site = open_site(SiteSettings("sky", url))
     assert (site.kind, sqlalchemy_url(url).drivername) == (kind, driver)
-    assert type(site.wire) is type(wire_of(kind))
+    assert type(site.transfer) is type(transfer_model_of(kind))
 
 
 @pytest.mark.parametrize(
@@ -42,11 +42,11 @@ def test_a_bad_url_names_the_site_and_not_the_password(url):
 def test_a_missing_file_is_reported_and_not_created(tmp_path):
     site = open_site(SiteSettings("sky", f"sqlite:///{tmp_path}/none.db"))
     with pytest.raises(SiteError, match=r"site sky.*none\.db"):
-        site.reflect(Trip())
+        site.reflect(IOContext())
     assert not list(tmp_path.iterdir())
 
 
 def test_a_file_that_is_no_database(tmp_path):
     (tmp_path / "a.db").write_text("ra,dec\n" * 100)
     with pytest.raises(SiteError, match="not a database"):
-        open_site(SiteSettings("sky", f"sqlite:///{tmp_path}/a.db")).reflect(Trip())
+        open_site(SiteSettings("sky", f"sqlite:///{tmp_path}/a.db")).reflect(IOContext())

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pytest
 
 from federation.errors import QueryError
+from federation.io_context import IOContext
 from federation.sites.protocol import KeyRange, UnloadableError
 from federation.sites.sqlite.maths import register_maths
 from federation.sql import tree
-from federation.trips import Trip
 from federation.types import Kind, is_decimal_text
 from tests.federation.sites.members import SERVERS, rows_of, series
 from tests.servers import execute
@@ -99,15 +99,15 @@ def test_every_type_is_carried_exactly(kind, member_of, monkeypatch):
     assert member.load("t", ranges=[KeyRange()]).equals(answer)
     assert member.run("SELECT * FROM t WHERE id < 0").schema == answer.schema
     assert member.run("SELECT * FROM t WHERE id = 0").schema == answer.schema
-    statistics = member.site.statistics(table, table.columns, Trip())
+    statistics = member.site.statistics(table, table.columns, IOContext())
     assert {round(statistics.columns[f"c{n}"].null_fraction, 3) for n in range(len(types))} == {0.6}
 
-    trip, wire = Trip(), member.site.wire
-    member.run("SELECT * FROM t WHERE id < 0", empty := Trip())
-    member.run("SELECT * FROM t WHERE id < 9", trip)
+    io, transfer = IOContext(), member.site.transfer
+    member.run("SELECT * FROM t WHERE id < 0", empty := IOContext())
+    member.run("SELECT * FROM t WHERE id < 9", io)
     # MariaDB sends a YEAR in three bytes fewer than its text takes.
-    predicted = sum(map(wire.batch_bytes, answer.to_batches())) - 6 * (kind == "mysql")
-    assert trip.bytes - empty.bytes == predicted
+    predicted = sum(map(transfer.batch_bytes, answer.to_batches())) - 6 * (kind == "mysql")
+    assert io.bytes - empty.bytes == predicted
 
 
 @pytest.mark.parametrize("kind", SERVERS)
@@ -125,10 +125,10 @@ def test_decimals_of_any_length(kind, member_of, precision, scale):
         f"CREATE TABLE t (id integer PRIMARY KEY, x decimal({precision},{scale}))",
         "INSERT INTO t VALUES " + ",".join(f"({n}, {x:f})" for n, x in enumerate(numbers)),
     )
-    answer = member.run("SELECT x FROM t WHERE id >= 000 ORDER BY id", full := Trip())
-    member.run("SELECT x FROM t WHERE id >= 999 ORDER BY id", empty := Trip())
+    answer = member.run("SELECT x FROM t WHERE id >= 000 ORDER BY id", full := IOContext())
+    member.run("SELECT x FROM t WHERE id >= 999 ORDER BY id", empty := IOContext())
     assert answer[0].to_pylist() == member.load("t", ["x"])[0].to_pylist() == numbers
-    predicted = sum(map(member.site.wire.batch_bytes, answer.to_batches()))
+    predicted = sum(map(member.site.transfer.batch_bytes, answer.to_batches()))
     assert full.bytes - empty.bytes == pytest.approx(predicted, abs=4)
 
 
@@ -213,5 +213,5 @@ def test_mariadb_statements_and_rows_longer_than_a_packet(member_of, mariadb_ser
     execute(mariadb_server.url, "SET GLOBAL max_allowed_packet = 64 * 1024 * 1024")
     text = "x" * (2**24 + 5)
     query = tree.Select((tree.Item("v", tree.Literal("text", text)),))
-    [batch] = member_of("mysql").site.run(query, Trip())
+    [batch] = member_of("mysql").site.run(query, IOContext())
     assert len(batch[0][0].as_py()) == len(text)

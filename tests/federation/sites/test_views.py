@@ -1,6 +1,6 @@
 import pytest
 
-from federation.trips import Trip
+from federation.io_context import IOContext
 
 BASE = (
     "CREATE TABLE obj (id bigint PRIMARY KEY, kind int, r float)",
@@ -30,7 +30,9 @@ VIEWS = {
 
 
 def keys(member):
-    return {table.id.name: table.key for table in member.site.reflect(Trip()).tables if table.view}
+    return {
+        table.id.name: table.key for table in member.site.reflect(IOContext()).tables if table.view
+    }
 
 
 def test_a_view_has_its_tables_key_only_where_no_row_can_repeat(kind, new_database, connected):

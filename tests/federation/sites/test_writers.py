@@ -3,8 +3,8 @@
 import pytest
 
 from federation.errors import QueryError
+from federation.io_context import IOContext
 from federation.sql import tree
-from federation.trips import Trip
 from federation.types import DIGITS
 from tests.federation.sites.members import rows_of
 
@@ -42,7 +42,7 @@ ANSWERS = {
 
 
 def value_of(member, expr):
-    [batch] = member.site.run(tree.Select((tree.Item("v", expr),)), Trip())
+    [batch] = member.site.run(tree.Select((tree.Item("v", expr),)), IOContext())
     return batch[0][0].as_py()
 
 
@@ -70,7 +70,7 @@ def test_awkward_names(kind, member_of):
     assert rows_of(member.run('SELECT * FROM "My ""T"""')) == [(1, 2, 3)]
     assert rows_of(member.load('My "T"')) == [(1, 2, 3)]
     table = member.table('My "T"')
-    assert member.site.statistics(table, table.columns, Trip()).rows == 1
+    assert member.site.statistics(table, table.columns, IOContext()).rows == 1
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import pyarrow as pa
 import pytest
 
 from federation.errors import CancelledError
+from federation.io_context import Cancellation
 from federation.semantics import Translation
-from federation.trips import Cancellation
 from federation.types import ColumnType, Kind
 from mediator.engine import zones
 from mediator.engine.duck import DuckEngine

@@ -74,7 +74,7 @@ def test_many_keys_go_in_batches(request, tmp_path):
         "b": filled(request, "postgres_server", "large", 50_000),
     }
     with Mediator(settings_for(tmp_path, urls)) as mediator:
-        mediator.members.sites["b"].key_batch = 100
+        mediator.registry.sites["b"].key_batch = 100
         for key in ("id", "label"):
             sql = f"SELECT count(*), sum(l.id) FROM large l JOIN small s USING ({key})"
             rows, answer = ask(mediator, sql)

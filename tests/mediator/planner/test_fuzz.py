@@ -8,7 +8,7 @@ import random
 import re
 
 from federation.errors import BypassYieldError
-from federation.trips import Cancellation
+from federation.io_context import Cancellation
 from tests.mediator.planner.test_splits import CASES
 from tests.mediator.planner.test_statements import REFUSED, SAME
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from federation.io_context import IOContext
 from federation.sql.writer import Writer
-from federation.trips import Trip
 from mediator.execution.schedule import source_of, target_of
 from mediator.planner import Planner
 from mediator.yields.estimator import Estimator
@@ -21,9 +21,11 @@ CASES = [
 
 def plan_lines(mediator, sql):
     def estimate(subquery):
-        mediator.knowledge.learn_for(subquery.query, columns_of(subquery.query).values(), Trip())
-        wire = mediator.members.sites[subquery.site].wire
-        return Estimator(mediator.knowledge.statistics).estimate(subquery.query, wire).bytes
+        mediator.site_stats.learn_for(
+            subquery.query, columns_of(subquery.query).values(), IOContext()
+        )
+        transfer = mediator.registry.sites[subquery.site].transfer
+        return Estimator(mediator.site_stats.statistics).estimate(subquery.query, transfer).bytes
 
     def text(query):
         return Writer().statement(query).replace('"', "")

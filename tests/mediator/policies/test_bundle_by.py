@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mediator.policies import heat, markets
-from tests.mediator.advice.bench import Bench, select, table, whole
+from tests.mediator.cache.advice.bench import Bench, select, table, whole
 
 T = table("T", "abcd")
 WIDE = table("W", "".join(map(chr, range(0x4E00, 0x4E00 + 400))))

@@ -5,7 +5,7 @@ from statistics import mean
 import pytest
 
 from mediator.policies import online_by, rate_profile
-from tests.mediator.advice.bench import Bench, select, table, whole
+from tests.mediator.cache.advice.bench import Bench, select, table, whole
 
 T = table("T", "abcd")
 ROWS = {T: 1000}

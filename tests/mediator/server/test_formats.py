@@ -13,15 +13,15 @@ from hypothesis import strategies as st
 
 from federation.errors import SiteError
 from federation.sites.sqlite.results import MIXED, conform
-from mediator.server.formats import find_format
-from mediator.server.formats.reply import Reply, distinct_names
+from mediator.formats import find_format
+from mediator.formats.stream import ResultStream, distinct_names
 
 SUMMARY = {"subqueries": [], "cost": {}}
 NON_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 
 
 def encoded(table, format, spreadsheet=False):
-    reply = Reply(table.schema, table.to_batches(), lambda: SUMMARY)
+    reply = ResultStream(table.schema, table.to_batches(), lambda: SUMMARY)
     return b"".join(find_format(format, spreadsheet).encode(reply))
 
 
@@ -88,7 +88,7 @@ def test_a_large_batch_is_sent_in_bounded_parts():
     numbers = pa.array(np.arange(400_000))
     table = pa.table({"a": numbers, "b": numbers.cast(pa.string())})
     for format, most in (("json", 10**6), ("csv", 10**6), ("arrow", 3 * 10**6)):
-        reply = Reply(table.schema, table.to_batches(), lambda: SUMMARY)
+        reply = ResultStream(table.schema, table.to_batches(), lambda: SUMMARY)
         assert max(map(len, find_format(format).encode(reply))) < most
     assert pa.ipc.open_stream(encoded(table, "arrow")).read_all() == table
     assert pq.read_table(io.BytesIO(encoded(table, "parquet"))) == table
@@ -120,7 +120,7 @@ def test_a_saved_reply_that_failed_midway_cannot_be_read(format, read):
     read(io.BytesIO(encoded(table, format)))
     saved = io.BytesIO()
     with pytest.raises(SiteError):
-        saved.writelines(find_format(format).encode(Reply(table.schema, batches(), dict)))
+        saved.writelines(find_format(format).encode(ResultStream(table.schema, batches(), dict)))
     with pytest.raises((ValueError, OSError, csv.Error)):
         read(io.BytesIO(saved.getvalue()))
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from mediator.server.formats.binary import SUMMARY_KEY
+from mediator.formats.binary import SUMMARY_KEY
 from tests.federations import rows_of
 from tests.served import (
     BAD_STATEMENTS,

@@ -3,7 +3,7 @@ import pytest
 
 from federation.errors import InputError
 from federation.settings import POLICIES
-from mediator.advice.demands import Patterns
+from mediator.cache.advice.demands import Patterns
 from tests.shared_data import SDSS, needs_sdss
 from traces.logs import Log, Record, read_log
 from traces.schema_folder import read_schema

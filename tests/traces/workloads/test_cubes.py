@@ -5,7 +5,7 @@ import pytest
 from federation.errors import InputError
 from federation.settings import Settings
 from tests.federations import settings_for
-from tests.mediator.cubes.shop import CUBE, STAR, fill
+from tests.mediator.sources.cubes.shop import CUBE, STAR, fill
 from tests.servers import execute
 from traces.workloads import CUBE_WORKLOADS
 from traces.workloads.cubes import cube_queries, generate_cube_trace, survey_cube

@@ -1,6 +1,6 @@
 """A cube over a real TAP archive's table."""
 
-from tests.mediator.cubes.shop import judged
+from tests.mediator.sources.cubes.shop import judged
 
 TOTALS = "count(*), avg(parallax), sum(visits), max(mag)"
 

@@ -9,9 +9,9 @@ import pyvo
 
 from benchmarks.proxy import Proxy
 from federation.errors import CacheError, CancelledError, QueryError, SettingsError
+from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings, TableSettings
 from federation.sites import open_site
-from federation.trips import Cancellation, Trip
 from federation.types import Kind
 from mediator.core import Mediator
 from tests.dachs import FIRST_ID, ROW_LIMIT, STARS, generated_rows
@@ -118,11 +118,11 @@ def test_the_catalogue_has_types_units_keys_and_positions(plain):
 def test_a_catalogue_is_paged_and_kept_to_the_schemas_asked_for(dachs):
     url = f"tap+{dachs.url}"
     with closing(open_site(SiteSettings("vo", url, schemas=("SKY",), row_limit=6))) as site:
-        tables = site.reflect(Trip()).tables
+        tables = site.reflect(IOContext()).tables
     assert {t.name: len(t.columns) for t in tables} == {"stars": 8, "fields": 5, "readings": 2}
     misspelt = closing(open_site(SiteSettings("vo", url, schemas=("skyy",))))
     with misspelt as site, pytest.raises(SettingsError, match="did you mean sky"):
-        site.reflect(Trip())
+        site.reflect(IOContext())
 
 
 def test_a_table_larger_than_the_row_limit_loads_whole(cached):
@@ -282,7 +282,7 @@ def test_a_job_gives_the_answer_and_is_deleted_or_aborted(dachs, plain):
 
     slow = query("SELECT COUNT(*) FROM stars a, stars b, stars c WHERE a.ra + b.ra < c.ra")
     with closing(open_site(SiteSettings("vo", f"tap+{dachs.url}", sync_timeout=0))) as site:
-        [batch] = site.run(query("SELECT MAX(field) FROM fields"), Trip())
+        [batch] = site.run(query("SELECT MAX(field) FROM fields"), IOContext())
         assert (batch.column(0).to_pylist(), jobs(dachs)) == ([41], [])
         cancellation = Cancellation(60)
 
@@ -292,7 +292,7 @@ def test_a_job_gives_the_answer_and_is_deleted_or_aborted(dachs, plain):
 
         threading.Thread(target=cancel).start()
         with pytest.raises(CancelledError, match="was cancelled"):
-            list(site.run(slow, Trip(cancellation)))
+            list(site.run(slow, IOContext(cancellation)))
     assert jobs(dachs) == []
 
 

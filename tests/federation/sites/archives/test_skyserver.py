@@ -7,10 +7,10 @@ import pytest
 from benchmarks.proxy import Proxy
 from federation.catalogue import Cone
 from federation.errors import CancelledError, QueryError, SiteError
+from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings
 from federation.sites import open_site
 from federation.sql.tree import Item, Select, number
-from federation.trips import Cancellation, Trip
 from mediator.core import Mediator
 from tests.federations import ask, decisions, rows_of, same_rows, settings_for, sqlite_site
 from tests.skyserver_stand_in import FIRST_ID, FIRST_SPECTRUM, NOTES, OBJECTS, SPECTRA
@@ -116,7 +116,7 @@ def test_the_catalogue(plain):
 def test_functions_and_default_arguments_are_spelled_as_tsql(plain):
     sql = "SELECT fIAUFromEq(ra, DEFAULT) FROM PhotoObjAll"
     query = plain._planner.plan(sql, "tsql").subqueries[0].query
-    assert "dbo.[fIAUFromEq](t1.[ra], DEFAULT)" in plain.members.sites["sdss"].write(query)
+    assert "dbo.[fIAUFromEq](t1.[ra], DEFAULT)" in plain.registry.sites["sdss"].write(query)
 
 
 @pytest.mark.parametrize("clamps", [False, True])
@@ -178,7 +178,7 @@ def test_an_exception_is_the_querys_fault_and_a_wrong_url_the_sites(plain, skyse
         ask(plain, "SELECT CAST(class AS bigint) FROM SpecObjAll")
     site = open_site(SiteSettings("sdss", skyserver.url + "/en", **SITE))
     with pytest.raises(SiteError, match="should end in the release"):
-        site.reflect(Trip())
+        site.reflect(IOContext())
     site.close()
 
 
@@ -188,7 +188,7 @@ ONE = Select((Item("one", number(1)),))
 def test_a_refusal_for_asking_too_often_is_waited_out(skyserver):
     skyserver.per_minute, skyserver.minute = 2, 0.4
     site = open_site(SiteSettings("sdss", skyserver.url, queries_per_minute=3000))
-    assert [next(site.run(ONE, Trip())).num_rows for _ in range(4)] == [1] * 4
+    assert [next(site.run(ONE, IOContext())).num_rows for _ in range(4)] == [1] * 4
     assert skyserver.refusals
     site.close()
 
@@ -197,10 +197,10 @@ def test_sites_at_one_host_share_its_queries_a_minute(skyserver):
     with Proxy.before(skyserver.url) as proxy:
         one, two = (open_site(SiteSettings(name, proxy.url)) for name in "ab")
         for site in (one, two) * 30:
-            list(site.run(ONE, Trip()))
+            list(site.run(ONE, IOContext()))
         started = time.monotonic()
         with pytest.raises(CancelledError):
-            list(two.run(ONE, Trip(Cancellation(0.3))))
+            list(two.run(ONE, IOContext(Cancellation(0.3))))
         assert time.monotonic() - started < 30
         assert len(skyserver.statements) == 60
         one.close(), two.close()

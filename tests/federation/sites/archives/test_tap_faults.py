@@ -12,11 +12,11 @@ import pytest
 
 from federation.catalogue import Column, Table
 from federation.errors import CancelledError, QueryError, SettingsError, SiteError
+from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings, TableSettings
 from federation.sites import http, open_site
 from federation.sites.protocol import KeyRange, RepeatedKeyError
 from federation.sql.tree import Call, Cast, Item, Ref, Scan, Select
-from federation.trips import Cancellation, Trip
 from federation.types import ColumnType, Kind
 from tests.servers import free_port
 from tests.web_mock import Answer, web_mock
@@ -94,8 +94,8 @@ def values(batches):
     return [value for batch in batches for value in batch.column(0).to_pylist()]
 
 
-def run(site, trip=None):
-    return values(site.run(ids_of(table()), trip or Trip()))
+def run(site, io=None):
+    return values(site.run(ids_of(table()), io or IOContext()))
 
 
 @pytest.fixture(autouse=True)
@@ -129,10 +129,10 @@ def test_retries_are_bounded():
 
 
 def test_a_cut_reply_is_asked_for_again_and_both_are_paid_for():
-    trip = Trip()
+    io = IOContext()
     with site_that(Answer(200, WHOLE, cut=1500), Answer(200, WHOLE)) as site:
-        assert run(site, trip) == list(range(ROWS))
-    assert trip.bytes > 1500 + len(WHOLE)
+        assert run(site, io) == list(range(ROWS))
+    assert io.bytes > 1500 + len(WHOLE)
 
 
 GZIP = {"Content-Encoding": "gzip"}
@@ -152,8 +152,8 @@ GZIP = {"Content-Encoding": "gzip"}
 )
 def test_no_row_of_a_broken_reply_is_passed_on(answer):
     with site_that(answer) as site:
-        load = site.load(table("id"), COLUMNS[:1], None, KeyRange(), Trip())
-        for batches in (site.run(ids_of(table()), Trip()), load):
+        load = site.load(table("id"), COLUMNS[:1], None, KeyRange(), IOContext())
+        for batches in (site.run(ids_of(table()), IOContext()), load):
             with pytest.raises((SiteError, QueryError), match="site vo"):
                 next(batches)
 
@@ -161,20 +161,20 @@ def test_no_row_of_a_broken_reply_is_passed_on(answer):
 @pytest.mark.parametrize("key", [("id",), ("run", "place")])
 def test_a_limit_in_bytes_is_paged_under(key):
     with site_that(limited_in_bytes, row_limit=41) as site:
-        assert values(site.run(ids_of(table(*key)), Trip())) == list(range(ROWS))
-        ranges = site.key_ranges(table(*key), Trip())
+        assert values(site.run(ids_of(table(*key)), IOContext())) == list(range(ROWS))
+        ranges = site.key_ranges(table(*key), IOContext())
         assert [each.rows for each in ranges] == [40, 40, 10]
         for parts in (ranges, [KeyRange()]):
-            loads = (site.load(table(*key), COLUMNS, None, keys, Trip()) for keys in parts)
+            loads = (site.load(table(*key), COLUMNS, None, keys, IOContext()) for keys in parts)
             assert [value for load in loads for value in values(load)] == list(range(ROWS))
 
 
 def test_pages_by_a_key_that_repeats_are_no_answer():
     with site_that(limited_in_bytes) as site:
         with pytest.raises(SiteError, match="do not add up"):
-            list(site.run(ids_of(table("run")), Trip()))
+            list(site.run(ids_of(table("run")), IOContext()))
         with pytest.raises(RepeatedKeyError):
-            list(site.load(table("run"), COLUMNS, None, KeyRange(), Trip()))
+            list(site.load(table("run"), COLUMNS, None, KeyRange(), IOContext()))
 
 
 def job(phase, error=""):
@@ -216,7 +216,7 @@ def test_cancellation_ends_a_request_that_waits():
 
     with site_that(stalled, Answer(200, WHOLE), max_connections=1) as site:
         with pytest.raises(CancelledError):
-            run(site, Trip(cancellation))
+            run(site, IOContext(cancellation))
         assert len(run(site)) == ROWS
         release.set()
 
@@ -224,7 +224,7 @@ def test_cancellation_ends_a_request_that_waits():
 def test_a_table_too_slow_to_count_has_the_size_that_the_settings_give():
     for tables, rows in (({}, None), ({"Numbers": TableSettings(rows=10**9)}, 10**9)):
         with site_that(TIMED_OUT, tables=tables) as site:
-            assert site.statistics(table(), COLUMNS, Trip()).rows == rows
+            assert site.statistics(table(), COLUMNS, IOContext()).rows == rows
 
 
 def test_a_password_is_sent_and_never_shown():
@@ -235,7 +235,7 @@ def test_a_password_is_sent_and_never_shown():
     assert "cret" not in str(raised.value)
     down = open_site(SiteSettings("vo", f"tap+http://ann:secret@127.0.0.1:{free_port()}/tap"))
     with closing(down), pytest.raises(SiteError, match="site vo cannot be reached") as raised:
-        down.reflect(Trip())
+        down.reflect(IOContext())
     assert "secret" not in str(raised.value)
     with pytest.raises(SettingsError, match=r"site vo: .*tap\+https://host/path"):
         open_site(SiteSettings("vo", "tap://ann:secret@127.0.0.1/tap"))
@@ -244,5 +244,5 @@ def test_a_password_is_sent_and_never_shown():
 def test_a_service_without_cast_is_sent_none():
     total = Call("sum", (Cast(Ref("t", "id"), "double"),))
     with site_that(Answer(200, votable([(1,)]))) as site:
-        list(site.run(Select((Item("total", total),), Scan(table(), "t")), Trip()))
+        list(site.run(Select((Item("total", total),), Scan(table(), "t")), IOContext()))
     assert site.asked[0][1].form["QUERY"] == "SELECT SUM((t.id * 1e0)) AS c0 FROM numbers AS t"

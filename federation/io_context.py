@@ -1,0 +1,70 @@
+"""One visit to a site: the bytes it moves, and the means to stop it."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+
+from federation.errors import CancelledError
+
+
+class Cancellation:
+    """Stops the work of one query, from any thread. Its owner calls `expire` at the deadline."""
+
+    def __init__(self, timeout: float | None = None) -> None:
+        self.timeout = timeout
+        self.deadline = None if timeout is None else time.monotonic() + timeout
+        self._error: CancelledError | None = None
+        self._callbacks: list[Callable[[], object]] = []
+        self._lock = threading.Lock()
+
+    @property
+    def cancelled(self) -> bool:
+        return self._error is not None
+
+    def cancel(self, error: CancelledError | None = None) -> None:
+        """Interrupt whatever runs. This may block on the network: keep it off the event loop."""
+        with self._lock:
+            if self._error is not None:
+                return
+            self._error = error or CancelledError("the query was cancelled")
+            # Under the lock, so that no callback reaches a connection that has moved on.
+            for callback in self._callbacks:
+                with suppress(Exception):
+                    callback()
+
+    def expire(self) -> None:
+        message = f"the query ran past its deadline of {self.timeout:g} s"
+        self.cancel(CancelledError(message, code="timeout"))
+
+    def check(self) -> None:
+        if self.deadline is not None and time.monotonic() > self.deadline:
+            self.expire()
+        if self._error is not None:
+            raise CancelledError(self._error.message, code=self._error.code)
+
+    @contextmanager
+    def interrupting(self, callback: Callable[[], object]) -> Iterator[None]:
+        """Have `callback` called on cancellation; the error that it causes becomes ours."""
+        with self._lock:
+            self._callbacks.append(callback)
+        try:
+            self.check()
+            yield
+        except Exception:
+            self.check()
+            raise
+        finally:
+            with self._lock:
+                self._callbacks.remove(callback)
+
+
+@dataclass(slots=True)
+class IOContext:
+    """A site adds to `bytes` all that crosses the wire, both ways, at once and on failure too."""
+
+    cancellation: Cancellation = field(default_factory=Cancellation)
+    bytes: int = 0

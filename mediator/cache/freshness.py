@@ -1,0 +1,159 @@
+"""Noticing that a site has changed, and dropping what that affects.
+
+A site is an immutable release unless its settings give a `ttl` or a `version_query`. Whatever the
+settings, a changed URL or schema is noticed at the start, and a notice is acted on at once.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable
+
+from federation.catalogue import Table, TableId
+from federation.errors import SiteError
+from federation.io_context import Cancellation, IOContext
+from mediator.cache.cache import Cache
+from mediator.housekeeping import StalledError, holding
+from mediator.objects import Extent, ObjectId
+from mediator.sites.registry import SiteRegistry
+from mediator.sites.statistics import StatisticsCache
+
+log = logging.getLogger(__name__)
+
+#: Seconds before a site that did not answer is asked again unbidden.
+_PATIENCE = 5.0
+
+
+class Freshness:
+    def __init__(
+        self,
+        registry: SiteRegistry,
+        site_stats: StatisticsCache,
+        cache: Cache,
+        changed: Callable[[], None],
+    ) -> None:
+        """`changed` is called when a site's data or catalogue may have changed."""
+        self._registry = registry
+        self._site_stats = site_stats
+        self._cache = cache
+        self._changed = changed
+        self._next_asking: dict[str, float] = {}
+        #: Sites that hung when asked for their version. No query waits for them to be asked again.
+        self._silent: set[str] = set()
+        self._learnt_at = dict.fromkeys(registry.sites, time.time())
+        #: When each site was last asked what it holds, and the lock that is held meanwhile.
+        self._asked_at = dict.fromkeys(registry.sites, 0.0)
+        self._turns = {name: threading.Lock() for name in registry.sites}
+        #: Never held during a trip, so that a site that hangs holds up no other.
+        self._lock = threading.Lock()
+
+    def check(self, name: str, io: IOContext) -> None:
+        """Before a sub-query: make sure that what is cached of its site may be served."""
+        settings = self._registry.sites[name].settings
+        if settings.ttl is not None:
+            oldest = time.time() - settings.ttl
+            self._cache.expire(name, oldest)
+            if self._learnt_at[name] < oldest:
+                self._learnt_at[name] = time.time()
+                self._site_stats.forget(lambda id: id.site == name, name)
+        if settings.version_query and name not in self._silent:
+            self._ask_version(name, io)
+
+    def _ask_version(self, name: str, io: IOContext) -> None:
+        if time.monotonic() < self._next_asking.get(name, 0):
+            return
+        try:
+            with self._registry.briefly(name, io) as probe:
+                version = self._registry.sites[name].version(probe)
+        except SiteError as error:
+            if isinstance(error, StalledError):
+                self._silent.add(name)
+            self._next_asking[name] = time.monotonic() + _PATIENCE
+            log.warning("%s; what is cached of it is served as it is", error.message)
+        else:
+            self._take_version(name, version)
+
+    def confirm(self, name: str, io: IOContext) -> None:
+        """Ask the site for its version now, if it has one."""
+        site = self._registry.sites[name]
+        if site.settings.version_query:
+            self._take_version(name, site.version(io))
+
+    def _take_version(self, name: str, version: str) -> None:
+        interval = self._registry.sites[name].settings.version_interval
+        self._next_asking[name] = time.monotonic() + interval
+        # Under the lock, so that none finds the version unchanged before the cache is emptied.
+        with self._lock:
+            changed = version != self._registry.versions.get(name)
+            if changed:
+                log.info("site %s has a new version", name)
+                self._registry.set_version(name, version)
+                self._drop(name, None)
+            self._silent.discard(name)
+        if changed:
+            # Not under the trip's cancellation: a load that finds the change is stopped by it.
+            self._reflect(name, Cancellation())
+
+    def invalidate(self, name: str, table: Table | None = None) -> list[ObjectId]:
+        """Drop what is cached or loading of a site, or of a table and all the views beside it."""
+        with self._lock:
+            dropped = self._drop(name, table)
+        self._reflect(name, Cancellation())
+        return dropped
+
+    def revisit(self) -> None:
+        """Ask again the sites that were down or silent when they were last asked."""
+        for name in list(self._silent):
+            with self._registry.background(name) as io:
+                self._ask_version(name, io)
+        for name in list(self._registry.down):
+            if time.monotonic() >= self._next_asking.get(f"{name} down", 0):
+                self._reflect(name, Cancellation())
+
+    def look_for(self, names: Iterable[str], cancellation: Cancellation) -> None:
+        """Reflect these sites now, for a query that may need them."""
+        for name in names:
+            self._reflect(name, cancellation)
+
+    def _drop(self, name: str, table: Table | None) -> list[ObjectId]:
+        tables = self._registry.catalogue.tables
+
+        # A plain view may be read from its table's columns.
+        base = table.selection.table if table and table.selection else None
+
+        def is_affected(id: TableId) -> bool:
+            named = table is None or id.name in (table.id.name, base)
+            reads_it = named or id not in tables or tables[id].view
+            return id.site == name and reads_it
+
+        def holds_it(id: ObjectId) -> bool:
+            anchor = id.extent.anchor
+            by_anchor = anchor is not None and is_affected(
+                TableId(id.extent.table.site, anchor.table)
+            )
+            return by_anchor or is_affected(id.extent.table)
+
+        dropped = self._cache.drop(holds_it)
+        self._site_stats.forget(is_affected, name)
+        self._cache.forgive(is_affected)
+        return dropped
+
+    def _reflect(self, name: str, cancellation: Cancellation) -> None:
+        registry, arrived = self._registry, time.monotonic()
+        with holding(self._turns[name], cancellation):
+            if self._asked_at[name] > arrived:
+                return
+            asked = time.monotonic()
+            answer = registry.ask(name, cancellation)
+            self._asked_at[name] = asked
+            self._next_asking[f"{name} down"] = time.monotonic() + _PATIENCE
+            with self._lock:
+                before = {id: registry.release(Extent(id)) for id in registry.catalogue.tables}
+                registry.adopt({name: answer})
+                after = {id: registry.release(Extent(id)) for id in registry.catalogue.tables}
+                if after != before:
+                    self._site_stats.forget(lambda id: before.get(id) != after.get(id), name)
+                    self._cache.follow_catalogue()
+                self._changed()

@@ -1,0 +1,129 @@
+"""How many rows a cell holds: first as the site's statistics suggest, then as the rows showed."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import Any
+
+from federation.catalogue import Table
+from federation.statistics import ColumnStatistics, TableStatistics
+from mediator.cache.regions.cells import OUTSIDE, Index, ancestor, area, bounds
+
+_WHOLE_SKY = area(0, 360, -90, 90)
+_ROOT: Index = (-2, 0, 0)
+#: A counted cell speaks for the cells that share these ancestors, so many levels up.
+_KIN = (1, 3)
+_REMEMBERED = 100_000
+
+
+class Prior:
+    """Uniform over `sky_area_deg2`; else by the quantiles of ra and dec; else over all the sky."""
+
+    def __init__(self, table: Table, statistics: TableStatistics, rows: float) -> None:
+        assert table.sky is not None
+        ra, dec = (statistics.columns.get(name, ColumnStatistics()) for name in table.sky)
+        self._ra, self._dec = ra.quantiles, dec.quantiles
+        self._rows = rows
+        ranked = len(self._ra) > 1 and len(self._dec) > 1
+        self._ranked = ranked and not statistics.sky_area_deg2
+        self._density = rows / (statistics.sky_area_deg2 or _WHOLE_SKY)
+        inside = _mass(self._ra, 0, 360) * _mass(self._dec, -90, 90) if ranked else 1
+        self._outside = rows * min(1, 1 - inside + max(ra.null_fraction, dec.null_fraction))
+        self._by_band: dict[tuple[int, int], float] = {}
+
+    def rows(self, cell: Index) -> float:
+        if cell == OUTSIDE:
+            return self._outside
+        if self._ranked:
+            ra0, ra1, dec0, dec1 = bounds(cell)
+            return self._rows * _mass(self._ra, ra0, ra1) * _mass(self._dec, dec0, dec1)
+        level, _, y = cell
+        # From level 3 on, no cell is cut short at 360°.
+        if level < 3 or (rows := self._by_band.get((level, y))) is None:
+            rows = self._by_band[level, y] = min(self._rows, self._density * area(*bounds(cell)))
+        return rows
+
+
+class Density:
+    """What loads and answers have shown of one table's cells."""
+
+    def __init__(self) -> None:
+        #: Goes up whenever `rows` may answer differently.
+        self.epoch = 0
+        self._counted: dict[Index, float] = {}
+        self._at_least: dict[Index, float] = {}
+        #: Under an ancestor: the rows that counted cells had, and the rows that were expected.
+        self._kin: dict[Index, tuple[float, float]] = {}
+
+    def rows(self, cell: Index, prior: float) -> float:
+        if (counted := self._counted.get(cell)) is not None:
+            return counted
+        if self._kin and cell != OUTSIDE:
+            prior *= self._ratio(_kin_of(cell))
+        return max(round(prior), self._at_least.get(cell, 0))
+
+    def counted(self, cell: Index, rows: float, prior: float) -> None:
+        before = self._counted.get(cell)
+        if before == rows:
+            return
+        kin = [] if cell == OUTSIDE else _kin_of(cell)
+        expected = self.rows(cell, prior), [self._ratio(kin[at:]) for at in range(len(kin))]
+        self._counted[cell] = rows
+        for relative in dict.fromkeys(kin):
+            had, hoped = self._kin.get(relative, (0.0, 0.0))
+            self._kin[relative] = had + rows - (before or 0), hoped + prior * (before is None)
+        self.epoch += expected != (rows, [self._ratio(kin[at:]) for at in range(len(kin))])
+        self._trim(self._counted)
+        self._trim(self._kin)
+
+    def at_least(self, cell: Index, rows: float) -> None:
+        if cell not in self._counted and rows > self._at_least.get(cell, 0):
+            self._at_least[cell] = rows
+            self.epoch += 1
+            self._trim(self._at_least)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "counted": [[*cell, rows] for cell, rows in self._counted.items()],
+            "at_least": [[*cell, rows] for cell, rows in self._at_least.items()],
+            "kin": [[*cell, *sums] for cell, sums in self._kin.items()],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._counted = {(level, x, y): rows for level, x, y, rows in state["counted"]}
+        self._at_least = {(level, x, y): rows for level, x, y, rows in state["at_least"]}
+        self._kin = {(level, x, y): (a, b) for level, x, y, a, b in state["kin"]}
+        self.epoch += 1
+
+    def _ratio(self, kin: Sequence[Index]) -> float:
+        for relative in kin:
+            if known := self._kin.get(relative):
+                # A few rows on each side keep one small count from swaying it.
+                steps = round(4 * math.log2((max(0, known[0]) + 20) / (known[1] + 20)))
+                return math.exp2(steps / 4)
+        return 1.0
+
+    def _trim(self, records: dict[Index, Any]) -> None:
+        if len(records) > _REMEMBERED:
+            self.epoch += 1
+            for cell in list(records)[: _REMEMBERED // 2]:
+                del records[cell]
+
+
+def _kin_of(cell: Index) -> list[Index]:
+    return [ancestor(cell, max(0, cell[0] - steps)) for steps in _KIN] + [_ROOT]
+
+
+def _mass(quantiles: Sequence[float], low: float, high: float) -> float:
+    return _below(quantiles, high) - _below(quantiles, low)
+
+
+def _below(quantiles: Sequence[float], value: float) -> float:
+    above = bisect_left(quantiles, value)
+    if above in (0, len(quantiles)):
+        return above / len(quantiles)
+    low, high = quantiles[above - 1], quantiles[above]
+    within = (value - low) / (high - low)
+    return (above - 1 + (within if math.isfinite(within) else 0.5)) / (len(quantiles) - 1)

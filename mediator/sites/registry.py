@@ -1,0 +1,185 @@
+"""The open sites and their catalogue. A site that is down keeps the catalogue it last had."""
+
+from __future__ import annotations
+
+import logging
+import re
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, suppress
+from sqlite3 import Error as SQLiteError
+from typing import NamedTuple
+
+from federation.catalogue import Catalogue, TableId
+from federation.declarations import declared
+from federation.errors import SiteError
+from federation.io_context import Cancellation, IOContext
+from federation.settings import Settings
+from federation.sites import open_site
+from federation.sites.protocol import Reflection
+from mediator.housekeeping import Housekeeper
+from mediator.objects import Extent
+from mediator.sites.snapshots import digest, fingerprint, reflection_from, reflection_json
+from mediator.store.file import CacheFile, unless_damaged
+
+log = logging.getLogger(__name__)
+
+_PASSWORD = re.compile(r"(?<=://)([^:/@]*):[^/]*@|password=[^&]*")
+#: Of the queries' timeout: how long a site may be silent when asked about what it holds.
+_PATIENCE_SHARE = 0.1
+
+
+class SiteDescription(NamedTuple):
+    version: str | None
+    reflection: Reflection
+
+
+class SiteRegistry:
+    def __init__(self, settings: Settings, file: CacheFile, housekeeper: Housekeeper) -> None:
+        self.sites = {name: open_site(site) for name, site in settings.sites.items()}
+        #: Why each site that could not be reflected since the start could not.
+        self.down: dict[str, SiteError] = {}
+        self.versions: dict[str, str] = {}
+        #: The sites that have a newer version than `catalogue` describes.
+        self.outdated: set[str] = set()
+        self._file = file
+        self._housekeeper = housekeeper
+        self._timeout = settings.service.timeout
+        self._reflections: dict[str, Reflection] = {}
+        self._fingerprints: dict[TableId, str] = {}
+        self._unbooked: Counter[str] = Counter()
+        self._lock = threading.Lock()
+        try:
+            for name in self.sites:
+                self._recall(name)
+            with ThreadPoolExecutor(8) as pool:
+                self.adopt(dict(zip(self.sites, pool.map(self.ask, self.sites), strict=True)))
+        except BaseException:
+            self.close()
+            raise
+
+    def ask(
+        self, name: str, cancellation: Cancellation | None = None
+    ) -> SiteDescription | SiteError:
+        """What a site holds, or why it did not say. Nothing changes until that is adopted."""
+        site = self.sites[name]
+        try:
+            with (
+                self.background(name, cancellation) as background,
+                self.briefly(name, background) as io,
+            ):
+                version = site.version(io) if site.settings.version_query else None
+                return SiteDescription(version, site.reflect(io))
+        except SiteError as error:
+            return error
+
+    def adopt(self, answers: dict[str, SiteDescription | SiteError]) -> None:
+        """Make a new `catalogue` with these sites' answers."""
+        for name, answer in answers.items():
+            if isinstance(answer, SiteError):
+                if name not in self.down:
+                    log.warning("%s", answer.message)
+                self.down[name] = answer
+                continue
+            self._reflections[name] = answer.reflection
+            if answer.version is not None:
+                self.versions[name] = answer.version
+            self._save(name)
+        parts = [
+            declared(self._reflections[n], s.settings)
+            for n, s in self.sites.items()
+            if n in self._reflections
+        ]
+        tables = [table for part in parts for table in part.tables]
+        kinds = {name: site.kind for name, site in self.sites.items()}
+        self._fingerprints = {table.id: fingerprint(table) for table in tables}
+        self.catalogue = Catalogue(tables, kinds, (f for part in parts for f in part.functions))
+        for name, answer in answers.items():
+            if isinstance(answer, SiteDescription):
+                self.down.pop(name, None)
+                self.outdated.discard(name)
+
+    def is_known(self, name: str) -> bool:
+        return name in self._reflections
+
+    def release(self, extent: Extent) -> str | None:
+        """What the extent's rows depend on, as one word; None if its table is gone."""
+        site = extent.table.site
+        ids = [extent.table, *([TableId(site, extent.anchor.table)] if extent.anchor else [])]
+        prints = [self._fingerprints.get(id) for id in ids]
+        if None in prints:
+            return None
+        return digest([self._address(site), self.versions.get(site), prints])
+
+    def site_release(self, name: str) -> str:
+        """The same for what depends on no one table."""
+        return digest([self._address(name), self.versions.get(name)])
+
+    def set_version(self, name: str, version: str) -> None:
+        self.outdated.add(name)
+        self.versions[name] = version
+        self._save(name)
+
+    @contextmanager
+    def background(
+        self, name: str, cancellation: Cancellation | None = None
+    ) -> Iterator[IOContext]:
+        """A trip that no query is to pay for. Its bytes are booked with the site's next entry."""
+        io = IOContext(cancellation or Cancellation())
+        try:
+            yield io
+        finally:
+            with self._lock:
+                self._unbooked[name] += io.bytes
+
+    @contextmanager
+    def briefly(self, name: str, io: IOContext) -> Iterator[IOContext]:
+        """A part of a trip that can be done without: a `SilenceError` ends it, and not the trip."""
+        site, part = self.sites[name], IOContext(Cancellation())
+        patience = self._timeout * _PATIENCE_SHARE
+        if site.kind in ("tap", "skyserver"):
+            patience += site.settings.sync_timeout
+        try:
+            with (
+                io.cancellation.interrupting(part.cancellation.cancel),
+                self._housekeeper.unless_silent(
+                    name, part.cancellation, lambda: part.bytes, patience
+                ),
+            ):
+                yield part
+        finally:
+            io.bytes += part.bytes
+
+    def unless_silent(
+        self, name: str, cancellation: Cancellation, progress: Callable[[], int]
+    ) -> AbstractContextManager[None]:
+        """Work at a site that may take any time, but not be silent for longer than a query."""
+        return self._housekeeper.unless_silent(name, cancellation, progress, self._timeout)
+
+    def take_unbooked(self, name: str) -> int:
+        with self._lock:
+            return self._unbooked.pop(name, 0)
+
+    def close(self) -> None:
+        for site in self.sites.values():
+            site.close()
+
+    def _address(self, name: str) -> str:
+        """A new password is no new site."""
+        return digest(_PASSWORD.sub(r"\1", self.sites[name].settings.url))
+
+    def _save(self, name: str) -> None:
+        saved = {"address": self._address(name), "version": self.versions.get(name)}
+        # It is only for a start while the site is down, so a full disk need not stop anything.
+        with suppress(SQLiteError):
+            self._file.remember(f"site {name}", saved | reflection_json(self._reflections[name]))
+
+    def _recall(self, name: str) -> None:
+        saved = self._file.recall(f"site {name}")
+        with unless_damaged(f"site {name}"):
+            if saved is not None and saved["address"] == self._address(name):
+                version, self._reflections[name] = saved["version"], reflection_from(saved)
+                if version is not None and self.sites[name].settings.version_query:
+                    self.versions[name] = version

@@ -1,0 +1,1 @@
+"""The places that an answer can come from, a folder for each."""

@@ -1,0 +1,1 @@
+"""Answers evaluated on the cached columns."""

@@ -1,0 +1,175 @@
+"""Evaluating a sub-query on the cache.
+
+The whole result is taken before any of it is passed on. So a failure can still become a bypass,
+and a slow client keeps nothing pinned.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+
+import pyarrow as pa
+
+from federation.catalogue import Column
+from federation.errors import QueryError
+from federation.io_context import Cancellation, IOContext
+from federation.semantics import GUARD, NotIdenticalError, Translation, semantics_of
+from federation.sites.protocol import Site
+from federation.sql.tree import Input, Query, output_names
+from federation.sql.walk import conjunction
+from mediator.cache.cache import Cache
+from mediator.decisions import Verdict
+from mediator.engine.protocol import Engine, EngineError, Rows
+from mediator.engine.spool import Spool
+from mediator.objects import Extent, ObjectId
+from mediator.planner.split_rows import PARTS, split_rows
+from mediator.store.file import is_damage
+from mediator.store.look_ups import look_up
+from mediator.store.manifest import Stored
+from mediator.store.pruning import ranges_of
+from mediator.store.scans import CachedScan, DamagedObjectError, scan_of
+from mediator.yields.shares import columns_of
+
+log = logging.getLogger(__name__)
+
+
+class NotServedError(Exception):
+    """The cache cannot answer after all. The message is the reason for the bypass."""
+
+
+@dataclass(slots=True)
+class Reader:
+    cache: Cache
+    engine: Engine
+    spill: Path
+
+    def whole(
+        self,
+        query: Query,
+        translation: Translation,
+        kind: str,
+        verdict: Verdict,
+        cancellation: Cancellation,
+    ) -> Spool:
+        with self.using(verdict.objects) as objects:
+            scans = self._scans(query, verdict, objects)
+            with self.watching(scans.values()):
+                found = look_up(query, *scans.values()) if len(scans) == 1 else None
+                types = [type.arrow for type in translation.types]
+                if found is not None and found.schema.types == types:
+                    return Spool([found], self.spill)
+                return self.evaluate(translation, kind, scans, cancellation)
+
+    @contextmanager
+    def using(self, ids: Iterable[ObjectId]) -> Iterator[list[Stored]]:
+        objects = self.cache.store.use(ids)
+        if objects is None:
+            raise NotServedError("what it reads is no longer cached, or could not be loaded")
+        try:
+            yield list(objects.values())
+        finally:
+            self.cache.store.release(objects.values())
+
+    @contextmanager
+    def watching(self, scans: Iterable[CachedScan]) -> Iterator[None]:
+        """Drop an object that these scans find damaged."""
+        try:
+            yield
+        except (NotServedError, DamagedObjectError) as error:
+            damage = next((scan.failure for scan in scans if scan.failure), None)
+            if damage is None:
+                raise
+            self._discard(damage)
+            raise NotServedError(str(damage)) from error
+
+    def in_parts(
+        self, query: Query, local: Query, site: Site, verdict: Verdict, io: IOContext
+    ) -> Spool:
+        """The cached rows' part, and the site's part for the verdict's remainder, merged."""
+        ours, theirs = split_rows(local, site.kind), split_rows(query, site.kind)
+        if ours is None or theirs is None or len(ours.part.items) != len(theirs.part.items):
+            raise NotServedError("its result cannot be put together exactly from two parts")
+        semantics, names = semantics_of(site.kind), output_names(ours.part)
+        try:
+            first = semantics.translate(ours.part)
+            columns = tuple(map(Column, names, first.types))
+            merge = semantics.translate(replace(ours.merge, source=Input(PARTS, PARTS, columns)))
+        except NotIdenticalError as error:
+            raise NotServedError(str(error)) from None
+        schema = pa.schema(column.type.field(column.name) for column in columns)
+        remainder = replace(theirs.part, where=conjunction([theirs.part.where, verdict.remainder]))
+        with ExitStack() as stack:
+            cached = self.whole(ours.part, first, site.kind, verdict, io.cancellation)
+            stack.callback(cached.close)
+            shipped = stack.enter_context(closing(site.run(remainder, io)))
+            try:
+                parts = Spool(_as(schema, chain(cached.batches(), shipped)), self.spill)
+            except QueryError as error:
+                # An archive may take the query itself, and not with its remainder's filter.
+                if error.code != "too_large":
+                    raise
+                raise NotServedError(error.message) from None
+            except OSError as error:
+                raise self._no_room(error) from error
+            stack.callback(parts.close)
+            return self.evaluate(merge, site.kind, {PARTS: parts}, io.cancellation)
+
+    def _scans(
+        self, query: Query, verdict: Verdict, objects: list[Stored]
+    ) -> dict[str, CachedScan]:
+        by_extent: dict[Extent, list[Stored]] = {}
+        for stored in objects:
+            by_extent.setdefault(stored.id.extent, []).append(stored)
+        ranges, scans = ranges_of(query), {}
+        for alias, (table, columns) in columns_of(query).items():
+            groups = {extent: by_extent[extent] for extent in verdict.reads[alias]}
+            names = [column.name for column in columns]
+            for group in groups.values():
+                if not set(names) <= {name for stored in group for name in stored.columns}:
+                    raise NotServedError(f"some columns of {table.id} could not be loaded")
+            scans[alias] = scan_of(self.cache.store, table, names, groups, ranges.get(alias, {}))
+        return scans
+
+    def evaluate(
+        self,
+        translation: Translation,
+        kind: str,
+        tables: Mapping[str, Rows],
+        cancellation: Cancellation,
+    ) -> Spool:
+        try:
+            with closing(self.engine.run(translation, kind, tables, cancellation)) as batches:
+                return Spool(batches, self.spill)
+        except EngineError as error:
+            guarded = str(error).partition(GUARD)[2]
+            raise NotServedError(guarded or f"the cache could not evaluate it: {error}") from error
+        except OSError as error:
+            raise self._no_room(error) from error
+
+    def _no_room(self, error: OSError) -> NotServedError:
+        log.error("cannot write to the spill folder %s: %s", self.spill, error)
+        return NotServedError("there is no room on disk for its result")
+
+    def _discard(self, damage: DamagedObjectError) -> None:
+        log.error("%s; it is dropped, and its queries are bypassed", damage)
+        if damage.__cause__ is not None and is_damage(damage.__cause__):
+            self.cache.file_failed(damage.__cause__)
+        else:
+            self.cache.drop(lambda id: id == damage.id)
+
+
+def _as(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        # SQLite types a result by its values, so a column of none but NULLs may come as anything.
+        columns = [
+            pa.nulls(len(column), field.type) if column.null_count == len(column) else column
+            for column, field in zip(batch.columns, schema, strict=True)
+        ]
+        if [column.type for column in columns] != schema.types:
+            raise NotServedError("the site's part of its result has other types than the cache's")
+        yield pa.RecordBatch.from_arrays(columns, schema=schema)

@@ -1,0 +1,221 @@
+"""A sub-query's answer from peers: one's own answer, or columns of several beside those here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from federation.catalogue import Column, Table
+from federation.io_context import Cancellation
+from federation.semantics import Translation
+from federation.sql.tree import Query
+from federation.types import empty_batch
+from mediator.decisions import Verdict
+from mediator.engine.protocol import Rows
+from mediator.engine.spool import Spool
+from mediator.objects import ALL_COLUMNS, Extent, ObjectId
+from mediator.sources.columns.reader import NotServedError, Reader
+from mediator.sources.peers.access_paths import Replica
+from mediator.sources.peers.adviser import PeerVerdict
+from mediator.sources.peers.codec import PeerError
+from mediator.sources.peers.messages import Bounds, Pick
+from mediator.sources.peers.pushdown import (
+    MOST_PICKED,
+    POSITION,
+    FilteredRows,
+    Holder,
+    Positions,
+    PushedFilter,
+    filter_rows,
+    filters_of,
+    gaps_of,
+    gather,
+)
+from mediator.store.chunks import DamagedChunkError
+from mediator.store.manifest import Stored
+from mediator.store.scans import CachedScan, scan_of
+from mediator.yields.shares import columns_of
+
+if TYPE_CHECKING:
+    from mediator.sources.peers.look_up import PeerLookUp
+
+_ALL_ROWS = 10**15
+
+
+@dataclass(slots=True)
+class _Assembled:
+    """A scan's rows: the extents that are all here, and those with borrowed columns."""
+
+    own: CachedScan
+    borrowed: list[pa.Table]
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.own.schema
+
+    @property
+    def size(self) -> int:
+        return self.own.size + sum(int(table.nbytes) for table in self.borrowed)
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        yield from self.own.batches()
+        for table in self.borrowed:
+            yield from table.to_batches()
+
+
+@dataclass(slots=True)
+class PeerReader(Reader):
+    visit: PeerLookUp
+
+    def whole(
+        self,
+        query: Query,
+        translation: Translation,
+        kind: str,
+        verdict: Verdict,
+        cancellation: Cancellation,
+    ) -> Spool:
+        assert isinstance(verdict, PeerVerdict)
+        visit, sources = self.visit, verdict.route.sources
+        try:
+            if verdict.route.answered:
+                try:
+                    size = sum(source.holding.size for source in sources.values())
+                    return visit.ask(next(iter(sources.values())).peer, translation.types, size)
+                except PeerError:
+                    if not (sources := self._others(verdict)):
+                        raise
+            lent = {id: sources[key] for key, id in verdict.lacking.items()}
+            with self.using(verdict.objects) as objects:
+                scans = self._assembled(query, verdict, objects, lent)
+                own = [scan.own for scan in scans.values()]
+                tables: Mapping[str, Rows] = scans
+                with self.watching(own):
+                    return self.evaluate(translation, kind, tables, cancellation)
+        except PeerError as error:
+            raise NotServedError(str(error)) from None
+
+    def _others(self, verdict: PeerVerdict) -> dict[str, Replica]:
+        """Lenders in place of a peer that has not answered, if borrowing still beats a bypass."""
+        findings, usable = self.visit.findings, self.visit.links.node.neighbours.usable
+        lenders = {}
+        for key in verdict.lacking:
+            able = (s for s in findings.sources[key] if s.holding.lendable and usable(s.peer))
+            if (source := next(able, None)) is None:
+                return {}
+            lenders[key] = source
+        return lenders if findings.is_cheap(lenders, 1) else {}
+
+    def _assembled(
+        self,
+        query: Query,
+        verdict: Verdict,
+        objects: list[Stored],
+        lent: Mapping[ObjectId, Replica],
+    ) -> dict[str, _Assembled]:
+        scans = {}
+        whole = sum(source.holding.size for source in lent.values()) or 1
+        worth = self.visit.findings.estimate / whole
+        # The query may be only the cached part of the sub-query.
+        sieves = filters_of(query, self.visit.statistics)
+        for alias, (table, columns) in columns_of(query).items():
+            extents = verdict.reads[alias]
+            here = {e: [each for each in objects if each.id.extent == e] for e in extents}
+            columns = columns or (_any_column(table, [*verdict.objects, *lent]),)
+            own, borrowed = {}, []
+            for extent, group in here.items():
+                have = {name for stored in group for name in stored.columns}
+                if lacking := [column for column in columns if column.name not in have]:
+                    sources = {column: _lender(lent, extent, column) for column in lacking}
+                    if alias in sieves and all(each.share < 1 for each in sources.values()):
+                        arrays = self._sifted(sieves[alias], columns, group, sources, worth)
+                    else:
+                        arrays = self._joined(table, columns, extent, group, sources, worth)
+                    schema = pa.schema(column.type.field(column.name) for column in columns)
+                    borrowed.append(pa.table([arrays[n] for n in schema.names], schema=schema))
+                else:
+                    own[extent] = group
+            names = [column.name for column in columns]
+            scans[alias] = _Assembled(scan_of(self.cache.store, table, names, own, {}), borrowed)
+        return scans
+
+    def _joined(
+        self,
+        table: Table,
+        columns: tuple[Column, ...],
+        extent: Extent,
+        group: list[Stored],
+        sources: Mapping[Column, Replica],
+        worth: float,
+    ) -> dict[str, pa.ChunkedArray]:
+        """One extent's columns, from here and from peers, side by side."""
+        worth *= sum(source.holding.size for source in sources.values())
+        links, errand = self.visit.links, self.visit.errand
+        arrays, rows = links.borrow(sources, 0, _ALL_ROWS, worth, table.site, errand)
+        if names := [column.name for column in columns if column not in sources]:
+            scan = scan_of(self.cache.store, table, names, {extent: group}, {})
+            with self.watching([scan]):
+                own = pa.Table.from_batches(list(scan.batches()), scan.schema)
+            if own.num_rows != rows:
+                raise PeerError(f"a peer has other rows of {extent} than are cached here")
+            arrays.update(zip(names, own.columns, strict=True))
+        return arrays
+
+    def _sifted(
+        self,
+        sieve: PushedFilter,
+        columns: tuple[Column, ...],
+        group: list[Stored],
+        sources: Mapping[Column, Replica],
+        worth: float,
+    ) -> dict[str, pa.ChunkedArray]:
+        """The same, less rows that are outside the sieve's ranges."""
+        visit = self.visit
+
+        def at_peer(lent: dict[Column, Replica]) -> Holder:
+            size = sum(source.holding.size for source in lent.values())
+            terms = worth * size, min(3 * size, visit.most_borrowed), sieve.table.site, visit.errand
+            return lambda within, picked: visit.links.pick(
+                lent, Pick(within, None if picked is None else gaps_of(picked)), *terms
+            )
+
+        def here(within: dict[str, Bounds], picked: Positions | None) -> FilteredRows:
+            owners = {c.name: s for c in own for s in group if c.name in s.columns}
+            schema = pa.schema([POSITION, *(column.type.field(column.name) for column in own)])
+            typed, rows = [], 0
+            try:
+                for batch in filter_rows(self.cache.store, owners, within, picked):
+                    typed.append(pa.record_batch(batch.columns, schema=schema))
+                    if (rows := rows + batch.num_rows) > MOST_PICKED:
+                        raise NotServedError("it has too many rows to borrow the rest of them")
+            except DamagedChunkError as error:
+                self.cache.drop({stored.id for stored in owners.values()}.__contains__)
+                raise NotServedError(f"its columns are damaged: {error}") from None
+            return FilteredRows(
+                pa.Table.from_batches(typed or [empty_batch(schema)]), sum(group[0].counts)
+            )
+
+        own = [column for column in columns if column not in sources]
+        holders: list[tuple[Sequence[Column], Holder]] = [(own, here)] if own else []
+        for peer in dict.fromkeys(source.peer for source in sources.values()):
+            lent = {column: source for column, source in sources.items() if source.peer == peer}
+            holders.append((list(lent), at_peer(lent)))
+        if (arrays := gather(sieve, holders)) is None:
+            raise PeerError(f"peers' rows of {sieve.table} are too many, or do not line up")
+        return arrays
+
+
+def _lender(lent: Mapping[ObjectId, Replica], extent: Extent, column: Column) -> Replica:
+    source = lent.get(ObjectId(extent, column.name)) or lent.get(ObjectId(extent, ALL_COLUMNS))
+    if source is None:
+        raise NotServedError(f"some columns of {extent.table} could not be loaded")
+    return source
+
+
+def _any_column(table: Table, ids: list[ObjectId]) -> Column:
+    """The one that stands for the rows of a scan that names none."""
+    names = {id.column for id in ids if id.extent.table == table.id}
+    return next((column for column in table.columns if column.name in names), table.columns[0])
