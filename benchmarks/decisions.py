@@ -16,8 +16,7 @@ from federation.settings import POLICIES, CacheSettings
 from federation.sql.tree import Item, Op, Query, Ref, Scan, Select, number
 from federation.statistics import TableStatistics
 from federation.types import ColumnType, Kind
-from mediator.cache.advice import new_adviser
-from mediator.decisions import Adviser
+from mediator.cache.advice.adviser import Adviser
 from mediator.objects import Cell, Extent, ObjectId
 from traces.schema_folder import Schema
 from traces.simulation import SchemaFacts
@@ -49,9 +48,7 @@ class Trial:
         catalogue = Catalogue([SKY], {"site": "sqlite"})
         facts = SchemaFacts(Schema(catalogue, {SKY.id: STATISTICS}, {}, ()))
         capacity = objects * OBJECT_BYTES
-        self.adviser: Adviser = new_adviser(
-            CacheSettings(policy=policy), capacity, catalogue, facts
-        )
+        self.adviser = Adviser(CacheSettings(policy=policy), capacity, catalogue, facts)
         self.cached = list(range(objects // len(NAMES)))
         self.next = len(self.cached)
         self.random = Random(0)

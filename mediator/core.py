@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import pyarrow as pa
 
@@ -25,7 +26,6 @@ from federation.settings import Settings
 from federation.statistics import TableStatistics
 from federation.types import type_of_field
 from mediator.cache import contents
-from mediator.cache.advice import new_adviser
 from mediator.cache.cache import Cache
 from mediator.cache.freshness import Freshness
 from mediator.cache.loader import Loader
@@ -34,7 +34,8 @@ from mediator.engine.duck import DuckEngine
 from mediator.execution.answer import Answer, QueryContext
 from mediator.execution.explain import explain
 from mediator.execution.federated import Executor
-from mediator.execution.subqueries import Runner
+from mediator.execution.runner import Runner
+from mediator.execution.sources import Services, SourceOpener
 from mediator.execution.views import Views
 from mediator.housekeeping import Housekeeper
 from mediator.ledger import Cost, Ledger
@@ -42,14 +43,9 @@ from mediator.planner import Plan, Planner, SubQuery
 from mediator.query_log import QueryLog
 from mediator.sites.registry import SiteRegistry
 from mediator.sites.statistics import StatisticsCache
-from mediator.sources.columns.reader import Reader
 from mediator.store.file import CacheFile
 from mediator.store.store import Store
 from mediator.yields.estimator import Estimator
-
-if TYPE_CHECKING:
-    from mediator.sources.cubes.source import CubeSource
-    from mediator.sources.peers.cooperation import PeerGroup
 
 T = TypeVar("T")
 
@@ -57,18 +53,39 @@ T = TypeVar("T")
 _ENGINE_SHARE, _HOT_SHARE = 0.35, 0.25
 
 
+#: The folders of `mediator.sources`, each with an `open_source`. One may use those before it.
+SOURCES = (
+    "site",
+    "columns",
+    "cubes",
+    "peers",
+)
+
+
 class Mediator:
-    def __init__(self, settings: Settings, *, sequential: bool = False) -> None:
-        """With `sequential`, sub-queries and loads run one at a time, so that a run repeats."""
+    """Answers statements on a federation, from its sites and from a cache that it manages.
+
+    with Mediator(settings) as mediator, mediator.query("SELECT ra FROM Star") as answer:
+        table = answer.read_all()
+    """
+
+    def __init__(
+        self, settings: Settings, *, sequential: bool = False, sources: Sequence[SourceOpener] = ()
+    ) -> None:
+        """With `sequential`, sub-queries and loads run one at a time, so that a run repeats.
+
+        `sources` are opened after the product's own.
+        """
         self.settings = settings
         self._closing = ExitStack()
         try:
-            self._open(sequential)
+            own = [import_module(f"mediator.sources.{name}").open_source for name in SOURCES]
+            self._open(sequential, [*own, *sources])
         except BaseException:
             self._closing.close()
             raise
 
-    def _open(self, sequential: bool) -> None:
+    def _open(self, sequential: bool, openers: Sequence[SourceOpener]) -> None:
         settings, on_close = self.settings, self._closing.callback
         self._log = settings.service.query_log and QueryLog(settings.service.query_log)
         self.file = CacheFile(settings.cache.path)
@@ -83,9 +100,7 @@ class Mediator:
         self._estimator = Estimator(self.site_stats.statistics)
         self._planner = Planner(self.catalogue)
         self.capacity = store.capacity = settings.cache.size.resolve(self.federation_bytes)
-        self.peers = peers = self._cooperation()
-        advising = peers.new_adviser if peers else new_adviser
-        self.cache = Cache(settings.cache, store, self.registry, self.site_stats, advising)
+        self.cache = Cache(settings.cache, store, self.registry, self.site_stats)
         self._freshness = Freshness(self.registry, self.site_stats, self.cache, self._site_changed)
         self.spill = Path(f"{settings.cache.path}.spill")
         shutil.rmtree(self.spill, ignore_errors=True)
@@ -93,20 +108,20 @@ class Mediator:
         on_close(shutil.rmtree, self.spill, ignore_errors=True)
         engine = DuckEngine(self.spill, int(settings.service.memory * _ENGINE_SHARE))
         on_close(engine.close)
-        supply = peers.supply if peers else None
-        loader = Loader(self.cache, self.registry, self.ledger, self._freshness.confirm, supply)
-        reader = Reader(self.cache, engine, self.spill)
-        learning = (self.registry, self.site_stats, self._freshness, self._estimator)
-        self._cubes = self._open_cubes(reader)
-        caching = (self.cache, loader, reader, self.ledger)
-        self._runner = Runner(*learning, *caching, sequential, sources=self._cubes)
+        loader = Loader(self.cache, self.registry, self.ledger, self._freshness.confirm)
+        parts = (self.registry, self.site_stats, self._estimator, self.cache, loader, self.ledger)
+        services = Services(settings, *parts, engine, self.spill, sequential)
+        self.sources = services.sources
+        for source in filter(None, (opener(services) for opener in openers)):
+            self.sources[source.name] = source
+            on_close(source.close)
+        ownerless = [s for s in self.cache.results() if s.recipe.owner not in self.sources]
+        self.cache.drop_results(ownerless)
         # A versioned cube notices stale columns by the views and tables that a sub-query names.
-        if not any(cube.version for cube in settings.cubes.values()):
-            self._runner.views = Views(self.registry, self.site_stats, self.cache)
-        if peers is not None:
-            peers.join(self._runner, self._cubes)
-            on_close(peers.close)
-        self._executor = Executor(self._runner, engine, self.spill)
+        versioned = any(cube.version for cube in settings.cubes.values())
+        views = None if versioned else Views(self.registry, self.site_stats, self.cache)
+        self._runner = Runner(services, self._freshness, views)
+        self._executor = Executor(self._runner)
         self._manual = ManualControl(
             self.cache, loader, self.site_stats, self._freshness, self.ledger
         )
@@ -117,28 +132,9 @@ class Mediator:
         self._housekeeper.every(0.25, self._flush)
         self._housekeeper.every(5, self._save)
         self._housekeeper.every(1, self._freshness.revisit)
-        for seconds, chore in peers.chores if peers else ():
-            self._housekeeper.every(seconds, chore)
-
-    def _cooperation(self) -> PeerGroup | None:
-        if self.settings.peers is None:
-            return None
-        from mediator.sources.peers.cooperation import PeerGroup
-
-        return PeerGroup(self.settings, self.registry, self.site_stats)
-
-    def _open_cubes(self, reader: Reader) -> list[CubeSource]:
-        self.cache.drop_results(
-            stored
-            for stored in self.cache.results()
-            if stored.layout.recipe
-            and stored.layout.recipe.terms.get("cube") not in self.settings.cubes
-        )
-        if not self.settings.cubes:
-            return []
-        from mediator.sources.cubes.source import open_cubes
-
-        return open_cubes(self.settings, self.registry, self.site_stats, reader)
+        for source in self.sources.values():
+            for seconds, chore in source.chores():
+                self._housekeeper.every(seconds, chore)
 
     @property
     def catalogue(self) -> Catalogue:
@@ -199,8 +195,7 @@ class Mediator:
             "policy": self.settings.cache.policy,
             "granularity": self.settings.cache.granularity,
             "sites": {name: figures(*sites.get(name, (0, Cost())), used[name]) for name in used},
-            **({"peers": self.peers.describe()} if self.peers else {}),
-            "cubes": {cube.settings.name: cube.stats() for cube in self._cubes},
+            **{k: v for source in self.sources.values() for k, v in source.stats().items()},
         }
 
     def contents(self) -> dict[str, Any]:
@@ -234,8 +229,8 @@ class Mediator:
         """Take notice that a site, or a `site.table`, has changed in its data or its schema."""
         site = next((site for site in self.registry.sites if site.lower() == name.lower()), None)
         table = None if site else self._table(name)
-        if self.peers is not None:
-            self.peers.notice(table.site if table else str(site))
+        for source in self.sources.values():
+            source.notice(table.site if table else str(site))
         dropped = self._freshness.invalidate(table.site if table else str(site), table)
         return {"evicted": sorted(map(str, dropped))}
 
@@ -356,8 +351,8 @@ class Mediator:
         with self._writing():
             self.cache.save()
             self.site_stats.save()
-            for cube in self._cubes:
-                cube.save()
+            for source in self.sources.values():
+                source.save()
             self.ledger.compact()
 
     def _save_at_last(self) -> None:

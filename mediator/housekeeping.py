@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 _TICK = 0.05
 #: Seconds that a site may always be silent for, however short the queries' timeout.
-_LEAST_PATIENCE = 30.0
+_LEAST_STALL = 30.0
 
 
 class StalledError(SiteError):
@@ -27,16 +27,18 @@ class StalledError(SiteError):
 class _Watchdog:
     cancellation: Cancellation
     progress: Callable[[], int]
-    patience: float
+    limit: float
     seen: int = 0
     since: float = field(default_factory=time.monotonic)
     given_up: bool = False
 
 
 class Housekeeper:
+    """Cancels work that is past its deadline or has stalled, and repeats chores."""
+
     def __init__(self) -> None:
         self._running: set[Cancellation] = set()
-        self._vigils: set[_Watchdog] = set()
+        self._watchdogs: set[_Watchdog] = set()
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
         self.every(_TICK, self._expire)
@@ -67,23 +69,25 @@ class Housekeeper:
         self, site: str, cancellation: Cancellation, progress: Callable[[], int], seconds: float
     ) -> Iterator[None]:
         """For work that has no deadline: give it up once its `progress` has stood still so long."""
-        vigil = _Watchdog(cancellation, progress, max(_LEAST_PATIENCE, seconds))
-        self._vigils.add(vigil)
+        watchdog = _Watchdog(cancellation, progress, max(_LEAST_STALL, seconds))
+        self._watchdogs.add(watchdog)
         try:
             if self._stop.is_set():
                 cancellation.cancel()
             yield
         except CancelledError:
-            if vigil.given_up:
-                raise StalledError(f"site {site} sent nothing for {vigil.patience:g} s") from None
+            if watchdog.given_up:
+                raise StalledError(
+                    f"site {site} sent nothing for {watchdog.patience:g} s"
+                ) from None
             raise
         finally:
-            self._vigils.discard(vigil)
+            self._watchdogs.discard(watchdog)
 
     def close(self) -> None:
         self._stop.set()
         for cancellation in self._running.copy() | {
-            vigil.cancellation for vigil in self._vigils.copy()
+            watchdog.cancellation for watchdog in self._watchdogs.copy()
         }:
             cancellation.cancel()
         for thread in self._threads:
@@ -94,14 +98,14 @@ class Housekeeper:
         for cancellation in self._running.copy():
             if cancellation.deadline is not None and cancellation.deadline < now:
                 self._running.discard(cancellation)
-                # Telling a site to stop is a trip over the network.
+                # Telling a site to stop may wait on the network.
                 threading.Thread(target=cancellation.expire, daemon=True).start()
-        for vigil in self._vigils.copy():
-            if (seen := vigil.progress()) != vigil.seen:
-                vigil.seen, vigil.since = seen, now
-            elif now - vigil.since > vigil.patience and not vigil.given_up:
-                vigil.given_up = True
-                threading.Thread(target=vigil.cancellation.cancel, daemon=True).start()
+        for watchdog in self._watchdogs.copy():
+            if (seen := watchdog.progress()) != watchdog.seen:
+                watchdog.seen, watchdog.since = seen, now
+            elif now - watchdog.since > watchdog.limit and not watchdog.given_up:
+                watchdog.given_up = True
+                threading.Thread(target=watchdog.cancellation.cancel, daemon=True).start()
 
 
 @contextmanager

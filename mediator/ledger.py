@@ -80,6 +80,8 @@ class Entry:
 
 
 class Ledger:
+    """Books what each sub-query, load and probe has moved. Any thread may call it."""
+
     def __init__(self, file: CacheFile) -> None:
         self._file = file
         self._lock = threading.Lock()

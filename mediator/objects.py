@@ -54,8 +54,10 @@ class Recipe(NamedTuple):
     tables: tuple[TableId, ...]
     #: For people.
     title: str
-    #: Its owner's own account of it, as JSON.
+    #: Its owner's own description of it, as JSON.
     terms: dict[str, Any]
+    #: The name of the source that stored it.
+    owner: str
 
 
 def result_id(site: str, name: str) -> ObjectId:

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from federation.catalogue import Catalogue, TableId
 from federation.settings import CacheSettings
 from federation.sql.tree import Query
-from mediator.cache.advice.adviser import PolicyAdviser
+from mediator.cache.advice.adviser import Adviser
 from mediator.cache.advice.demands import Demand, Patterns, QueryShape
 from mediator.cache.advice.prices import Prices
 from mediator.cache.regions.cells import Box, on_sky
@@ -340,7 +340,7 @@ class _BundlesBuilder:
 
 
 def _regional(demands: Iterable[Demand | None], catalogue: Catalogue, facts: Facts) -> Bundles:
-    adviser = PolicyAdviser(CacheSettings(granularity="region"), 0, catalogue, facts)
+    adviser = Adviser(CacheSettings(granularity="region"), 0, catalogue, facts)
     builder, set_of = _BundlesBuilder(), []
     # People return to the same places, so most footprints and covers have been met before.
     by_footprint: dict[object, int] = {}
@@ -348,7 +348,7 @@ def _regional(demands: Iterable[Demand | None], catalogue: Catalogue, facts: Fac
     by_key: dict[str, int] = {}
 
     def covered(demand: Demand) -> int:
-        if (offer := adviser.offer(demand)) is None:
+        if (offer := adviser.bundle(demand)) is None:
             return -1
         cover = tuple([piece.part.keys for piece in offer.pieces])
         if cover not in by_cover:

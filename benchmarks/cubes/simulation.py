@@ -63,18 +63,18 @@ def _view(query: CubeQuery, space: Space) -> View:
 
 def _simulate(trace: list[View], cube: CubeSettings, space: Space, size: int) -> float:
     prices = CubeCostModel(space, cube.bytes_per_second, 1.0, _SECONDS_A_FACT * space.facts)
-    curator, cost = FragmentManager(cube, size, prices, lambda _: space.finest), 0.0
+    manager, cost = FragmentManager(cube, size, prices, lambda _: space.finest), 0.0
     for number, asked in enumerate(trace):
-        choice = curator.widen(curator.choose(asked, None), size)
-        curator.asked(asked, choice)
+        choice = manager.widen(manager.choose(asked, None), size)
+        manager.asked(asked, choice)
         view, cover = choice.view, choice.cover
         cost += sum(map(prices.local, cover.fragments))
         if cover.left:
             cost += prices.fixed() + cover.left * (prices.at_site(view) - prices.fixed())
             rows, seconds = space.rows(view.level, view.box), prices.seconds(space.share(view.box))
             new = Fragment(str(number), view, round(rows), round(space.size(view)), seconds)
-            if (victims := curator.victims(new)) is not None:
-                curator.fragments[new.name] = new
+            if (victims := manager.victims(new)) is not None:
+                manager.fragments[new.name] = new
                 for victim in victims:
-                    del curator.fragments[victim.name]
+                    del manager.fragments[victim.name]
     return 1 - cost / sum(map(prices.at_site, trace))

@@ -15,20 +15,24 @@ import sqlite3
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from federation.catalogue import Catalogue, Table, TableId
+from federation.catalogue import Table, TableId
 from federation.errors import CacheError
 from federation.settings import CacheSettings
 from federation.sites.protocol import KeyRange
 from federation.sql.tree import Query
-from mediator.cache.advice import new_adviser
+from mediator.cache.advice.advice import Advice
+from mediator.cache.advice.adviser import Adviser
 from mediator.cache.loads import Load
-from mediator.decisions import Adviser, Facts, Verdict
+from mediator.cache.remote import RemoteCaches
 from mediator.objects import Extent, ObjectId, Recipe
+from mediator.prepared import PreparedSubQuery
 from mediator.sites.registry import SiteRegistry
 from mediator.sites.snapshots import digest
+from mediator.sites.statistics import StatisticsCache
 from mediator.store.file import is_damage
 from mediator.store.manifest import Layout, Status, Stored
 from mediator.store.store import DroppedError, Store
@@ -44,29 +48,26 @@ _RESULTS = ""
 
 @dataclass(slots=True)
 class Pin:
-    """A decision, whose objects are pinned until it is given back."""
+    """Keeps the objects that some advice reads from being evicted, until `Cache.unpin`."""
 
-    verdict: Verdict
+    advice: Advice
     adviser: Adviser | None
-    #: The loads that this decision ordered, and all that bring objects it would read.
+    #: The loads that the advice ordered, and all that bring objects it would read.
     ordered: list[Load]
     awaited: list[Load]
 
 
 class Cache:
+    """What is held, what is being loaded and what is pinned. Any thread may call it."""
+
     def __init__(
-        self,
-        settings: CacheSettings,
-        store: Store,
-        registry: SiteRegistry,
-        facts: Facts,
-        new_adviser: Callable[[CacheSettings, int, Catalogue, Facts], Adviser] = new_adviser,
+        self, settings: CacheSettings, store: Store, registry: SiteRegistry, facts: StatisticsCache
     ) -> None:
         self.store = store
+        self.remote: RemoteCaches | None = None
         self._settings = settings
         self._registry = registry
         self._facts = facts
-        self._new_adviser = new_adviser
         self._lock = threading.RLock()
         self._pins: Counter[ObjectId] = Counter()
         self._loading: dict[ObjectId, Load] = {}
@@ -87,14 +88,17 @@ class Cache:
         """Whether an object is locked against eviction."""
         return id in self._pins or id in self._loading
 
-    @property
-    def lock(self) -> threading.RLock:
-        return self._lock
+    def attach(self, remote: RemoteCaches) -> None:
+        """Count on other caches too. Call it before the first decision."""
+        self.remote = remote
+        self._facts.ask_first(remote.statistics)
+        self._resume(self.store.file.recall("adviser"))
 
-    @property
-    def adviser(self) -> Adviser:
-        """Whoever uses it holds the lock."""
-        return self._adviser
+    @contextmanager
+    def transaction(self) -> Iterator[Adviser]:
+        """The adviser, for several steps between which nothing else may be decided. No I/O."""
+        with self._lock:
+            yield self._adviser
 
     @property
     def loading(self) -> dict[ObjectId, Load]:
@@ -111,39 +115,39 @@ class Cache:
     def is_loadable(self, table: TableId, column: str) -> bool:
         return (table, column) not in self._unloadable
 
-    def preview(self, query: Query, estimate: float) -> Verdict:
+    def preview(self, query: Query, estimate: float) -> Advice:
         with self._lock:
             return self._adviser.preview(query, estimate)
 
-    def decide(self, query: Query, scans: Iterable[Scanned], estimate: float, number: int) -> Pin:
+    def decide(self, prepared: PreparedSubQuery, number: int) -> Pin:
+        query, estimate = prepared.local, prepared.estimate.bytes
         with self._lock:
             adviser: Adviser | None = self._adviser
             if time.monotonic() < self._paused_until:
-                adviser, verdict = None, self._adviser.preview(query, estimate)
-                if verdict.loads:
-                    verdict = Verdict(
-                        "bypass", "loads are paused: the cache file cannot be written"
-                    )
-                verdict.evictions = ()
+                adviser, advice = None, self._adviser.preview(query, estimate)
+                if advice.loads:
+                    advice.serve(None)
+                    advice.reason = "loads are paused: the cache file cannot be written"
+                advice.loads, advice.evictions = {}, ()
             else:
-                verdict = self._adviser.decide(query, estimate, self)
+                advice = self._adviser.decide(query, estimate, self)
             self._unsaved = True
-            self.store.drop(verdict.evictions)
-            ordered = self._order(verdict.loads, [table for table, _ in scans], number)
-            self._pins.update(verdict.objects)
-            awaited = {self._loading[id]: None for id in verdict.objects if id in self._loading}
-            return Pin(verdict, adviser, ordered, list(awaited))
+            self.store.drop(advice.evictions)
+            ordered = self._order(advice.loads, [table for table, _ in prepared.scans], number)
+            self._pins.update(objects := advice.objects)
+            awaited = {self._loading[id]: None for id in objects if id in self._loading}
+            return Pin(advice, adviser, ordered, list(awaited))
 
-    def carry_out(self, verdict: Verdict) -> list[Load]:
+    def carry_out(self, loads: Mapping[ObjectId, int], evictions: Iterable[ObjectId]) -> list[Load]:
         """Evictions and loads that the adviser has decided on for no sub-query's sake."""
         with self._lock:
-            self.store.drop(verdict.evictions)
-            tables = [self._registry.catalogue.tables[id.extent.table] for id in verdict.loads]
-            return self._order(verdict.loads, tables, 0)
+            self.store.drop(evictions)
+            tables = [self._registry.catalogue.tables[id.extent.table] for id in loads]
+            return self._order(loads, tables, 0)
 
     def unpin(self, pin: Pin) -> None:
         with self._lock:
-            for id in pin.verdict.objects:
+            for id in pin.advice.objects:
                 self._pins[id] -= 1
                 if not self._pins[id]:
                     del self._pins[id]
@@ -151,7 +155,7 @@ class Cache:
     def observe(self, pin: Pin, measured: int, rows: int) -> None:
         with self._lock:
             if pin.adviser is self._adviser:
-                self._adviser.observe(pin.verdict, measured, rows)
+                self._adviser.observe(pin.advice, measured, rows)
 
     def hold(self, table: Table, sizes: Mapping[ObjectId, int]) -> tuple[list[Load], list[Load]]:
         """Keep these objects until they are evicted by hand: the loads to start, and to await."""
@@ -173,12 +177,14 @@ class Cache:
                 self._loading[id].held.add(id)
             return ordered, list({self._loading[id]: None for id in sizes if id in self._loading})
 
-    def results(self) -> list[Stored]:
+    def results(self, owner: str | None = None) -> list[Stored]:
+        """The stored results of one source, or of all."""
         with self._lock:
-            return [stored for stored in self._results if stored.status is Status.COMPLETE]
+            whole = [stored for stored in self._results if stored.status is Status.COMPLETE]
+        return [stored for stored in whole if owner in (None, stored.recipe.owner)]
 
     def release(self, extent: Extent, recipe: Recipe | None) -> str | None:
-        """What an object's rows depend on, as one word; None if a table is gone."""
+        """A hash of the URL, version and schema of an object's tables; None if one is gone."""
         if recipe is None:
             return self._registry.release(extent)
         releases = [self._registry.release(Extent(table)) for table in recipe.tables]
@@ -359,7 +365,9 @@ class Cache:
         sizes = {s.id: s.size for s in store.objects() if s not in self._results}
         held = {stored.id for stored in store.objects() if stored.held}
         catalogue = registry.catalogue
-        self._adviser = self._new_adviser(self._settings, store.capacity, catalogue, self._facts)
+        self._adviser = Adviser(self._settings, store.capacity, catalogue, self._facts)
+        if self.remote is not None:
+            self._adviser.consult(self.remote.advisory(self._adviser))
         try:
             store.drop(self._adviser.restore(state, sizes, held))
         except (LookupError, TypeError, ValueError, AttributeError):
@@ -383,8 +391,7 @@ class Cache:
         self._results = {s: n for s, n in self._results.items() if s.status is not Status.DROPPED}
         sizes: Counter[TableId] = Counter()
         for stored, size in self._results.items():
-            assert stored.layout.recipe is not None
-            sizes[stored.layout.recipe.tables[0]] += size
+            sizes[stored.recipe.tables[0]] += size
         wanted = Counter({ObjectId(Extent(table), _RESULTS): n for table, n in sizes.items()})
         if wanted != self._reserved:
             for id in self._reserved.keys() - wanted.keys():

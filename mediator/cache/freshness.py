@@ -27,6 +27,8 @@ _PATIENCE = 5.0
 
 
 class Freshness:
+    """Checks each site's `ttl` and version, and drops from the cache what is out of date."""
+
     def __init__(
         self,
         registry: SiteRegistry,
@@ -46,7 +48,7 @@ class Freshness:
         #: When each site was last asked what it holds, and the lock that is held meanwhile.
         self._asked_at = dict.fromkeys(registry.sites, 0.0)
         self._turns = {name: threading.Lock() for name in registry.sites}
-        #: Never held during a trip, so that a site that hangs holds up no other.
+        #: Never held during a request to a site, so that a site that hangs holds up no other.
         self._lock = threading.Lock()
 
     def check(self, name: str, io: IOContext) -> None:
@@ -93,7 +95,7 @@ class Freshness:
                 self._drop(name, None)
             self._silent.discard(name)
         if changed:
-            # Not under the trip's cancellation: a load that finds the change is stopped by it.
+            # Not under the caller's cancellation: a load that finds the change is stopped by it.
             self._reflect(name, Cancellation())
 
     def invalidate(self, name: str, table: Table | None = None) -> list[ObjectId]:

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, nullcontext, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from weakref import WeakValueDictionary
 
@@ -43,20 +43,20 @@ class _OverrunError(Exception):
 
 
 class Loader:
+    """Fetches the objects that the adviser orders, on a few threads for each site."""
+
     def __init__(
         self,
         cache: Cache,
         registry: SiteRegistry,
         ledger: Ledger,
         confirm: Callable[[str, IOContext], None],
-        supply: Callable[[Load], AbstractContextManager[Supply]] | None = None,
     ) -> None:
         """`confirm` checks a site's version, which voids the load if it has changed."""
         self._cache = cache
         self._registry = registry
         self._ledger = ledger
         self._confirm = confirm
-        self._supply = supply
         # Apart, so that no query waits behind a long load, or behind another site that hangs.
         self._pools = {
             (site, awaited): ThreadPoolExecutor(_AWAITED if awaited else _BACKGROUND, "load")
@@ -74,8 +74,9 @@ class Loader:
         """Never raises: what went wrong is in `load.error`."""
         with self._lock:
             turn = self._turns.setdefault(load.extent, threading.Lock())
+        remote = self._cache.remote
         try:
-            with turn, self._supply(load) if self._supply else nullcontext() as supply:
+            with turn, remote.supply(load) if remote else nullcontext() as supply:
                 self._attempts(load, supply)
         except Exception as error:
             load.error = self._explained(load, error)
@@ -98,8 +99,10 @@ class Loader:
             transfer = _Transfer(load, cache, self._registry, self._ledger, io, supply)
             try:
                 # A load by hand has someone to watch it, and may begin with a very long count.
-                vigil = self._registry.unless_silent(table.site, load.cancellation, transfer.moved)
-                with nullcontext() if load.held else vigil:
+                watchdog = self._registry.unless_silent(
+                    table.site, load.cancellation, transfer.moved
+                )
+                with nullcontext() if load.held else watchdog:
                     return transfer.run(self._confirm)
             except RepeatedKeyError:
                 if table in cache.unordered:

@@ -1,4 +1,4 @@
-"""Loading and evicting at an operator's word."""
+"""Loading and evicting on an operator's command."""
 
 from __future__ import annotations
 

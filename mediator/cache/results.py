@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from federation.sites.protocol import RANGE_ROWS
 from mediator.cache.cache import Cache
+from mediator.decisions import NotServedError
 from mediator.objects import ObjectId, Recipe
-from mediator.sources.columns.reader import NotServedError
 from mediator.store.chunks import DamagedChunkError, Packed, pack
 from mediator.store.manifest import Status, Stored
 from mediator.store.store import DroppedError, NoRoomError
@@ -33,6 +33,8 @@ class Packing:
 
 @dataclass(slots=True)
 class Results:
+    """Writes and reads the results that sources store in the cache."""
+
     cache: Cache
 
     def keep(self, id: ObjectId, recipe: Recipe, packing: Packing, epoch: int) -> Stored | None:

@@ -10,10 +10,11 @@ from typing import Any, Self
 import pyarrow as pa
 
 from federation.catalogue import Column
-from federation.io_context import Cancellation
+from federation.io_context import Cancellation, IOContext
 from federation.sql.tree import Query
+from mediator.cache.advice.advice import Advice
 from mediator.cache.loads import Load
-from mediator.decisions import Verdict
+from mediator.decisions import Decision, Routing
 from mediator.formats.stream import ResultStream
 from mediator.ledger import Cost
 from mediator.planner import Plan
@@ -21,30 +22,69 @@ from mediator.planner.origins import origins
 from mediator.planner.split_shapes import join_shapes
 
 
+class Traffic:
+    """The bytes that one sub-query moves, counted by what they were moved for."""
+
+    def __init__(self, cancellation: Cancellation) -> None:
+        self.cancellation = cancellation
+        #: Rows of the result, from the site.
+        self.bypass = IOContext(cancellation)
+        #: Rows that the result is computed from. What they cost beyond its yield is a fetch.
+        self.inputs = IOContext(cancellation)
+        self.fetch, self.peer = IOContext(cancellation), IOContext(cancellation)
+
+    def write_off(self) -> None:
+        """An offer has failed, so what it moved was moved for the cache's sake."""
+        self.fetch.bytes += self.bypass.bytes + self.inputs.bytes
+        self.bypass.bytes = self.inputs.bytes = 0
+
+    def cost(self, measured: int, decision: Decision) -> Cost:
+        excess = max(0, self.inputs.bytes - measured)
+        bypass = self.bypass.bytes + self.inputs.bytes - excess
+        sequence = bypass if decision is Decision.BYPASS else measured
+        saved = max(0, sequence - bypass)
+        return Cost(sequence, bypass, self.fetch.bytes + excess, saved, self.peer.bytes)
+
+
 @dataclass(slots=True)
 class Outcome:
     """What became of one sub-query. Its figures are final once the answer has been read."""
 
     site: str
-    #: Its name in the plan.
+    #: Its name in the plan, and its statement's number in the ledger.
     name: str
+    number: int
+    traffic: Traffic
     #: In the site's own dialect.
     sql: str = ""
-    decision: str = "bypass"
-    reason: str = ""
+    routing: Routing = field(default_factory=Routing)
     estimate: float = 0.0
     rows: int = 0
+    #: Whether all its rows were read, and the seconds until the first.
+    complete: bool = False
+    seconds: float = 0.0
     #: Its probes and the loads that it waited for included.
     cost: Cost = field(default_factory=Cost)
     #: Its yield: the cost of its result alone, had it been bypassed.
     measured: int = 0
-    #: As the adviser saw it; `verdict` is None if the cache could not have evaluated it.
+    #: What the site did send of that, and whether a paid offer stood in for the bypass.
+    shipped: int = 0
+    undercut: bool = False
+    #: As the adviser saw it; `advice` is None if the policy was not asked.
     query: Query | None = None
-    verdict: Verdict | None = None
+    advice: Advice | None = None
     loads: list[Load] = field(default_factory=list)
 
+    @property
+    def decision(self) -> Decision:
+        return self.routing.decision
+
+    @property
+    def reason(self) -> str:
+        return self.routing.reason
+
     def as_dict(self) -> dict[str, Any]:
-        shown = {"site": self.site, "decision": self.decision, "reason": self.reason}
+        shown = {"site": self.site, "decision": self.decision.value, "reason": self.reason}
         measures = {"estimated_bytes": round(self.estimate), "rows": self.rows}
         return {**shown, "sql": abridged(self.sql), **measures, **self.cost.as_dict()}
 

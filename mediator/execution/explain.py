@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from typing import Any
 
 from federation.io_context import Cancellation, IOContext
 from federation.sql.writer import Writer
-from mediator.decisions import Verdict
-from mediator.execution.answer import abridged
+from mediator.execution.answer import Outcome, Traffic, abridged
+from mediator.execution.router import Router
+from mediator.execution.runner import Runner
 from mediator.execution.schedule import Scheduler, source_of
-from mediator.execution.sources import PreparedSubQuery, offers_for
-from mediator.execution.subqueries import Runner
-from mediator.planner import Plan, SubQuery
+from mediator.execution.sources import Offer, Services
+from mediator.ledger import Cost, Entry
+from mediator.planner import Plan
 from mediator.planner.plan import KeyEdge
 from mediator.planner.sites import LOCAL
+from mediator.prepared import PreparedSubQuery
 from mediator.yields.shares import shares_by_width
 
 
@@ -24,9 +25,9 @@ def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str,
     expected: dict[str, dict[str, Any]] = {}
     for subquery in plan.subqueries:
         if subquery.site != LOCAL:
-            with runner.registry.background(subquery.site, cancellation) as io:
+            with runner.services.registry.background(subquery.site, cancellation) as io:
                 prepared = prepared_by_name[subquery.name] = runner.prepare(subquery, io)
-                expected[subquery.name] = _expected(subquery, prepared, runner, io)
+                expected[subquery.name] = _expected(prepared, runner.services, io)
     estimates = {name: prepared.estimate for name, prepared in prepared_by_name.items()}
     subqueries = [
         {
@@ -41,7 +42,7 @@ def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str,
                 for link in turn.links
             ],
         }
-        for turn in Scheduler(plan, estimates, runner.site_stats.statistics).turns()
+        for turn in Scheduler(plan, estimates, runner.services.site_stats.statistics).turns()
         if turn.subquery.site != LOCAL
     ]
     return {
@@ -52,26 +53,29 @@ def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str,
     }
 
 
-def _expected(
-    subquery: SubQuery, prepared: PreparedSubQuery, runner: Runner, io: IOContext
-) -> dict[str, Any]:
-    offers = offers_for(runner.sources, subquery, prepared, io)
-    estimate, verdict = prepared.estimate, Verdict("bypass", prepared.obstacle)
-    if prepared.translation is not None and all(offer.bytes for offer in offers):
-        peers = runner.peers
-        with peers.looking(subquery, prepared, io) if peers else nullcontext():
-            verdict = runner.cache.preview(prepared.local, estimate.bytes)
-    offer = next(iter(offers), None) if verdict.decision == "bypass" else None
-    shares = shares_by_width(prepared.scans, runner.site_stats.width)
+def _expected(prepared: PreparedSubQuery, services: Services, io: IOContext) -> dict[str, Any]:
+    subquery, estimate = prepared.subquery, prepared.estimate
+    outcome = Outcome(subquery.site, subquery.name, 0, Traffic(io.cancellation))
+
+    def expect(offer: Offer) -> Offer:
+        offer.expect(outcome)
+        return offer
+
+    try:
+        offer = Router(services.sources.values(), prepared).route(outcome, io, expect)
+    finally:
+        if count := outcome.traffic.peer.bytes:
+            services.ledger.book(Entry(0, subquery.site, "probe", Cost(peer_bytes=count)))
+    shares, advice = shares_by_width(prepared.scans, services.site_stats.width), outcome.advice
     return {
         "sql": abridged(prepared.sql),
-        "decision": (offer or verdict).decision,
-        "reason": (offer or verdict).reason,
-        "reads": list(offer.reads) if offer else [],
+        "decision": outcome.decision.value,
+        "reason": outcome.reason,
+        "reads": list(offer.reads),
         "estimated_rows": round(estimate.rows),
         "estimated_bytes": round(estimate.bytes),
         "basis": estimate.basis,
         "shares": {f"{table}.{column}": share for (table, column), share in shares.items()},
-        "loads": {str(id): size for id, size in verdict.loads.items()},
-        "evictions": [str(id) for id in verdict.evictions],
+        "loads": {str(id): size for id, size in advice.loads.items()} if advice else {},
+        "evictions": [str(id) for id in advice.evictions] if advice else [],
     }

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import pyarrow as pa
 
@@ -16,13 +15,15 @@ from federation.semantics import semantics_of
 from federation.sql.tree import Input, Node, Query, output_names
 from federation.sql.walk import find, rewrite
 from federation.types import is_decimal_text, type_of_field
-from mediator.engine.protocol import Engine, EngineError, Held, Rows
+from mediator.decisions import Decision
+from mediator.engine.protocol import EngineError, Held, Rows
 from mediator.engine.spool import Spool
-from mediator.execution.answer import Outcome, QueryContext
+from mediator.execution.answer import Outcome, QueryContext, Traffic
 from mediator.execution.matches import cross_match
+from mediator.execution.runner import Runner
 from mediator.execution.schedule import Scheduler, Turn, source_of
 from mediator.execution.semi_joins import Narrowed, narrowed
-from mediator.execution.subqueries import Batches, Runner
+from mediator.execution.sources import Batches
 from mediator.planner import Plan, SubQuery
 from mediator.planner.sites import LOCAL
 
@@ -33,25 +34,28 @@ _WORTHWHILE = 0.8
 
 @dataclass(slots=True)
 class Executor:
+    """Runs whole plans. The runner does each sub-query, and the engine combines their results."""
+
     runner: Runner
-    engine: Engine
-    spill: Path
 
     def run(self, plan: Plan, context: QueryContext) -> Batches:
         remote = [subquery for subquery in plan.subqueries if subquery.site != LOCAL]
-        outcomes = {subquery.name: Outcome(subquery.site, subquery.name) for subquery in remote}
+        outcomes = {
+            each.name: Outcome(each.site, each.name, context.number, Traffic(context.cancellation))
+            for each in remote
+        }
         context.outcomes += outcomes.values()
         results: dict[str, Spool] = {}
         try:
             if plan.combine is None:
-                yield from self.runner.run(remote[0], context.outcomes[0], context)
+                yield from self.runner.run(remote[0], context.outcomes[0])
             else:
                 yield from self._across_sites(plan, context, outcomes, results)
         except CancelledError as error:
             late = {
                 o.site: None
                 for o in context.outcomes
-                if o.name not in results and o.decision != "cache"
+                if o.name not in results and o.decision is not Decision.CACHE
             }
             if error.code != "timeout" or not late:
                 raise
@@ -70,22 +74,22 @@ class Executor:
     ) -> Batches:
         estimates = {}
         for subquery in (each for each in plan.subqueries if each.name in outcomes):
-            with self.runner.probing(outcomes[subquery.name], context) as io:
+            with self.runner.probing(outcomes[subquery.name]) as io:
                 estimates[subquery.name] = self.runner.estimate(subquery, io)
-        scheduler = Scheduler(plan, estimates, self.runner.site_stats.statistics)
+        scheduler = Scheduler(plan, estimates, self.runner.services.site_stats.statistics)
         turns = scheduler.turns()
         order = [turn.subquery.name for turn in turns]
         context.outcomes.sort(key=lambda outcome: order.index(outcome.name))
         try:
             self._gather(turns, _Gathering(scheduler, context, outcomes, results))
             for match in plan.matches:
-                cross_match(match, results, self.spill, context.cancellation)
+                cross_match(match, results, self.runner.services.spill, context.cancellation)
             yield from self._local(_typed(plan, results), plan.kind, results, context)
         except OSError as error:
             raise CacheError(f"no room on disk for the sites' results: {error}") from error
 
     def _gather(self, turns: list[Turn], gathering: _Gathering) -> None:
-        if self.runner.sequential or len(turns) < 2:
+        if self.runner.services.sequential or len(turns) < 2:
             for turn in turns:
                 self._take(turn, gathering, {})
             return
@@ -114,16 +118,19 @@ class Executor:
         else:
             outcome, narrow = gathering.outcomes[subquery.name], self._narrowest(turn, gathering)
             whole, parts = (narrow.whole, narrow.batches) if narrow else (subquery, [])
-            batches = self.runner.run(whole, outcome, context, parts)
+            batches = self.runner.run(whole, outcome, parts)
         with closing(batches):
             names_in_order = list(output_names(subquery.query))
             named = (_named(batch, names_in_order) for batch in batches)
-            gathering.results[subquery.name] = Spool(named, self.spill)
+            gathering.results[subquery.name] = Spool(named, self.runner.services.spill)
 
     def _narrowest(self, turn: Turn, gathering: _Gathering) -> Narrowed | None:
         """The semi-join that moves the fewest bytes, now that its keys are known."""
         subquery, scheduler = turn.subquery, gathering.scheduler
-        site, whole = self.runner.registry.sites[subquery.site], scheduler.estimates[subquery.name]
+        site, whole = (
+            self.runner.services.registry.sites[subquery.site],
+            scheduler.estimates[subquery.name],
+        )
         best, least = None, _WORTHWHILE * whole.bytes
         for link in turn.links:
             narrow = narrowed(subquery, link, gathering.results[source_of(link)], site, least)
@@ -140,7 +147,9 @@ class Executor:
         translation, started = semantics_of(kind).combine(query), False
         while True:
             try:
-                for batch in self.engine.run(translation, kind, tables, context.cancellation):
+                for batch in self.runner.services.engine.run(
+                    translation, kind, tables, context.cancellation
+                ):
                     started = True
                     yield batch
             except EngineError as error:

@@ -1,76 +1,129 @@
-"""Other sources of a sub-query's answer than its site and the cached columns.
-
-The runner asks each source for an offer. One that moves nothing is taken at once. Otherwise the
-policy is asked about the columns first, and the cheapest offer stands in for a bypass.
-"""
+"""The protocol of a source: a place that a sub-query's answer can come from."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Awaitable, Callable, Generator, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
 
-from federation.io_context import Cancellation, IOContext
-from federation.semantics import Translation
-from federation.sql.tree import Query
+import pyarrow as pa
+
+from federation.io_context import IOContext
+from federation.settings import Settings
+from mediator.cache.cache import Cache
+from mediator.cache.loader import Loader
+from mediator.decisions import Routing
+from mediator.engine.protocol import Engine
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Outcome
-from mediator.ledger import Cost
-from mediator.planner import SubQuery
-from mediator.yields.estimator import Estimate
-from mediator.yields.shares import Scanned
+from mediator.ledger import Ledger
+from mediator.prepared import PreparedSubQuery
+from mediator.sites.registry import SiteRegistry
+from mediator.sites.statistics import StatisticsCache
+from mediator.yields.estimator import Estimator
+
+if TYPE_CHECKING:
+    from aiohttp import web
+
+Batches = Generator[pa.RecordBatch, None, None]
+#: Answers a POST. It is given the request's bearer token, which it must check itself.
+RouteHandler = Callable[["web.Request", bytes], Awaitable["web.StreamResponse"]]
 
 
-@dataclass(slots=True)
-class PreparedSubQuery:
-    """All that is known of a sub-query before the policy is asked."""
+class Tier(IntEnum):
+    """The order in which offers are tried."""
 
-    sql: str
-    estimate: Estimate
-    local: Query
-    scans: list[Scanned]
-    translation: Translation | None
-    #: Why the cache cannot evaluate it, if it cannot.
-    obstacle: str = ""
+    #: It moves nothing, so the policy need not hear of the sub-query.
+    FREE = 0
+    POLICY = 1
+    #: It stands in for a bypass.
+    PAID = 2
+    SITE = 3
 
 
-class Traffic:
-    """What taking an offer moves, by the column of the ledger that it is booked in."""
-
-    def __init__(self, cancellation: Cancellation) -> None:
-        self.cancellation = cancellation
-        self.bypass, self.fetch, self.peer = (IOContext(cancellation) for _ in range(3))
-
-    def cost(self, measured: int, decision: str) -> Cost:
-        """What the site sent beyond the answer's own yield was sent for the cache's sake."""
-        bypass = min(self.bypass.bytes, measured)
-        fetch = self.fetch.bytes + self.bypass.bytes - bypass
-        sequence = bypass if decision == "bypass" else measured
-        return Cost(sequence, bypass, fetch, sequence - bypass, self.peer.bytes)
+def _nothing(outcome: Outcome) -> None:
+    pass
 
 
 @dataclass(frozen=True, slots=True)
 class Offer:
-    decision: str
-    reason: str
-    #: What taking it is expected to move, in bytes of the site's link.
-    bytes: float
-    #: The whole result, or `NotServedError`.
-    take: Callable[[Traffic], Spool]
-    #: Is told how the sub-query ended, taken or not, and the seconds until its first rows.
-    observe: Callable[[Outcome, float], None]
+    """One way to answer a sub-query."""
+
+    tier: Tier
+    #: A routing with no reason keeps the reason why the offer before it failed.
+    routing: Routing
+    #: Returns the result, and counts its bytes in the outcome's `traffic`. It may correct the
+    #: outcome's routing, or raise `NotServedError`.
+    take: Callable[[Outcome], Spool | Batches]
+    #: What taking it is expected to move. Within a tier, the cheapest offer is tried first.
+    bytes: float = 0.0
+    #: What `explain` calls in place of `take`. It changes nothing but the outcome.
+    expect: Callable[[Outcome], None] = _nothing
+    #: Is told how the sub-query ended, whichever offer was taken.
+    observe: Callable[[Outcome], None] = _nothing
     #: What it reads, for people.
     reads: tuple[str, ...] = ()
 
 
 class Source(Protocol):
-    def offer(self, subquery: SubQuery, prepared: PreparedSubQuery, io: IOContext) -> Offer | None:
+    """Makes offers for sub-queries. A subclass needs only `name`, `tier` and `offers`."""
+
+    #: Also the owner of the results that it stores.
+    name: str
+    #: It is asked once no offer of an earlier tier has worked. Its offers may be of later tiers.
+    tier: Tier
+
+    def offers(self, prepared: PreparedSubQuery, io: IOContext) -> Iterable[Offer]:
         """Changes no policy's state, since `explain` asks too. `io` is for probing the site."""
 
+    def watch(self, prepared: PreparedSubQuery, outcome: Outcome, rows: Batches) -> Batches:
+        """The rows of the offer that was taken, which it must pass on as they are."""
+        return rows
 
-def offers_for(
-    sources: Iterable[Source], subquery: SubQuery, prepared: PreparedSubQuery, io: IOContext
-) -> list[Offer]:
-    """The cheapest first."""
-    offers = (source.offer(subquery, prepared, io) for source in sources)
-    return sorted(filter(None, offers), key=lambda offer: offer.bytes)
+    def chores(self) -> Iterable[tuple[float, Callable[[], object]]]:
+        """What is to be done in the background, each with the seconds between."""
+        return ()
+
+    def routes(self) -> Mapping[str, RouteHandler]:
+        return {}
+
+    def stats(self) -> dict[str, Any]:
+        """Its entries in `/stats`."""
+        return {}
+
+    def listening(self, url: str) -> None:
+        """The service is up at this URL."""
+
+    def notice(self, site: str) -> None:
+        """An operator says that the site has changed. The cache drops its objects next."""
+
+    def save(self) -> None:
+        """Is called every few seconds, and before `close`."""
+
+    def close(self) -> None:
+        pass
+
+
+@dataclass(frozen=True, slots=True)
+class Services:
+    """The parts of a mediator that sources are built on."""
+
+    settings: Settings
+    registry: SiteRegistry
+    site_stats: StatisticsCache
+    estimator: Estimator
+    cache: Cache
+    loader: Loader
+    ledger: Ledger
+    engine: Engine
+    spill: Path
+    #: Finish every load before going on, as a replay must to be repeatable.
+    sequential: bool
+    #: By name, in the order in which they were opened.
+    sources: dict[str, Source] = field(default_factory=dict)
+
+
+#: Returns None where the settings leave the source out.
+SourceOpener = Callable[[Services], Source | None]

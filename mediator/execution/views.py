@@ -7,7 +7,7 @@ only the view would fit.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -28,11 +28,11 @@ _DEARER = 2
 
 @dataclass(slots=True)
 class Views:
+    """Rewrites a scan of a plain view as a filtered scan of its table, where that pays."""
+
     registry: SiteRegistry
     site_stats: StatisticsCache
     cache: Cache
-    #: Which of these objects can be had from other caches.
-    elsewhere: Callable[[Sequence[ObjectId], IOContext], Container[ObjectId]] | None = None
 
     def opened(self, query: Query, scans: Iterable[Scanned], io: IOContext) -> Query:
         site = next((table.site for table, _ in scans if table.selection), None)
@@ -65,11 +65,11 @@ class Views:
                 self.site_stats.learn(base, [c for c in needed if not c.type.fixed_width], io)
         if self._pays(base, needed, view, columns, own, ()):
             return True
-        if self.elsewhere is None or io is None:
+        if self.cache.remote is None or io is None:
             return False
         named = ((base, needed), (view, columns))
         ids = [ObjectId(Extent(t.id), c.name) for t, some in named for c in some or [narrowest(t)]]
-        near = self.elsewhere(ids, io)
+        near = self.cache.remote.holds(ids, io)
         own = self._lacking(view, columns, near)
         return bool(own) and self._pays(base, needed, view, columns, own, near)
 

@@ -9,8 +9,9 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from mediator.core import Mediator
+from mediator.execution.sources import RouteHandler
 from mediator.server import cache_routes, console, logs, monitoring, query_routes, skyserver, tap
-from mediator.server.access import Guard
+from mediator.server.access import Guard, public, token_of
 from mediator.server.admission import DOOR, AdmissionControl
 from mediator.server.connections import break_off, connection_options
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
@@ -42,7 +43,7 @@ def create_app(mediator: Mediator) -> web.Application:
     app[DOOR] = admission = AdmissionControl(mediator)
     app.on_response_prepare.append(_mark)
     app.on_shutdown.append(lambda _: admission.close())
-    for endpoint in _endpoints(mediator):
+    for endpoint in (*ENDPOINTS, _sources_endpoint(mediator)):
         known = set(app.router.routes())
         app.add_routes(endpoint.routes)
         owners.update(dict.fromkeys(set(app.router.routes()) - known, endpoint))
@@ -51,12 +52,19 @@ def create_app(mediator: Mediator) -> web.Application:
     return app
 
 
-def _endpoints(mediator: Mediator) -> list[Endpoint]:
-    if mediator.peers is None:
-        return ENDPOINTS
-    from mediator.server import peer_routes
+def _sources_endpoint(mediator: Mediator) -> Endpoint:
+    routes = web.RouteTableDef()
 
-    return [*ENDPOINTS, peer_routes.endpoint]
+    def add(path: str, handler: RouteHandler) -> None:
+        @routes.post(path)
+        @public  # To the guard of users' tokens. A source wants a token of its own.
+        async def handle(request: web.Request) -> web.StreamResponse:
+            return await handler(request, token_of(request))
+
+    for source in mediator.sources.values():
+        for path, handler in source.routes().items():
+            add(path, handler)
+    return Endpoint(routes)
 
 
 @web.middleware

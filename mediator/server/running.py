@@ -68,8 +68,8 @@ async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.A
                 accept, sock=listener.socket, ssl=listener.tls, backlog=_BACKLOG
             )
         ):
-            if mediator.peers is not None:
-                mediator.peers.listening(listener.url)
+            for source in mediator.sources.values():
+                source.listening(listener.url)
             yield runner.app
     finally:
         await runner.cleanup()

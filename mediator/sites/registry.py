@@ -37,6 +37,8 @@ class SiteDescription(NamedTuple):
 
 
 class SiteRegistry:
+    """Opens the sites, and keeps their catalogue and versions."""
+
     def __init__(self, settings: Settings, file: CacheFile, housekeeper: Housekeeper) -> None:
         self.sites = {name: open_site(site) for name, site in settings.sites.items()}
         #: Why each site that could not be reflected since the start could not.
@@ -105,7 +107,7 @@ class SiteRegistry:
         return name in self._reflections
 
     def release(self, extent: Extent) -> str | None:
-        """What the extent's rows depend on, as one word; None if its table is gone."""
+        """A hash of the site's URL and version, and the table's schema; None if it is gone."""
         site = extent.table.site
         ids = [extent.table, *([TableId(site, extent.anchor.table)] if extent.anchor else [])]
         prints = [self._fingerprints.get(id) for id in ids]
@@ -114,7 +116,7 @@ class SiteRegistry:
         return digest([self._address(site), self.versions.get(site), prints])
 
     def site_release(self, name: str) -> str:
-        """The same for what depends on no one table."""
+        """A hash of the site's URL and version."""
         return digest([self._address(name), self.versions.get(name)])
 
     def set_version(self, name: str, version: str) -> None:
@@ -126,7 +128,7 @@ class SiteRegistry:
     def background(
         self, name: str, cancellation: Cancellation | None = None
     ) -> Iterator[IOContext]:
-        """A trip that no query is to pay for. Its bytes are booked with the site's next entry."""
+        """For requests that no query pays for. They are booked with the site's next entry."""
         io = IOContext(cancellation or Cancellation())
         try:
             yield io
@@ -136,7 +138,7 @@ class SiteRegistry:
 
     @contextmanager
     def briefly(self, name: str, io: IOContext) -> Iterator[IOContext]:
-        """A part of a trip that can be done without: a `SilenceError` ends it, and not the trip."""
+        """For a request that can be done without: a `StalledError` ends it, and not its query."""
         site, part = self.sites[name], IOContext(Cancellation())
         patience = self._timeout * _PATIENCE_SHARE
         if site.kind in ("tap", "skyserver"):

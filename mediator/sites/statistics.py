@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 
+from cachetools import FIFOCache
+
 from federation.catalogue import Column, Table, TableId
 from federation.errors import QueryError
 from federation.io_context import IOContext
@@ -22,6 +24,8 @@ from mediator.sites.registry import SiteRegistry
 from mediator.sites.snapshots import statistics_from, statistics_json
 from mediator.store.file import CacheFile, unless_damaged
 from mediator.yields.shares import Scanned, columns_of
+
+StatisticsProvider = Callable[[Table, Sequence[Column], IOContext], TableStatistics | None]
 
 _NOTHING = TableStatistics(None)
 _KEPT_CONSTANTS = 10_000
@@ -38,20 +42,18 @@ _CASTS = {
 
 
 class StatisticsCache:
-    """Serves as `decisions.Facts`. Only `learn` and `constant` go to a site."""
+    """Remembers statistics, so that each is asked for once. `learn` and `constant` go to a site."""
 
     def __init__(self, registry: SiteRegistry, file: CacheFile) -> None:
         self._registry = registry
         self._file = file
         self._statistics: dict[TableId, TableStatistics] = {}
         #: By site and statement: the value, with its type's kind and bits.
-        self._constants: dict[tuple[str, str], tuple[object, Kind, int]] = {}
+        self._constants = FIFOCache[tuple[str, str], tuple[object, Kind, int]](_KEPT_CONSTANTS)
+        self._lock, self._epoch = threading.Lock(), 0
         self._unsaved = False
         self._asking: dict[TableId, threading.Lock] = {}
-        #: Is asked for statistics before the site is.
-        self.hearsay: (
-            Callable[[Table, Sequence[Column], IOContext], TableStatistics | None] | None
-        ) = None
+        self._neighbour: StatisticsProvider | None = None
         with unless_damaged("statistics"):
             for site, name, release, saved in file.recall("statistics") or ():
                 if release == registry.release(Extent(TableId(site, name))):
@@ -60,6 +62,10 @@ class StatisticsCache:
             for site, sql, release, value, kind, bits in file.recall("constants") or ():
                 if site in registry.sites and release == registry.site_release(site):
                     self._constants[site, sql] = value, Kind(kind), bits
+
+    def ask_first(self, neighbour: StatisticsProvider) -> None:
+        """From now on, ask a site only for what this does not know."""
+        self._neighbour = neighbour
 
     def statistics(self, table: Table) -> TableStatistics:
         return self._statistics.get(table.id, _NOTHING)
@@ -99,7 +105,7 @@ class StatisticsCache:
             missing = [c for c in columns if c.name not in have and c.derived is None]
             if known is not None and not missing:
                 return known
-            if heard := self.hearsay and self.hearsay(table, missing, io):
+            if heard := self._neighbour and self._neighbour(table, missing, io):
                 have = {**have, **heard.columns}
                 known = replace(known or heard, columns=have)
                 self._statistics[table.id], self._unsaved = known, True
@@ -121,11 +127,10 @@ class StatisticsCache:
     def constant(self, call: SiteCall, io: IOContext) -> Expr | None:
         """The value of a site function of constants, as a literal of its own type."""
         site, query = self._registry.sites[call.function.site], Select((tree.Item("value", call),))
-        # `forget` makes a new one, so a value that was on its way then is not kept.
-        constants, key = self._constants, (call.function.site, site.write(query))
-        if (known := constants.get(key)) is None:
-            if len(constants) >= _KEPT_CONSTANTS:
-                constants.clear()
+        with self._lock:
+            key, epoch = (call.function.site, site.write(query)), self._epoch
+            known = self._constants.get(key)
+        if known is None:
             try:
                 batches = list(site.run(query, io))
             except QueryError:
@@ -133,14 +138,20 @@ class StatisticsCache:
             (value,) = (value for batch in batches for value in batch.column(0).to_pylist())
             type = type_of_field(batches[0].schema.field(0))
             plain = value if isinstance(value, str | int | float) else None
-            known = constants[key] = plain, type.kind, type.bits
-            self._unsaved = True
+            known = plain, type.kind, type.bits
+            with self._lock:
+                # A value that was on its way during a `forget` is not kept.
+                if epoch == self._epoch:
+                    self._constants[key], self._unsaved = known, True
         return _literal(*known)
 
     def forget(self, affected: Callable[[TableId], bool], site: str) -> None:
         for id in list(filter(affected, self._statistics)):
             self._statistics.pop(id, None)
-        self._constants = {k: v for k, v in list(self._constants.items()) if k[0] != site}
+        with self._lock:
+            self._epoch += 1
+            for key in [key for key in self._constants if key[0] == site]:
+                del self._constants[key]
         self._unsaved = True
 
     def save(self) -> None:
@@ -151,17 +162,11 @@ class StatisticsCache:
                 for id, statistics in list(self._statistics.items())
             ]
             self._file.remember("statistics", saved)
-            registry = self._registry
-            lasting = {
-                n: registry.site_release(n)
-                for n, s in registry.sites.items()
-                if s.settings.ttl is None
-            }
-            constants = [
-                [site, sql, lasting[site], *known]
-                for (site, sql), known in list(self._constants.items())
-                if site in lasting
-            ]
+            lasting = {n for n, s in self._registry.sites.items() if s.settings.ttl is None}
+            releases = {name: self._registry.site_release(name) for name in lasting}
+            with self._lock:
+                known = self._constants.items()
+                constants = [[*k, releases[k[0]], *value] for k, value in known if k[0] in lasting]
             self._file.remember("constants", constants)
 
     def _lacks(self, table: Table, columns: Sequence[Column]) -> bool:

@@ -62,6 +62,12 @@ class Stored:
     users: int = 0
 
     @property
+    def recipe(self) -> Recipe:
+        """Only of a stored result."""
+        assert self.layout.recipe is not None
+        return self.layout.recipe
+
+    @property
     def counts(self) -> list[int]:
         """The rows in each of its chunks so far."""
         return [chunk.rows for chunk in next(iter(self.columns.values()), [])]
@@ -117,8 +123,8 @@ def ranges_text(ranges: tuple[KeyRange, ...]) -> str:
 def _recipe(text: str) -> Recipe | None:
     if (written := json.loads(text)) is None:
         return None
-    tables, title, terms = written
-    return Recipe(tuple(TableId(*table) for table in tables), title, terms)
+    tables, *rest = written
+    return Recipe(tuple(TableId(*table) for table in tables), *rest)
 
 
 def _ranges(text: str) -> tuple[KeyRange, ...]:

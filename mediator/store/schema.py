@@ -42,7 +42,13 @@ def _first(db: Database) -> None:
     db.create_table("totals", {"site": str, "queries": int, **_COSTS}, pk="site")
 
 
-STEPS: tuple[Callable[[Database], None], ...] = (_first,)
+def _owners(db: Database) -> None:
+    """A stored result names the source that owns it. In the first version only cubes had any."""
+    owned = "json_insert(recipe, '$[#]', 'cubes')"
+    db.execute(f"UPDATE layouts SET recipe = {owned} WHERE json_valid(recipe) AND recipe != 'null'")
+
+
+STEPS: tuple[Callable[[Database], None], ...] = (_first, _owners)
 FORMAT_VERSION = len(STEPS)
 
 

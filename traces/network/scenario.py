@@ -59,11 +59,11 @@ class Scenario:
             most = min(self.peers.neighbours if self.peers else 0, self.mediators - 1)
             return [random.sample([o for o in everyone if o != own], most) for own in everyone]
         pairs = list(combinations(everyone, 2))
-        links: list[list[int]] = [[] for _ in everyone]
+        transport: list[list[int]] = [[] for _ in everyone]
         for one, other in random.sample(pairs, round(self.tightness * len(pairs))):
-            links[one].append(other)
-            links[other].append(one)
-        return links
+            transport[one].append(other)
+            transport[other].append(one)
+        return transport
 
     def workload(self) -> Iterator[tuple[int, range]]:
         """Each query's mediator and chunks."""

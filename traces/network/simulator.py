@@ -79,14 +79,18 @@ class _Network:
         self._nodes: dict[str, Node] = {}
         self._pools: dict[str, PooledPolicy] = {}
         self._costs: dict[str, dict[str, float]] = {}
-        links = scenario.neighbours()
-        for number, neighbours in enumerate(links):
+        transport = scenario.neighbours()
+        for number, neighbours in enumerate(transport):
             url, contents = str(number), Contents(int(scenario.cache * sum(sizes)))
             cache = CacheSettings(policy=scenario.policy, seed=scenario.seed + number)
             self._pools[url] = pool = PooledPolicy(
                 new_policy(cache, contents), contents, keeps=scenario.policy != "none"
             )
-            hops = [1.0] * len(links) if scenario.tightness is None else _distances(links, number)
+            hops = (
+                [1.0] * len(transport)
+                if scenario.tightness is None
+                else _distances(transport, number)
+            )
             costs = {str(peer): n * settings.cost_per_byte for peer, n in enumerate(hops)}
             own = replace(settings, url=url, urls=tuple(map(str, neighbours)), broker="0")
             self._nodes[url] = Node(url, own, _Shelf(pool), costs.__getitem__)
@@ -168,12 +172,12 @@ class _Network:
         self.totals.peer_cost += size * self._costs[url][peer]
 
 
-def _distances(links: Sequence[Sequence[int]], start: int) -> list[float]:
-    distances, waiting = [math.inf] * len(links), deque([start])
+def _distances(transport: Sequence[Sequence[int]], start: int) -> list[float]:
+    distances, waiting = [math.inf] * len(transport), deque([start])
     distances[start] = 0
     while waiting:
         here = waiting.popleft()
-        for there in links[here]:
+        for there in transport[here]:
             if distances[there] == math.inf:
                 distances[there] = distances[here] + 1
                 waiting.append(there)

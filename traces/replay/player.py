@@ -64,7 +64,7 @@ def play(
     skipped.sort(key=lambda skip: skip.line)
     workload = books.workload.build(len(records), skipped, log.notes)
     run = books.run.build(workload, contents_of(mediator.cache.store.objects()))
-    return Played(replace(run, cubes=mediator.stats()["cubes"]), records)
+    return Played(replace(run, cubes=mediator.stats().get("cubes", {})), records)
 
 
 def in_any_dialect(use: Callable[[str, str | None], T], record: Record) -> T:
@@ -97,7 +97,7 @@ class _Books:
             cost.sequence_bytes,
             outcome.estimate,
             outcome.rows,
-            cacheable=outcome.verdict is not None,
+            cacheable=outcome.advice is not None,
         )
         other = cost.fetch_bytes - sum(fetch for _, _, fetch in loads)
         self.run.add(outcome.decision, cost.bypass_bytes, cost.cache_bytes, loads, other)

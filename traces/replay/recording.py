@@ -83,7 +83,7 @@ def _entry(outcome: Outcome) -> dict[str, Any]:
         "estimate": outcome.estimate,
         "bytes": outcome.measured,
         "rows": outcome.rows,
-        "cacheable": outcome.verdict is not None,
+        "cacheable": outcome.advice is not None,
     }
     if outcome.loads:
         entry["loads"] = {str(id): load._asdict() for id, load in measured_loads(outcome)}

@@ -12,8 +12,8 @@ from federation.catalogue import Catalogue
 from federation.errors import InputError, did_you_mean
 from federation.settings import GRANULARITIES, POLICIES, CacheSettings
 from federation.sizes import Size, parse_size
-from mediator.cache.advice.adviser import PolicyAdviser
-from mediator.decisions import Facts
+from mediator.cache.advice.adviser import Adviser
+from mediator.decisions import Decision, Facts
 from mediator.objects import ObjectId
 from traces.logs import Log
 from traces.runs import Run, RunBuilder, WorkloadBuilder
@@ -119,7 +119,7 @@ class Simulator:
     def _run_afresh(
         self, settings: CacheSettings, capacity: int, progress: Progress | None
     ) -> tuple[float, float, Run]:
-        adviser = PolicyAdviser(settings, capacity, self._catalogue, self._facts)
+        adviser = Adviser(settings, capacity, self._catalogue, self._facts)
         builder = RunBuilder(settings.policy, settings.granularity, capacity)
         self._play(adviser, builder, progress)
         sizes = adviser.contents.sizes
@@ -129,7 +129,7 @@ class Simulator:
             run = replace(run, notes=_CELL_NOTES)
         return adviser.contents.least, adviser.contents.beyond, run
 
-    def _play(self, adviser: PolicyAdviser, builder: RunBuilder, progress: Progress | None) -> None:
+    def _play(self, adviser: Adviser, builder: RunBuilder, progress: Progress | None) -> None:
         workload = self.workload
         columns = workload.yields.tolist(), workload.estimates.tolist(), workload.rows.tolist()
         for done, (demand, measured, estimate, rows) in enumerate(
@@ -140,19 +140,19 @@ class Simulator:
             if demand is None:
                 builder.add("bypass", measured, 0)
                 continue
-            judgement = adviser.judge(demand, estimate, ())
-            decision, shipped = judgement.decision, round(measured * judgement.shipped)
+            advice = adviser.judge(demand, estimate, ())
+            decision, shipped = advice.decision, round(measured * advice.shipped)
             loads: Iterable[tuple[ObjectId, int, int]] = ()
-            if judgement.loads:
-                read = judgement.local.objects if judgement.local else ()
-                loads, lost = self._load(adviser, judgement.loads, {*read, *judgement.loads})
+            if advice.loads:
+                read = advice.objects
+                loads, lost = self._load(adviser, advice.loads, {*read, *advice.loads})
                 if lost.intersection(read):
-                    decision, shipped = "bypass", measured
-            adviser.learn(judgement, measured, rows)
+                    decision, shipped = Decision.BYPASS, measured
+            adviser.observe(advice, measured, rows)
             builder.add(decision, shipped, measured - shipped, loads)
 
     def _load(
-        self, adviser: PolicyAdviser, ids: Mapping[ObjectId, int], locked: Container[ObjectId]
+        self, adviser: Adviser, ids: Mapping[ObjectId, int], locked: Container[ObjectId]
     ) -> tuple[list[tuple[ObjectId, int, int]], set[ObjectId]]:
         """The loads as they turn out, and the objects that the cache then has to go without."""
         loads, lost = [], set()
@@ -169,7 +169,7 @@ class Simulator:
             loads.append((id, size or 0, fetch))
         return loads, lost
 
-    def _assumed(self, adviser: PolicyAdviser, id: ObjectId) -> Measured:
+    def _assumed(self, adviser: Adviser, id: ObjectId) -> Measured:
         table, cell, anchor = id.extent
         prices = adviser.prices.of(table)
         rows = prices.rows or 0

@@ -7,26 +7,28 @@ what the cells failed to save and what they cost, so it buys whichever pays.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence, Set
+from typing import Any, Protocol, TypeVar
+
+from cachetools import FIFOCache
 
 from federation.catalogue import Catalogue
 from federation.errors import CacheError
 from federation.settings import CacheSettings
 from federation.sizes import format_bytes
 from federation.sql.tree import Query
+from mediator.cache.advice.advice import Advice
 from mediator.cache.advice.bundles import Bundle, Bundles
 from mediator.cache.advice.covers import Pieces
 from mediator.cache.advice.demands import Demand, Patterns, QueryShape
-from mediator.cache.advice.elsewhere import Elsewhere
 from mediator.cache.advice.inventory import Inventory
 from mediator.cache.advice.prices import Prices
-from mediator.cache.advice.verdicts import Judgement
 from mediator.cache.regions import OUTSIDE
-from mediator.decisions import Facts, Verdict
+from mediator.decisions import Decision, Facts
 from mediator.objects import ALL_COLUMNS, ObjectId
 from mediator.policies import new_policy
 from mediator.policies.contents import Contents
+from mediator.policies.protocol import Policy
 
 T = TypeVar("T")
 
@@ -38,7 +40,30 @@ _KEPT_PIECES = 40_000
 _TELLING_ROWS = 20
 
 
-class PolicyAdviser:
+class Advisory(Protocol):
+    """The part that other caches have in an adviser's decisions."""
+
+    @property
+    def policy(self) -> Policy:
+        """Takes the place of the adviser's own."""
+
+    def cells(self, whole: Bundle, cover: Callable[[], Bundle | None]) -> Bundle | None:
+        """The cells to weigh beside the whole columns; `cover` finds some from the inventory."""
+
+    def readable(self, bundle: Bundle) -> Set[str]:
+        """The keys that can be read, here or there; those of other bundles may be left out."""
+
+    def amend(self, advice: Advice, *, firm: bool) -> None:
+        """Add what is to be read there. Advice that is not `firm` is a preview."""
+
+
+class Adviser:
+    """Turns sub-queries into objects at a granularity, and runs a policy on them. No I/O.
+
+    It counts an object as cached from the moment it orders the load. It never evicts what is
+    `locked` or held, and what it counts as cached never passes its capacity.
+    """
+
     def __init__(
         self, settings: CacheSettings, capacity: int, catalogue: Catalogue, facts: Facts
     ) -> None:
@@ -48,110 +73,112 @@ class PolicyAdviser:
         self.inventory = Inventory()
         self.prices = Prices(catalogue, facts)
         self.policy = new_policy(settings, self.contents)
-        self._elsewhere: Elsewhere | None = None
+        self._advisory: Advisory | None = None
         self._regional = settings.granularity == "region" and settings.policy != "none"
         # GDS loads all that it is shown, so where cells would do it is shown nothing else.
         self._in_line = settings.policy == "gds"
         self._patterns = Patterns()
-        self._pieces: Pieces = {}
-        self._offers: dict[QueryShape, Bundles] = {}
-        self._row_bytes: dict[QueryShape, float] = {}
+        self._pieces: Pieces = FIFOCache(_KEPT_PIECES)
+        self._bundles = FIFOCache[QueryShape, Bundles](_KEPT_SHAPES)
+        self._row_bytes = FIFOCache[QueryShape, float](_KEPT_SHAPES)
         #: What cells have cost since the whole columns of a shape were last paid.
-        self._spent: dict[QueryShape, float] = {}
+        self._spent = FIFOCache[QueryShape, float](_KEPT_SHAPES)
         self._locked: Container[ObjectId] = ()
         self._reading: Sequence[Bundle] = ()
         self.contents.protected = self._protected
 
-    def look_to(self, elsewhere: Elsewhere) -> None:
+    def consult(self, advisory: Advisory) -> None:
         """From now on, count on other caches too."""
-        self._elsewhere, self.policy = elsewhere, elsewhere.policy
+        self._advisory, self.policy = advisory, advisory.policy
 
-    def decide(self, query: Query, estimate: float, locked: Container[ObjectId]) -> Verdict:
-        return self._verdict(self.judge(self._patterns.read(query).demand(), estimate, locked))
+    def decide(self, query: Query, estimate: float, locked: Container[ObjectId]) -> Advice:
+        """Decide on a sub-query that the cache could evaluate, given its estimated yield."""
+        advice = self.judge(self._patterns.read(query).demand(), estimate, locked)
+        return self._explained(advice, firm=True)
 
-    def judge(self, demand: Demand, estimate: float, locked: Container[ObjectId]) -> Judgement:
+    def judge(self, demand: Demand, estimate: float, locked: Container[ObjectId]) -> Advice:
         """`decide`, for a sub-query that has been read already."""
-        contents, offers = self.contents, self._offers_for(demand.shape)
+        contents, bundles = self.contents, self._bundles_for(demand.shape)
         contents.time += 1
-        judgement, whole = Judgement(demand, estimate, offers), offers.whole
+        advice, whole = Advice(demand, estimate, bundles), bundles.whole
         cached = contents.has(whole.request)
-        if not whole.pieces or (offers.unknown and not cached):
-            return judgement
-        cells = judgement.cells = None if cached else self._cells(offers, demand, estimate)
+        if not whole.pieces or (bundles.unknown and not cached):
+            return advice
+        cells = advice.cells = None if cached else self._cells(bundles, demand, estimate)
         self._locked, self._reading = locked, (whole, cells) if cells else (whole,)
         if cells is not None:
-            self._access_either(judgement, cells)
+            self._access_either(advice, cells)
         else:
-            self.policy.access(whole.request, estimate * offers.cost_per_byte)
+            self.policy.access(whole.request, estimate * bundles.cost_per_byte)
             hit = cached or bool(contents.loads and contents.has(whole.request))
-            judgement.accesses.append((whole.request, 1.0, hit))
+            advice.accesses.append((whole.request, 1.0, hit))
             if hit:
-                judgement.serve(whole)
+                advice.serve(whole)
         if contents.loads or contents.evictions:
-            judgement.loads, judgement.evictions = self._carry_out(self._id)
-        return judgement
+            advice.loads, advice.evictions = self._carry_out(self._id)
+        return advice
 
-    def preview(self, query: Query, estimate: float) -> Verdict:
+    def preview(self, query: Query, estimate: float) -> Advice:
+        """What `decide` is expected to say, with nothing changed."""
         demand = self._patterns.read(query).demand()
-        contents, offers = self.contents, self._offers_for(demand.shape)
-        judgement = Judgement(demand, estimate, offers)
-        if not offers.unknown and not contents.has(offers.whole.request):
-            judgement.cells = self._cells(offers, demand, estimate)
-        choices = [offers.whole, judgement.cells] if judgement.cells else [offers.whole]
-        cached = {key for offer in choices for key in offer.ids if key in contents.sizes}
-        judgement.settle(cached)
-        if offers.unknown or judgement.decision == "cache":
-            return self._verdict(judgement)
+        contents, bundles = self.contents, self._bundles_for(demand.shape)
+        advice = Advice(demand, estimate, bundles)
+        if not bundles.unknown and not contents.has(bundles.whole.request):
+            advice.cells = self._cells(bundles, demand, estimate)
+        choices = [bundles.whole, advice.cells] if advice.cells else [bundles.whole]
+        cached = {key for bundle in choices for key in bundle.ids if key in contents.sizes}
+        advice.settle(cached)
+        if bundles.unknown or advice.decision is Decision.CACHE:
+            return self._explained(advice, firm=False)
         self._locked, self._reading = (), choices
         contents.time += 1
-        for offer in choices[-1:] if self._in_line else choices:
-            wanted = self.policy.wanted(offer.request, estimate * offers.cost_per_byte)
+        for bundle in choices[-1:] if self._in_line else choices:
+            wanted = self.policy.wanted(bundle.request, estimate * bundles.cost_per_byte)
             victims = contents.room(sum(need.size for need in wanted), self.policy.victims)
             if wanted and victims is not None:
-                judgement.loads = {offer.ids[need.key]: need.size for need in wanted}
-                judgement.evictions = tuple(self.inventory.ids[key] for key in victims)
-                judgement.settle(cached | {need.key for need in wanted})
+                advice.loads = {bundle.ids[need.key]: need.size for need in wanted}
+                advice.evictions = tuple(self.inventory.ids[key] for key in victims)
+                advice.settle(cached | {need.key for need in wanted})
                 break
         contents.time -= 1
-        return self._verdict(judgement)
+        return self._explained(advice, firm=False)
 
-    def offer(self, demand: Demand) -> Bundle | None:
+    def bundle(self, demand: Demand) -> Bundle | None:
         """The objects that a policy would be asked about; None if they are never cached."""
-        offers = self._offers_for(demand.shape)
-        if offers.unknown or not offers.tables:
+        bundles = self._bundles_for(demand.shape)
+        if bundles.unknown or not bundles.tables:
             return None
-        return self._cells(offers, demand, 0) or offers.whole
+        return self._cells(bundles, demand, 0) or bundles.whole
 
     def choices(self, query: Query, estimate: float) -> list[Bundle]:
         """What could serve a sub-query: its whole columns, and then perhaps cells."""
         demand = self._patterns.read(query).demand()
-        offers = self._offers_for(demand.shape)
-        if offers.unknown:
+        bundles = self._bundles_for(demand.shape)
+        if bundles.unknown:
             return []
-        cached = self.contents.has(offers.whole.request)
-        cells = None if cached else self._cells(offers, demand, estimate)
-        return [offers.whole, cells] if cells else [offers.whole]
+        cached = self.contents.has(bundles.whole.request)
+        cells = None if cached else self._cells(bundles, demand, estimate)
+        return [bundles.whole, cells] if cells else [bundles.whole]
 
     def order(
         self, act: Callable[[], T], ids: Mapping[str, ObjectId], locked: Container[ObjectId]
-    ) -> tuple[T, Verdict]:
-        """Let `act` load some of these into the contents, for no sub-query's sake."""
+    ) -> tuple[T, dict[ObjectId, int], tuple[ObjectId, ...]]:
+        """Let `act` load some of these into the contents, for no sub-query's sake.
+
+        Returns its result, the loads and the evictions.
+        """
         self._locked, self._reading = locked, ()
         result = act()
-        return result, Verdict("bypass", "", *self._carry_out(ids.__getitem__))
+        return result, *self._carry_out(ids.__getitem__)
 
-    def observe(self, verdict: Verdict, measured: int, rows: int) -> None:
-        self.learn(verdict.memo, measured, rows)
-
-    def learn(self, judgement: Judgement, measured: int, rows: int) -> None:
-        if error := (measured - judgement.estimate) * judgement.offers.cost_per_byte:
-            for request, share, hit in judgement.accesses:
+    def observe(self, advice: Advice, measured: int, rows: int) -> None:
+        """The real yield, once the sub-query has run: of the whole result, even if partial."""
+        if error := (measured - advice.estimate) * advice.bundles.cost_per_byte:
+            for request, share, hit in advice.accesses:
                 self.policy.correct(request, error * share, hit)
-        if judgement.cells is None or rows < _TELLING_ROWS:
+        if advice.cells is None or rows < _TELLING_ROWS:
             return
-        shape, cover = judgement.demand.shape, judgement.cells.cover
-        if len(self._row_bytes) > _KEPT_SHAPES:
-            self._row_bytes.clear()
+        shape, cover = advice.demand.shape, advice.cells.cover
         self._row_bytes[shape] = max(1.0, measured / rows)
         if shape.plain and cover and (ratio := rows / sum([taken for _, taken in cover])) > 1.25:
             density = cover[0][0].readings[0].prices.density(None)
@@ -163,8 +190,9 @@ class PolicyAdviser:
     def loaded(
         self, id: ObjectId, size: int, rows: int, locked: Container[ObjectId]
     ) -> tuple[ObjectId, ...]:
+        """An object's real size. Returns what must go to make room, perhaps the object itself."""
         if self.prices.loaded(id, size, rows):
-            self._offers.clear()
+            self._bundles.clear()
         contents, key = self.contents, self.inventory.key(id)
         if key not in contents.sizes:
             return (id,)
@@ -176,17 +204,20 @@ class PolicyAdviser:
         return self._remove(victims)
 
     def abandoned(self, id: ObjectId, rows: int) -> None:
+        """A load was given up after `rows` rows, far more than expected."""
         self.prices.abandoned(id, rows)
-        self._offers.clear()
+        self._bundles.clear()
         self.dropped(id)
 
     def dropped(self, id: ObjectId) -> None:
+        """An object is gone: evicted by hand, stale, damaged, or not loaded after all."""
         if (key := self.inventory.key(id)) in self.contents.sizes:
             self._remove([key])
 
     def hold(
         self, sizes: Mapping[ObjectId, int], locked: Container[ObjectId]
     ) -> tuple[ObjectId, ...]:
+        """Keep whole columns until they are `dropped`. Returns the evictions that make room."""
         contents = self.contents
         ids = {self.inventory.key(id): id for id in sizes}
         growth = sum(sizes[id] - contents.sizes.get(key, 0) for key, id in ids.items())
@@ -217,9 +248,13 @@ class PolicyAdviser:
         cached: Mapping[ObjectId, int],
         held: Container[ObjectId],
     ) -> tuple[ObjectId, ...]:
+        """Resume from a state that may be older than `cached`, or another policy's.
+
+        Returns what must go: what no longer fits, or is of no use at this granularity.
+        """
         contents = self.contents
         self._remove(list(contents.sizes))
-        self._offers.clear()
+        self._bundles.clear()
         gone = []
         for id, size in cached.items():
             if self.is_useful(id, held=id in held):
@@ -255,92 +290,94 @@ class PolicyAdviser:
             return all(column.name != id.column for column in table.columns)
         return id.column != ALL_COLUMNS
 
-    def _offers_for(self, shape: QueryShape) -> Bundles:
-        offers = self._offers.get(shape)
+    def _bundles_for(self, shape: QueryShape) -> Bundles:
+        bundles = self._bundles.get(shape)
         tables = (
-            offers.tables if offers else [self.prices.of(t.id) for t, _ in shape.scans.values()]
+            bundles.tables if bundles else [self.prices.of(t.id) for t, _ in shape.scans.values()]
         )
         for table in tables:
             if table.refresh():
-                self._offers.clear()
-                offers = None
-        if offers is not None and offers.current():
-            return offers
-        if len(self._offers) > _KEPT_SHAPES:
-            self._offers.clear()
+                self._bundles.clear()
+                bundles = None
+        if bundles is not None and bundles.current():
+            return bundles
         by_table = self._settings.granularity == "table"
-        offers = Bundles(shape, by_table, self.inventory, self.prices, self._pieces)
-        self._offers[shape] = offers
-        return offers
+        bundles = Bundles(shape, by_table, self.inventory, self.prices, self._pieces)
+        self._bundles[shape] = bundles
+        return bundles
 
-    def _cells(self, offers: Bundles, demand: Demand, estimate: float) -> Bundle | None:
-        if self._elsewhere is None:
-            return self._cover(offers, demand, estimate)
-        return self._elsewhere.cells(offers.whole, lambda: self._cover(offers, demand, estimate))
+    def _cells(self, bundles: Bundles, demand: Demand, estimate: float) -> Bundle | None:
+        if self._advisory is None:
+            return self._cover(bundles, demand, estimate)
+        return self._advisory.cells(bundles.whole, lambda: self._cover(bundles, demand, estimate))
 
-    def _cover(self, offers: Bundles, demand: Demand, estimate: float) -> Bundle | None:
+    def _cover(self, bundles: Bundles, demand: Demand, estimate: float) -> Bundle | None:
         if not demand.boxes or not self._regional:
             return None
-        if len(self._pieces) > _KEPT_PIECES:
-            self._pieces.clear()
         shape = demand.shape
-        cells = offers.regional(demand, estimate / self._row_bytes.get(shape, shape.width or 1))
+        cells = bundles.regional(demand, estimate / self._row_bytes.get(shape, shape.width or 1))
         # Cells that make up most of the table are not worth keeping apart.
         if (
             cells is None
-            or 2 * cells.fetch < offers.whole.fetch
+            or 2 * cells.fetch < bundles.whole.fetch
             or self.contents.has(cells.request)
         ):
             return cells
         return None
 
-    def _access_either(self, judgement: Judgement, cells: Bundle) -> None:
-        contents, whole, shape = self.contents, judgement.offers.whole, judgement.demand.shape
-        cost = judgement.estimate * judgement.offers.cost_per_byte
-        self._settle(judgement, cells)
-        if judgement.shipped and not self._in_line:
-            spent = cost * judgement.shipped + self._spent.pop(shape, 0.0)
+    def _access_either(self, advice: Advice, cells: Bundle) -> None:
+        contents, whole, shape = self.contents, advice.bundles.whole, advice.demand.shape
+        cost = advice.estimate * advice.bundles.cost_per_byte
+        self._settle(advice, cells)
+        if advice.shipped and not self._in_line:
+            spent = cost * advice.shipped + self._spent.pop(shape, 0.0)
             self.policy.access(whole.request, spent)
             hit = bool(contents.loads) and contents.has(whole.request)
-            judgement.accesses.append((whole.request, judgement.shipped, hit))
+            advice.accesses.append((whole.request, advice.shipped, hit))
             if hit:
-                judgement.serve(whole)
+                advice.serve(whole)
                 return
         before = len(contents.loads)
         self.policy.access(cells.request, cost)
         if contents.loads:
-            self._settle(judgement, cells)
-            if len(self._spent) > _KEPT_SHAPES:
-                self._spent.clear()
+            self._settle(advice, cells)
             bought = sum([need.fetch for need in contents.loads[before:]])
             self._spent[shape] = self._spent.get(shape, 0.0) + bought
-        judgement.accesses.append((cells.request, 1.0, judgement.decision == "cache"))
+        advice.accesses.append((cells.request, 1.0, advice.decision is Decision.CACHE))
 
-    def _settle(self, judgement: Judgement, cells: Bundle) -> None:
-        elsewhere = self._elsewhere
-        judgement.settle(elsewhere.readable(cells) if elsewhere else self.contents.sizes.keys())
+    def _settle(self, advice: Advice, cells: Bundle) -> None:
+        advisory = self._advisory
+        advice.settle(advisory.readable(cells) if advisory else self.contents.sizes.keys())
 
-    def _verdict(self, judgement: Judgement) -> Verdict:
-        offers, what = judgement.offers, "sky cells" if judgement.cells else "columns"
-        size = sum([piece.part.size for piece in (judgement.cells or offers.whole).pieces])
-        if not offers.tables:
-            why_bypass = "it reads no table"
-        elif offers.unknown:
-            why_bypass = f"the size of {offers.unknown.id} is unknown, so it is never cached"
-        elif self._settings.policy == "none":
-            why_bypass = "the policy is none, which loads nothing"
-        elif not self.contents.could_hold(size):
-            why_bypass = f"its {what} do not fit in the cache"
-        else:
-            why_bypass = f"its {what} are not yet worth loading"
-        return judgement.verdict(why_bypass)
+    def _explained(self, advice: Advice, *, firm: bool) -> Advice:
+        if self._advisory is not None:
+            self._advisory.amend(advice, firm=firm)
+        advice.reason = advice.reason or self._reason(advice)
+        return advice
+
+    def _reason(self, advice: Advice) -> str:
+        bundles, bundle = advice.bundles, advice.local or advice.cells or advice.bundles.whole
+        what = "columns" if bundle is bundles.whole else "sky cells"
+        if advice.is_partial:
+            return f"cached sky cells save about {1 - advice.shipped:.0%} of its result"
+        if advice.local is not None:
+            return f"loading its {what} now pays" if advice.loads else f"its {what} are cached"
+        if not bundles.tables:
+            return "it reads no table"
+        if bundles.unknown:
+            return f"the size of {bundles.unknown.id} is unknown, so it is never cached"
+        if self._settings.policy == "none":
+            return "the policy is none, which loads nothing"
+        if not self.contents.could_hold(sum([piece.part.size for piece in bundle.pieces])):
+            return f"its {what} do not fit in the cache"
+        return f"its {what} are not yet worth loading"
 
     def _id(self, key: str) -> ObjectId:
-        return next(offer.ids[key] for offer in self._reading if key in offer.ids)
+        return next(bundle.ids[key] for bundle in self._reading if key in bundle.ids)
 
     def _protected(self, key: str) -> bool:
-        for offer in self._reading:
-            if key in offer.ids:
+        for bundle in self._reading:
+            if key in bundle.ids:
                 return True
         return self.is_locked(key)
 

@@ -123,10 +123,10 @@ class Bundles:
                 # Only all the cells together save anything, so they share as columns do: by size.
                 scale = coverer.width / width / sum([piece.part.fetch for piece, _ in cover])
                 parts += [(piece.part, piece.part.fetch * scale) for piece, _ in cover]
-        offer = Bundle(pieces, Request(parts, covers[0][0].market, divisible))
+        bundle = Bundle(pieces, Request(parts, covers[0][0].market, divisible))
         if self._splittable:
-            offer.cover, offer.rows = covers[0][1], rows
-        return offer
+            bundle.cover, bundle.rows = covers[0][1], rows
+        return bundle
 
     def _cached(self) -> list[object]:
         """As much of the whole columns in the cache as the offers depend on."""

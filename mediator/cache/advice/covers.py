@@ -8,7 +8,7 @@ until it touches few cells. A cached ancestor or cached descendants stand in for
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import MutableMapping, Sequence
 
 from mediator.cache.advice.pieces import Piece, Reading
 from mediator.cache.advice.prices import Prices, TablePrices
@@ -36,7 +36,7 @@ _NEIGHBOURHOOD = 5
 #: Disjoint cells, each with the rows of the sky table that the footprint is expected to take.
 Cover = list[tuple[Piece, float]]
 #: Pieces made earlier, each with the state of the densities when it was last found right.
-Pieces = dict[tuple["Coverer", Index], tuple[Piece, int]]
+Pieces = MutableMapping[tuple["Coverer", Index], tuple[Piece, int]]
 
 
 class Coverer:

@@ -6,6 +6,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cachetools import FIFOCache
+
 from federation.catalogue import Table
 from federation.sql.tree import Literal, Query, Ref, Scan, Select
 from federation.sql.walk import is_grouped, padded
@@ -60,7 +62,7 @@ class Patterns:
     """Reads sub-queries, and gives those that are alike the very same `QueryShape`."""
 
     def __init__(self) -> None:
-        self._shapes: dict[Hashable, QueryShape] = {}
+        self._shapes = FIFOCache[Hashable, QueryShape](_KEPT_SHAPES)
 
     def read(self, query: Query) -> Pattern:
         scans = columns_of(query)
@@ -81,8 +83,6 @@ class Patterns:
             (splittable, merges, plain, width),
         )
         if (shape := self._shapes.get(key)) is None:
-            if len(self._shapes) >= _KEPT_SHAPES:
-                self._shapes.clear()
             shape = self._shapes[key] = QueryShape(scans, placed, splittable, merges, plain, width)
         return Pattern(shape, tuple(each.footprint for each in found), limit)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from mediator.cache.advice.inventory import Layer
 from mediator.cache.advice.prices import TablePrices
@@ -27,15 +27,8 @@ class Reading:
         self.aliases = tuple(aliases)
         self.widths = [prices.width(name) for name in names]
         self.width = sum(self.widths)
-        self._tariffs: dict[float, list[tuple[int, float]]] = {}
-
-    def tariff(self, rows: float) -> list[tuple[int, float]]:
-        """Each column's size and fetch cost."""
-        if (tariff := self._tariffs.get(rows)) is None:
-            if len(self._tariffs) > _KEPT_TARIFFS:
-                self._tariffs.clear()
-            tariff = self._tariffs[rows] = [self.prices.price(name, rows) for name in self.names]
-        return tariff
+        #: Each column's size and fetch cost, for so many rows.
+        self.tariff = lru_cache(_KEPT_TARIFFS)(lambda rows: [prices.price(n, rows) for n in names])
 
     def refetch(self, cell: Index | None, rows: float) -> float:
         """The cost, for each missing column, of the cached ones that must be loaded with them."""

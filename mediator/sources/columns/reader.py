@@ -22,12 +22,15 @@ from federation.semantics import GUARD, NotIdenticalError, Translation, semantic
 from federation.sites.protocol import Site
 from federation.sql.tree import Input, Query, output_names
 from federation.sql.walk import conjunction
+from mediator.cache.advice.advice import Advice
 from mediator.cache.cache import Cache
-from mediator.decisions import Verdict
+from mediator.cache.remote import Evaluator
+from mediator.decisions import NotServedError
 from mediator.engine.protocol import Engine, EngineError, Rows
 from mediator.engine.spool import Spool
 from mediator.objects import Extent, ObjectId
 from mediator.planner.split_rows import PARTS, split_rows
+from mediator.prepared import PreparedSubQuery
 from mediator.store.file import is_damage
 from mediator.store.look_ups import look_up
 from mediator.store.manifest import Stored
@@ -38,12 +41,10 @@ from mediator.yields.shares import columns_of
 log = logging.getLogger(__name__)
 
 
-class NotServedError(Exception):
-    """The cache cannot answer after all. The message is the reason for the bypass."""
-
-
 @dataclass(slots=True)
 class Reader:
+    """Runs the engine on cached objects, and drops any that it finds damaged."""
+
     cache: Cache
     engine: Engine
     spill: Path
@@ -53,11 +54,11 @@ class Reader:
         query: Query,
         translation: Translation,
         kind: str,
-        verdict: Verdict,
+        advice: Advice,
         cancellation: Cancellation,
     ) -> Spool:
-        with self.using(verdict.objects) as objects:
-            scans = self._scans(query, verdict, objects)
+        with self.using(advice.objects) as objects:
+            scans = self._scans(query, advice, objects)
             with self.watching(scans.values()):
                 found = look_up(query, *scans.values()) if len(scans) == 1 else None
                 types = [type.arrow for type in translation.types]
@@ -88,10 +89,16 @@ class Reader:
             raise NotServedError(str(damage)) from error
 
     def in_parts(
-        self, query: Query, local: Query, site: Site, verdict: Verdict, io: IOContext
+        self,
+        prepared: PreparedSubQuery,
+        site: Site,
+        advice: Advice,
+        evaluate: Evaluator,
+        io: IOContext,
     ) -> Spool:
-        """The cached rows' part, and the site's part for the verdict's remainder, merged."""
-        ours, theirs = split_rows(local, site.kind), split_rows(query, site.kind)
+        """The cached rows' part, and the site's part for the advice's remainder, merged."""
+        ours = split_rows(prepared.local, site.kind)
+        theirs = split_rows(prepared.subquery.query, site.kind)
         if ours is None or theirs is None or len(ours.part.items) != len(theirs.part.items):
             raise NotServedError("its result cannot be put together exactly from two parts")
         semantics, names = semantics_of(site.kind), output_names(ours.part)
@@ -102,9 +109,9 @@ class Reader:
         except NotIdenticalError as error:
             raise NotServedError(str(error)) from None
         schema = pa.schema(column.type.field(column.name) for column in columns)
-        remainder = replace(theirs.part, where=conjunction([theirs.part.where, verdict.remainder]))
+        remainder = replace(theirs.part, where=conjunction([theirs.part.where, advice.remainder]))
         with ExitStack() as stack:
-            cached = self.whole(ours.part, first, site.kind, verdict, io.cancellation)
+            cached = evaluate(ours.part, first, site.kind, advice, io.cancellation)
             stack.callback(cached.close)
             shipped = stack.enter_context(closing(site.run(remainder, io)))
             try:
@@ -119,15 +126,13 @@ class Reader:
             stack.callback(parts.close)
             return self.evaluate(merge, site.kind, {PARTS: parts}, io.cancellation)
 
-    def _scans(
-        self, query: Query, verdict: Verdict, objects: list[Stored]
-    ) -> dict[str, CachedScan]:
+    def _scans(self, query: Query, advice: Advice, objects: list[Stored]) -> dict[str, CachedScan]:
         by_extent: dict[Extent, list[Stored]] = {}
         for stored in objects:
             by_extent.setdefault(stored.id.extent, []).append(stored)
         ranges, scans = ranges_of(query), {}
         for alias, (table, columns) in columns_of(query).items():
-            groups = {extent: by_extent[extent] for extent in verdict.reads[alias]}
+            groups = {extent: by_extent[extent] for extent in advice.reads[alias]}
             names = [column.name for column in columns]
             for group in groups.values():
                 if not set(names) <= {name for stored in group for name in stored.columns}:

@@ -160,7 +160,7 @@ def bind_cube(settings: CubeSettings, catalogue: Catalogue) -> Cube:
             raise refuse('a join must equate columns, as in "part ON l_partkey = p_partkey"')
         linked = (free_sources(test) for test in conjuncts(join.on))
         if not any(len(aliases) == 2 and join.right.alias in aliases for aliases in linked):
-            # The census would run it, and pair every fact with every row.
+            # Reading the members would run it, and pair every fact with every row.
             name = join.right.table.id.name
             raise refuse(f"the join of {name} must equate a column of it with an earlier table's")
         arms.append(Arm(join.right, join.on, frozenset(filter(None, equalities))))

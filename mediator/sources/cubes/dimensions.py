@@ -7,6 +7,7 @@ it, and counts show whether a join keeps every fact exactly once.
 from __future__ import annotations
 
 import logging
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,12 +15,13 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from cachetools import LRUCache, cachedmethod
 
 from federation.io_context import Cancellation, IOContext
 from federation.sql.tree import Call, Cast, Expr, Item, Ref, Select, number
 from federation.sql.walk import find, free_sources
 from federation.types import ColumnType, Kind
-from mediator.sources.columns.reader import NotServedError
+from mediator.decisions import NotServedError
 from mediator.sources.cubes.cube import ROWS, Cube, Level
 from mediator.sources.cubes.tables import Tables, stack
 from mediator.sources.cubes.views import Condition, Space, View
@@ -55,7 +57,7 @@ class Dimension:
         }
         self._types = {**{level.column: level.type for level in self.levels}, _MEMBER: _COUNT}
         self._tables = tables
-        self._selected: dict[Expr, int] = {}
+        self._selected, self._lock = LRUCache[Expr, int](_KEPT_CONDITIONS), threading.Lock()
 
     @cached_property
     def depth(self) -> int:
@@ -73,19 +75,13 @@ class Dimension:
                 return level.depth - 1
         return len(self.levels)
 
+    @cachedmethod(lambda self: self._selected, lambda _, test, stop: test, lambda self: self._lock)
     def select(self, test: Expr, stop: Cancellation) -> int:
         """The members that pass, by the site's own rules."""
-        if (bits := self._selected.get(test)) is None:
-            passing = Select((Item(_MEMBER, Ref(ROWS, _MEMBER)),), where=test)
-            flags = np.zeros(self.members.num_rows, dtype=bool)
-            flags[self._tables.compute(passing, self.members, self._types, stop)[0].to_numpy()] = (
-                True
-            )
-            if len(self._selected) >= _KEPT_CONDITIONS:
-                self._selected.clear()
-            bits = int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
-            self._selected[test] = bits
-        return bits
+        query = Select((Item(_MEMBER, Ref(ROWS, _MEMBER)),), where=test)
+        flags = np.zeros(self.members.num_rows, dtype=bool)
+        flags[self._tables.compute(query, self.members, self._types, stop)[0].to_numpy()] = True
+        return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
     def above(self, level: Level, values: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
         """The coarser levels of a determining level's values, which so need not be shipped."""
@@ -143,14 +139,14 @@ class DimensionDictionary:
         return replace(view, conditions=tuple(conditions), box=tuple(box))
 
 
-def take_census(
+def read_dictionary(
     cube: Cube,
     tables: Tables,
     rows: Expr | None,
     io: IOContext,
     earlier: DimensionDictionary | None = None,
 ) -> DimensionDictionary:
-    """Of the facts that pass `rows`, added to an `earlier` census. It may have lost a level."""
+    """Of the facts that pass `rows`, added to an `earlier` one. It may have lost a level."""
     facts, lossy = _count(cube, tables, rows, io)
     dimensions = []
     for place, levels in enumerate(cube.dimensions):

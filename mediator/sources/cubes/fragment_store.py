@@ -1,7 +1,7 @@
-"""A cube's results in the store: its census and its fragments.
+"""A cube's results in the store: its dimension dictionary and its fragments.
 
-Fragments mean something only beside a census at least as new as they are. So they all go when
-any part of the census does, as it does on an invalidation, a new release or the end of its ttl.
+Fragments mean something only beside a dictionary at least as new as they are. So they all go when
+any part of it does, as on an invalidation, a new release or the end of its ttl.
 """
 
 from __future__ import annotations
@@ -16,8 +16,8 @@ import pyarrow as pa
 
 from federation.io_context import Cancellation
 from mediator.cache.results import Packing, Results
-from mediator.sources.columns.reader import NotServedError
-from mediator.sources.cubes import recipes
+from mediator.decisions import NotServedError
+from mediator.sources.cubes import OWNER, recipes
 from mediator.sources.cubes.cube import Cube
 from mediator.sources.cubes.dimensions import Dimension, DimensionDictionary
 from mediator.sources.cubes.fragment_manager import FragmentManager
@@ -29,7 +29,7 @@ from mediator.store.manifest import Status, Stored
 
 
 class FragmentStore:
-    """One census, and the fragments that go with it. `lock` guards the curator."""
+    """One dictionary, and the fragments that go with it. `lock` guards the manager."""
 
     def __init__(
         self,
@@ -40,15 +40,15 @@ class FragmentStore:
         members: Sequence[Stored],
         seconds: float,
     ) -> None:
-        cube, census = rollups.cube, rollups.census
+        cube, dictionary = rollups.cube, rollups.dictionary
         self.rollups = rollups
         self.mark = mark
         self.members = members
         self.lock = threading.RLock()
         per_byte = rollups.tables.site.settings.cost_per_byte
-        prices = CubeCostModel(census.space, cube.settings.bytes_per_second, per_byte, seconds)
+        prices = CubeCostModel(dictionary.space, cube.settings.bytes_per_second, per_byte, seconds)
         room = capacity - sum(stored.size for stored in members)
-        self.curator = FragmentManager(cube.settings, room, prices, cache(rollups.finest))
+        self.manager = FragmentManager(cube.settings, room, prices, cache(rollups.finest))
         self._results = results
         self._stored: dict[str, Stored] = {}
         self._closed = False
@@ -58,23 +58,23 @@ class FragmentStore:
         return all(stored.status is Status.COMPLETE for stored in self.members)
 
     def close(self) -> None:
-        """Admit no more: the next shelf would not know of it, nor count it against the size."""
+        """Admit no more: the next store would not know of it, nor count it against the size."""
         with self.lock:
             self._closed = True
 
     def restore(self, state: dict[str, Any] | None, stop: Cancellation) -> None:
         """Take in the fragments that the store has, and drop those that are of no more use."""
-        census, fragments = self.rollups.census, []
+        dictionary, fragments = self.rollups.dictionary, []
         found = {name_of(s): s for s in stored_of(self.rollups.cube, self._results, "view")}
         for name, stored in found.items():
-            terms = terms_of(stored)
+            terms = stored.recipe.terms
             view, mark = recipes.view_from(terms), recipes.mark_from(terms["mark"])
             if mark == self.mark if view.statement else self.rollups.is_sound(view):
                 with suppress(NotServedError):
-                    view = census.place(view, stop)
+                    view = dictionary.place(view, stop)
                     fragments.append(Fragment(name, view, sum(stored.counts), stored.size, 0, mark))
-        self.curator.restore(state, fragments)
-        self._stored = {name: found.pop(name) for name in self.curator.fragments}
+        self.manager.restore(state, fragments)
+        self._stored = {name: found.pop(name) for name in self.manager.fragments}
         self._results.cache.drop_results(found.values())
 
     def prune(self) -> None:
@@ -83,7 +83,7 @@ class FragmentStore:
 
     def discard(self, names: Iterable[str]) -> None:
         with self.lock:
-            gone = [name for name in names if self.curator.fragments.pop(name, None)]
+            gone = [name for name in names if self.manager.fragments.pop(name, None)]
             if gone:
                 self._results.cache.drop_results([self._stored.pop(name) for name in gone])
 
@@ -92,7 +92,7 @@ class FragmentStore:
             raise NotServedError("what it reads is no longer cached")
         if not fragment.view.statement:
             return self._results.read(stored, names)
-        schema = recipes.schema_from(terms_of(stored))
+        schema = recipes.schema_from(stored.recipe.terms)
         return pa.table(self._results.read(stored, schema.names).columns, schema=schema)
 
     def admit(
@@ -112,27 +112,27 @@ class FragmentStore:
             if self._closed or not self.is_valid or new.name in self._stored:
                 return
             self.discard([heir_of.name] if heir_of else [])
-            if (victims := self.curator.victims(new)) is None:
+            if (victims := self.manager.victims(new)) is None:
                 return
             self.discard([victim.name for victim in victims])
             if stored := self._results.keep(id, recipe, packing, epoch):
-                self.curator.fragments[new.name], self._stored[new.name] = new, stored
+                self.manager.fragments[new.name], self._stored[new.name] = new, stored
 
 
-def keep_census(
+def keep_dictionary(
     cube: Cube,
-    census: DimensionDictionary,
+    dictionary: DimensionDictionary,
     mark: Mark | None,
     results: Results,
     capacity: int,
     epoch: int,
 ) -> list[Stored]:
-    packings = [Packing(dimension.members) for dimension in census.dimensions]
+    packings = [Packing(dimension.members) for dimension in dictionary.dimensions]
     if sum(packing.size for packing in packings) > capacity:
         raise NotServedError("its dimensions' members are larger than its size")
     kept: list[Stored] = []
     for place, (name, packing) in enumerate(zip(cube.settings.dimensions, packings, strict=True)):
-        counts = {"dimension": place, "facts": census.facts, "lossy": sorted(census.lossy)}
+        counts = {"dimension": place, "facts": dictionary.facts, "lossy": sorted(dictionary.lossy)}
         id, recipe = recipes.new_recipe(cube, f"members of {name}", mark, **counts)
         if (stored := results.keep(id, recipe, packing, epoch)) is None:
             results.cache.drop_results(kept)
@@ -141,12 +141,14 @@ def keep_census(
     return kept
 
 
-def recall_census(
+def recall_dictionary(
     cube: Cube, tables: Tables, results: Results
 ) -> tuple[DimensionDictionary, Mark | None, list[Stored]] | None:
-    """The census that the store has, if it is whole."""
-    members = sorted(stored_of(cube, results, "dimension"), key=lambda s: terms_of(s)["dimension"])
-    terms = [terms_of(stored) for stored in members]
+    """The dictionary that the store has, if it is whole."""
+    members = sorted(
+        stored_of(cube, results, "dimension"), key=lambda s: s.recipe.terms["dimension"]
+    )
+    terms = [stored.recipe.terms for stored in members]
     if [each["dimension"] for each in terms] != list(range(len(cube.dimensions))):
         return None
     if any(each["mark"] != terms[0]["mark"] for each in terms):
@@ -156,19 +158,14 @@ def recall_census(
         dimensions = tuple(Dimension(levels, results.read(each), tables) for levels, each in pairs)
     except NotServedError:
         return None
-    census = DimensionDictionary(dimensions, terms[0]["facts"], frozenset(terms[0]["lossy"]))
-    return census, recipes.mark_from(terms[0]["mark"]), members
+    dictionary = DimensionDictionary(dimensions, terms[0]["facts"], frozenset(terms[0]["lossy"]))
+    return dictionary, recipes.mark_from(terms[0]["mark"]), members
 
 
 def stored_of(cube: Cube, results: Results, having: str = "cube") -> list[Stored]:
     """The cube's results whose terms have this key."""
-    own = (s for s in results.cache.results() if terms_of(s).get("cube") == cube.settings.name)
-    return [stored for stored in own if having in terms_of(stored)]
-
-
-def terms_of(stored: Stored) -> dict[str, Any]:
-    assert stored.layout.recipe is not None
-    return stored.layout.recipe.terms
+    own = (s for s in results.cache.results(OWNER) if s.recipe.terms["cube"] == cube.settings.name)
+    return [stored for stored in own if having in stored.recipe.terms]
 
 
 def name_of(stored: Stored) -> str:

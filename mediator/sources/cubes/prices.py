@@ -40,7 +40,7 @@ class CubeCostModel:
         return self.cost(self.seconds(self.space.share(view.box)), self.bytes(view))
 
     def fixed(self) -> float:
-        """What any visit to the site costs."""
+        """What any request to the site costs."""
         return self.cost(self.seconds(0), 0)
 
     def again(self, fragment: Fragment) -> float:

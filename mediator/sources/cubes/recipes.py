@@ -11,6 +11,7 @@ import pyarrow as pa
 from federation.sql import tree
 from mediator.objects import ObjectId, Recipe, result_id
 from mediator.sites.snapshots import digest
+from mediator.sources.cubes import OWNER
 from mediator.sources.cubes.cube import Cube
 from mediator.sources.cubes.views import Condition, Mark, View
 
@@ -32,7 +33,7 @@ def new_recipe(cube: Cube, title: str, mark: Mark | None, **terms: Any) -> tuple
     own = {"format": TERMS_VERSION, "cube": name, "signature": cube.signature}
     terms = {**own, "mark": mark_json(mark), **terms}
     id = result_id(cube.fact.table.site, f"{name}#{digest(terms)[:16]}")
-    return id, Recipe(cube.tables, f"{name}: {title}", terms)
+    return id, Recipe(cube.tables, f"{name}: {title}", terms, OWNER)
 
 
 def is_of(cube: Cube, recipe: Recipe) -> bool:

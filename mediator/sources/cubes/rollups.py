@@ -15,9 +15,9 @@ from federation.semantics.sqlite.storage import MIXED
 from federation.sql.tree import TRUE, Call, Expr, Item, Node, Op, Ref, Select, number
 from federation.sql.walk import conjunction, find, free_sources, rewrite
 from federation.types import ColumnType, Kind
+from mediator.decisions import NotServedError
 from mediator.engine.spool import Spool
 from mediator.planner.partial_aggregates import in_parts
-from mediator.sources.columns.reader import NotServedError
 from mediator.sources.cubes import views
 from mediator.sources.cubes.cube import ROWS, Cube
 from mediator.sources.cubes.dimensions import DimensionDictionary
@@ -36,7 +36,7 @@ Share = tuple[pa.Table, Expr | None]
 @dataclass(frozen=True, slots=True)
 class Rollups:
     cube: Cube
-    census: DimensionDictionary
+    dictionary: DimensionDictionary
     tables: Tables
 
     def types(self, view: View) -> dict[str, ColumnType]:
@@ -50,8 +50,8 @@ class Rollups:
 
     def finest(self, joins: frozenset[str]) -> views.Node:
         """The finest level that is rolled up, and needs no lossy join but these."""
-        barred, depths = self.census.lossy - joins, []
-        for dimension in self.census.dimensions:
+        barred, depths = self.dictionary.lossy - joins, []
+        for dimension in self.dictionary.dimensions:
             usable = dimension.levels[: dimension.depth]
             reached = (barred and barred & self.cube.reach(free_sources(e.expr)) for e in usable)
             depths.append(sum(1 for _ in takewhile(not_, reached)))
@@ -60,12 +60,12 @@ class Rollups:
     def is_sound(self, view: View) -> bool:
         """Whether its fragment would have the site's own groups, of the facts that it names."""
         aliases = {alias for call in view.parts.values() for alias in free_sources(call)}
-        unnamed = (self.census.lossy - view.joins) & self.cube.reach(aliases)
+        unnamed = (self.dictionary.lossy - view.joins) & self.cube.reach(aliases)
         return not unnamed and all(map(le, view.level, self.finest(view.joins)))
 
     def fetch(self, view: View, less: Iterable[View], rows: Expr | None, io: IOContext) -> pa.Table:
         """From the site: a view's groups of the facts that pass `rows`, outside all of `less`."""
-        cube, dimensions = self.cube, self.census.dimensions
+        cube, dimensions = self.cube, self.dictionary.dimensions
         shipped, determining = [], []
         for dimension, depth in zip(dimensions, view.level, strict=True):
             alone = depth > 1 and depth in dimension.determining
@@ -112,7 +112,7 @@ class Rollups:
         columns = self.types(view)
         types = self.tables.translate(select, columns).types
         mixed = MIXED in columns.values()
-        batch = None if mixed else tally(select, types, table, wanted, self.census)
+        batch = None if mixed else tally(select, types, table, wanted, self.dictionary)
         return None if batch is None else Spool([batch], self.tables.reader.spill)
 
     def _merged(self, call: Call, name: str, over: Select) -> Expr | None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from mediator.decisions import Decision
+
 
 @dataclass(slots=True)
 class Savings:
@@ -17,10 +19,10 @@ class Savings:
     #: With no cache. The site's time for what it was not asked is an estimate.
     uncached_cost: float = 0.0
 
-    def add(self, decision: str, cost: float, uncached_cost: float) -> None:
+    def add(self, decision: Decision, cost: float, uncached_cost: float) -> None:
         self.queries += 1
-        self.hits += decision == "cache"
-        self.partial_hits += decision == "partial"
+        self.hits += decision is Decision.CACHE
+        self.partial_hits += decision is Decision.PARTIAL
         self.cost += cost
         self.uncached_cost += uncached_cost
 

@@ -19,9 +19,10 @@ from federation.semantics.sqlite.storage import MIXED
 from federation.sites.protocol import Site
 from federation.sql.tree import Input, Query, Select
 from federation.types import ColumnType, Kind, type_of_field
+from mediator.decisions import NotServedError
 from mediator.engine.protocol import Held
 from mediator.engine.spool import Spool
-from mediator.sources.columns.reader import NotServedError, Reader
+from mediator.sources.columns.reader import Reader
 from mediator.sources.cubes.cube import ROWS
 
 Types = Mapping[str, ColumnType]

@@ -1,7 +1,7 @@
 """The plainest roll-ups, done in Arrow: the engine takes longer to start than they take.
 
 These are counts, and sums and extremes of exact numbers, with nothing computed or sorted
-afterwards. They need none of the site's rules: the census has found each group to have one
+afterwards. They need none of the site's rules: the dictionary shows each group to have one
 spelling, and which members a condition selects.
 """
 
@@ -32,14 +32,14 @@ def tally(
     types: Sequence[ColumnType],
     table: pa.Table,
     conditions: Sequence[Condition],
-    census: DimensionDictionary,
+    dictionary: DimensionDictionary,
 ) -> pa.RecordBatch | None:
     """The finish over the rows that pass the conditions; None if it takes the engine."""
     if finish != Select(finish.items, group_by=finish.group_by, limit=finish.limit):
         return None
     totals = list(filter(None, (_total(item.expr) for item in finish.items)))
     keys = list(dict.fromkeys(ref.name for key in finish.group_by for ref in find(key, Ref)))
-    if len(totals) < len(types) or (rows := _selected(table, conditions, census)) is None:
+    if len(totals) < len(types) or (rows := _selected(table, conditions, dictionary)) is None:
         return None
     aggregates = [total for total in dict.fromkeys(totals) if total[1]]
     if rows.num_rows > _MOST_ROWS or not all(_is_exact(rows[name]) for name, *_ in aggregates):
@@ -75,17 +75,17 @@ def _total(expr: Expr) -> Total | None:
 
 
 def _selected(
-    table: pa.Table, conditions: Sequence[Condition], census: DimensionDictionary
+    table: pa.Table, conditions: Sequence[Condition], dictionary: DimensionDictionary
 ) -> pa.Table | None:
     """None for a condition on several levels. The narrowest goes first, to leave few rows."""
-    counts = census.space.members
+    counts = dictionary.space.members
     for each in sorted(
         conditions, key=lambda c: c.members.bit_count() / max(1, counts[c.dimension])
     ):
         name, *others = {ref.name for ref in find(each.expr, Ref)}
         if others:
             return None
-        dimension = census.dimensions[each.dimension]
+        dimension = dictionary.dimensions[each.dimension]
         table = table.filter(dimension.passing(each.members, name, table[name]))
     return table
 

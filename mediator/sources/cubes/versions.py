@@ -11,7 +11,7 @@ from federation.io_context import IOContext
 from federation.sites.protocol import Site
 from federation.sql.tree import Call, Case, Expr, Item, Literal, Op, Select, When, number
 from federation.sql.walk import conjunction
-from mediator.sources.columns.reader import NotServedError
+from mediator.decisions import NotServedError
 from mediator.sources.cubes.cube import Cube
 from mediator.sources.cubes.views import Mark
 

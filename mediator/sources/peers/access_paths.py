@@ -133,9 +133,9 @@ def route_for(request: Request, cached: Container[str], findings: Findings) -> A
 
 
 def borrowing(lenders: Mapping[str, Replica]) -> float:
-    links = {source.peer: source.cost_per_byte for source in lenders.values()}
+    transport = {source.peer: source.cost_per_byte for source in lenders.values()}
     rows = sum(source.cost * source.share for source in lenders.values())
-    return rows + MESSAGE_BYTES * sum(links.values())
+    return rows + MESSAGE_BYTES * sum(transport.values())
 
 
 def missing(parts: Iterable[Part], cached: Container[str]) -> list[Need]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,13 +13,12 @@ from federation.io_context import Cancellation
 from federation.semantics import Translation
 from federation.sql.tree import Query
 from federation.types import empty_batch
-from mediator.decisions import Verdict
+from mediator.cache.advice.advice import Advice
+from mediator.decisions import NotServedError
 from mediator.engine.protocol import Rows
 from mediator.engine.spool import Spool
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
-from mediator.sources.columns.reader import NotServedError, Reader
 from mediator.sources.peers.access_paths import Replica
-from mediator.sources.peers.adviser import PeerVerdict
 from mediator.sources.peers.codec import PeerError
 from mediator.sources.peers.messages import Bounds, Pick
 from mediator.sources.peers.pushdown import (
@@ -67,42 +66,43 @@ class _Assembled:
 
 
 @dataclass(slots=True)
-class PeerReader(Reader):
-    visit: PeerLookUp
+class PeerEvaluator:
+    """Evaluates a sub-query of which some objects are at peers."""
 
-    def whole(
+    look_up: PeerLookUp
+
+    def evaluate(
         self,
         query: Query,
         translation: Translation,
         kind: str,
-        verdict: Verdict,
+        advice: Advice,
         cancellation: Cancellation,
     ) -> Spool:
-        assert isinstance(verdict, PeerVerdict)
-        visit, sources = self.visit, verdict.route.sources
+        look_up, sources, borrowed = self.look_up, self.look_up.path.sources, advice.borrowed or {}
         try:
-            if verdict.route.answered:
+            if look_up.path.answered:
                 try:
                     size = sum(source.holding.size for source in sources.values())
-                    return visit.ask(next(iter(sources.values())).peer, translation.types, size)
+                    return look_up.ask(next(iter(sources.values())).peer, translation.types, size)
                 except PeerError:
-                    if not (sources := self._others(verdict)):
+                    if not (sources := self._others(borrowed)):
                         raise
-            lent = {id: sources[key] for key, id in verdict.lacking.items()}
-            with self.using(verdict.objects) as objects:
-                scans = self._assembled(query, verdict, objects, lent)
+            lent = {id: sources[key] for key, id in borrowed.items()}
+            with self.look_up.reader.using(advice.objects) as objects:
+                scans = self._assembled(query, advice, objects, lent)
                 own = [scan.own for scan in scans.values()]
                 tables: Mapping[str, Rows] = scans
-                with self.watching(own):
-                    return self.evaluate(translation, kind, tables, cancellation)
+                with self.look_up.reader.watching(own):
+                    return self.look_up.reader.evaluate(translation, kind, tables, cancellation)
         except PeerError as error:
             raise NotServedError(str(error)) from None
 
-    def _others(self, verdict: PeerVerdict) -> dict[str, Replica]:
+    def _others(self, keys: Iterable[str]) -> dict[str, Replica]:
         """Lenders in place of a peer that has not answered, if borrowing still beats a bypass."""
-        findings, usable = self.visit.findings, self.visit.links.node.neighbours.usable
+        findings, usable = self.look_up.findings, self.look_up.transport.node.neighbours.usable
         lenders = {}
-        for key in verdict.lacking:
+        for key in keys:
             able = (s for s in findings.sources[key] if s.holding.lendable and usable(s.peer))
             if (source := next(able, None)) is None:
                 return {}
@@ -112,26 +112,26 @@ class PeerReader(Reader):
     def _assembled(
         self,
         query: Query,
-        verdict: Verdict,
+        advice: Advice,
         objects: list[Stored],
         lent: Mapping[ObjectId, Replica],
     ) -> dict[str, _Assembled]:
         scans = {}
         whole = sum(source.holding.size for source in lent.values()) or 1
-        worth = self.visit.findings.estimate / whole
+        worth = self.look_up.findings.estimate / whole
         # The query may be only the cached part of the sub-query.
-        sieves = filters_of(query, self.visit.statistics)
+        filters = filters_of(query, self.look_up.statistics)
         for alias, (table, columns) in columns_of(query).items():
-            extents = verdict.reads[alias]
+            extents = advice.reads[alias]
             here = {e: [each for each in objects if each.id.extent == e] for e in extents}
-            columns = columns or (_any_column(table, [*verdict.objects, *lent]),)
+            columns = columns or (_any_column(table, [*advice.objects, *lent]),)
             own, borrowed = {}, []
             for extent, group in here.items():
                 have = {name for stored in group for name in stored.columns}
                 if lacking := [column for column in columns if column.name not in have]:
                     sources = {column: _lender(lent, extent, column) for column in lacking}
-                    if alias in sieves and all(each.share < 1 for each in sources.values()):
-                        arrays = self._sifted(sieves[alias], columns, group, sources, worth)
+                    if alias in filters and all(each.share < 1 for each in sources.values()):
+                        arrays = self._filtered(filters[alias], columns, group, sources, worth)
                     else:
                         arrays = self._joined(table, columns, extent, group, sources, worth)
                     schema = pa.schema(column.type.field(column.name) for column in columns)
@@ -139,7 +139,9 @@ class PeerReader(Reader):
                 else:
                     own[extent] = group
             names = [column.name for column in columns]
-            scans[alias] = _Assembled(scan_of(self.cache.store, table, names, own, {}), borrowed)
+            scans[alias] = _Assembled(
+                scan_of(self.look_up.reader.cache.store, table, names, own, {}), borrowed
+            )
         return scans
 
     def _joined(
@@ -153,32 +155,37 @@ class PeerReader(Reader):
     ) -> dict[str, pa.ChunkedArray]:
         """One extent's columns, from here and from peers, side by side."""
         worth *= sum(source.holding.size for source in sources.values())
-        links, errand = self.visit.links, self.visit.errand
-        arrays, rows = links.borrow(sources, 0, _ALL_ROWS, worth, table.site, errand)
+        transport, context = self.look_up.transport, self.look_up.context
+        arrays, rows = transport.borrow(sources, 0, _ALL_ROWS, worth, table.site, context)
         if names := [column.name for column in columns if column not in sources]:
-            scan = scan_of(self.cache.store, table, names, {extent: group}, {})
-            with self.watching([scan]):
+            scan = scan_of(self.look_up.reader.cache.store, table, names, {extent: group}, {})
+            with self.look_up.reader.watching([scan]):
                 own = pa.Table.from_batches(list(scan.batches()), scan.schema)
             if own.num_rows != rows:
                 raise PeerError(f"a peer has other rows of {extent} than are cached here")
             arrays.update(zip(names, own.columns, strict=True))
         return arrays
 
-    def _sifted(
+    def _filtered(
         self,
-        sieve: PushedFilter,
+        pushed: PushedFilter,
         columns: tuple[Column, ...],
         group: list[Stored],
         sources: Mapping[Column, Replica],
         worth: float,
     ) -> dict[str, pa.ChunkedArray]:
-        """The same, less rows that are outside the sieve's ranges."""
-        visit = self.visit
+        """The same, less rows that are outside the pushed-down ranges."""
+        look_up = self.look_up
 
         def at_peer(lent: dict[Column, Replica]) -> Holder:
             size = sum(source.holding.size for source in lent.values())
-            terms = worth * size, min(3 * size, visit.most_borrowed), sieve.table.site, visit.errand
-            return lambda within, picked: visit.links.pick(
+            terms = (
+                worth * size,
+                min(3 * size, look_up.most_borrowed),
+                pushed.table.site,
+                look_up.context,
+            )
+            return lambda within, picked: look_up.transport.pick(
                 lent, Pick(within, None if picked is None else gaps_of(picked)), *terms
             )
 
@@ -187,12 +194,14 @@ class PeerReader(Reader):
             schema = pa.schema([POSITION, *(column.type.field(column.name) for column in own)])
             typed, rows = [], 0
             try:
-                for batch in filter_rows(self.cache.store, owners, within, picked):
+                for batch in filter_rows(self.look_up.reader.cache.store, owners, within, picked):
                     typed.append(pa.record_batch(batch.columns, schema=schema))
                     if (rows := rows + batch.num_rows) > MOST_PICKED:
                         raise NotServedError("it has too many rows to borrow the rest of them")
             except DamagedChunkError as error:
-                self.cache.drop({stored.id for stored in owners.values()}.__contains__)
+                self.look_up.reader.cache.drop(
+                    {stored.id for stored in owners.values()}.__contains__
+                )
                 raise NotServedError(f"its columns are damaged: {error}") from None
             return FilteredRows(
                 pa.Table.from_batches(typed or [empty_batch(schema)]), sum(group[0].counts)
@@ -203,8 +212,8 @@ class PeerReader(Reader):
         for peer in dict.fromkeys(source.peer for source in sources.values()):
             lent = {column: source for column, source in sources.items() if source.peer == peer}
             holders.append((list(lent), at_peer(lent)))
-        if (arrays := gather(sieve, holders)) is None:
-            raise PeerError(f"peers' rows of {sieve.table} are too many, or do not line up")
+        if (arrays := gather(pushed, holders)) is None:
+            raise PeerError(f"peers' rows of {pushed.table} are too many, or do not line up")
         return arrays
 
 

@@ -32,11 +32,11 @@ class _Parcel(NamedTuple):
 
 
 class EvictionHandOff:
-    def __init__(self, links: PeerTransport, loader: Loader, memory: float) -> None:
+    def __init__(self, transport: PeerTransport, loader: Loader, memory: float) -> None:
         """Evicted objects wait in up to `memory` bytes, so that their room is free at once."""
-        self._links = links
-        self._shelf = links.shelf
-        self._store = links.shelf.cache.store
+        self._transport = transport
+        self._own_cache = transport.own_cache
+        self._store = transport.own_cache.cache.store
         self._loader = loader
         self._memory = memory
         self._evicted: list[tuple[Stored, float]] = []
@@ -44,23 +44,23 @@ class EvictionHandOff:
         self._giving = threading.Lock()
 
     def evicting(self, worths: Mapping[ObjectId, float]) -> None:
-        """Under the cache's lock: keep their chunks until `give` has read them."""
-        if not (self._links.node.settings.voluntary and self._links.node.url):
+        """Within the cache's transaction: keep their chunks until `give` has read them."""
+        if not (self._transport.node.settings.voluntary and self._transport.node.url):
             return
         room = self._memory - sum(parcel.size for parcel in self._parcels.values())
         room -= sum(stored.size for stored, _ in self._evicted)
         for id, worth in worths.items():
             stored = self._store.complete(id)
-            if stored and stored.size <= room and self._shelf.lines_up(id.extent.table):
+            if stored and stored.size <= room and self._own_cache.lines_up(id.extent.table):
                 self._evicted += [(each, worth) for each in (self._store.use([id]) or {}).values()]
                 room -= stored.size
 
     def give(self, io: IOContext) -> None:
         with self._giving:
             for holdings, worth in self._wrap().values():
-                gift = self._links.node.give(list(holdings.values()), worth)
-                if self._links.converse(gift, self._links.own_errand(io)) is None:
-                    with self._links.lock:
+                gift = self._transport.node.give(list(holdings.values()), worth)
+                if self._transport.converse(gift, self._transport.own_context(io)) is None:
+                    with self._transport.transaction():
                         for id in holdings:
                             self._parcels.pop(id, None)
 
@@ -71,40 +71,44 @@ class EvictionHandOff:
             parcel = self._parcels.get(id)
             if parcel is None or name not in parcel.columns:
                 return None
-            if parcel.release != self._shelf.registry.release(id.extent):
+            if parcel.release != self._own_cache.registry.release(id.extent):
                 return None
-            if parcel.made < max(oldest, self._shelf.oldest(id.extent.table.site)):
+            if parcel.made < max(oldest, self._own_cache.oldest(id.extent.table.site)):
                 return None
             columns[name] = parcel.columns[name]
         return pa.table(columns)
 
     def forget(self) -> None:
         """A site has changed."""
-        with self._links.lock:
+        with self._transport.transaction():
             self._store.release(stored for stored, _ in self._evicted)
             self._parcels, self._evicted = {}, []
 
     def consider(self, gift: Gift) -> Bid:
-        shelf, node = self._shelf, self._links.node
-        with self._links.lock:
-            adviser, ids, holdings = shelf.adviser, {}, {}
+        own_cache, node = self._own_cache, self._transport.node
+        with self._transport.transaction():
+            advisory, ids, holdings = own_cache.advisory, {}, {}
             for holding in gift.holdings:
-                id = shelf.names.id(holding.name)
-                if id is None or not adviser.can_keep(id) or not shelf.lines_up(id.extent.table):
+                id = own_cache.names.id(holding.name)
+                if (
+                    id is None
+                    or not advisory.can_keep(id, own_cache.registry.catalogue)
+                    or not own_cache.lines_up(id.extent.table)
+                ):
                     continue
-                if holding.made >= shelf.oldest(id.extent.table.site):
-                    ids[adviser.inventory.key(id)], holdings[id] = id, holding
+                if holding.made >= own_cache.oldest(id.extent.table.site):
+                    ids[advisory.inventory.key(id)], holdings[id] = id, holding
             needs = [need for need in node.gifts(gift) if need.key in ids]
-            gain, verdict = adviser.bid(needs, ids, shelf.cache, firm=gift.firm)
-            adviser.promised.update(
-                (id, Replica(gift.sender, 0.0, 1, holdings[id])) for id in verdict.loads
+            gain, sizes, evictions = advisory.bid(needs, ids, own_cache.cache, firm=gift.firm)
+            advisory.promised.update(
+                (id, Replica(gift.sender, 0.0, 1, holdings[id])) for id in sizes
             )
-            loads = shelf.cache.carry_out(verdict)
+            loads = own_cache.cache.carry_out(sizes, evictions)
         self._loader.start(loads)
         return Bid(gain)
 
     def _wrap(self) -> dict[Extent, tuple[dict[ObjectId, Holding], float]]:
-        with self._links.lock:
+        with self._transport.transaction():
             evicted, self._evicted, now = self._evicted, [], time.monotonic()
             self._parcels = {id: each for id, each in self._parcels.items() if each.until > now}
         bundles: dict[Extent, tuple[dict[ObjectId, Holding], float]] = {}
@@ -123,9 +127,9 @@ class EvictionHandOff:
             name: pa.chunked_array([self._store.read(chunk, keep=False) for chunk in chunks])
             for name, chunks in stored.columns.items()
         }
-        with self._links.lock:
-            name = self._shelf.name(self._shelf.adviser.inventory.key(id))
-            if name is None or layout.release != self._shelf.registry.release(id.extent):
+        with self._transport.transaction():
+            name = self._own_cache.name(self._own_cache.advisory.inventory.key(id))
+            if name is None or layout.release != self._own_cache.registry.release(id.extent):
                 return None
             self._parcels[id] = _Parcel(stored.size, layout.made, layout.release, until, columns)
         return Holding(name, stored.size, made=layout.made)

@@ -1,4 +1,4 @@
-"""The cache as peers see it. Whoever calls it holds the cache's lock."""
+"""The cache as peers see it. Call it within the cache's `transaction`."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from federation.catalogue import TableId
 from mediator.cache.cache import Cache
 from mediator.objects import Extent, ObjectId
 from mediator.sites.registry import SiteRegistry
-from mediator.sources.peers.adviser import PooledAdviser
+from mediator.sources.peers.advisory import PeerAdvisory
 from mediator.sources.peers.messages import Holding, State
 from mediator.sources.peers.names import Names
 from mediator.sources.peers.pool import PooledPolicy
@@ -18,6 +18,11 @@ _STATE_VERSION = 1
 
 
 class CacheHoldings:
+    """Describes the cached objects to peers, under names that they share."""
+
+    #: Replaced along with the cache's adviser.
+    advisory: PeerAdvisory
+
     def __init__(self, cache: Cache, registry: SiteRegistry, growing: Sequence[str]) -> None:
         self.cache = cache
         self.registry = registry
@@ -33,24 +38,18 @@ class CacheHoldings:
         self._saved = self._state()
 
     @property
-    def adviser(self) -> PooledAdviser:
-        adviser = self.cache.adviser
-        assert isinstance(adviser, PooledAdviser)
-        return adviser
-
-    @property
     def pool(self) -> PooledPolicy:
-        return self.adviser.pool
+        return self.advisory.policy
 
     def name(self, key: str) -> str | None:
         return self.names.of_key(key)
 
     def key(self, name: str) -> str | None:
         id = self.names.id(name)
-        return id and self.adviser.inventory.key(id)
+        return id and self.advisory.inventory.key(id)
 
     def holding(self, key: str, name: str) -> Holding | None:
-        id, size = self.adviser.inventory.ids[key], self.pool.contents.sizes[key]
+        id, size = self.advisory.inventory.ids[key], self.pool.contents.sizes[key]
         lendable, copy = self.lines_up(id.extent.table), key in self.pool.copies
         if (stored := self.cache.store.complete(id)) is not None:
             if stored.layout.release != self.registry.release(id.extent):

@@ -11,10 +11,11 @@ import pyarrow as pa
 from federation.catalogue import TableId
 from federation.io_context import Cancellation
 from federation.semantics import NotIdenticalError, semantics_of
+from mediator.decisions import Decision, NotServedError
 from mediator.engine.spool import Spool
 from mediator.objects import ObjectId
 from mediator.planner import localise, open_views
-from mediator.sources.columns.reader import NotServedError, Reader
+from mediator.sources.columns.reader import Reader
 from mediator.sources.peers.fragments import Fragments
 from mediator.sources.peers.frames import write_rows
 from mediator.sources.peers.hand_off import EvictionHandOff
@@ -34,18 +35,18 @@ _GONE = "it no longer has what was asked for, in this release"
 class Lender:
     def __init__(
         self,
-        links: PeerTransport,
+        transport: PeerTransport,
         questions: Questions,
         reader: Reader,
-        gifts: EvictionHandOff,
+        hand_off: EvictionHandOff,
         fragments: Fragments,
     ) -> None:
         self._fragments = fragments
-        self._links = links
-        self._shelf = links.shelf
+        self._transport = transport
+        self._own_cache = transport.own_cache
         self._questions = questions
         self._reader = reader
-        self._gifts = gifts
+        self._hand_off = hand_off
 
     def serve(
         self, message: Borrow | Question, cancellation: Cancellation
@@ -68,9 +69,9 @@ class Lender:
 
     def _lend(self, borrow: Borrow, cancellation: Cancellation) -> tuple[Spool, int]:
         ids = self._ids(borrow)
-        if not self._shelf.lines_up(next(iter(ids.values())).extent.table):
+        if not self._own_cache.lines_up(next(iter(ids.values())).extent.table):
             raise NotServedError("its rows do not line up with another mediator's")
-        if not borrow.pick and (given := self._gifts.waiting(ids, borrow.oldest)) is not None:
+        if not borrow.pick and (given := self._hand_off.waiting(ids, borrow.oldest)) is not None:
             window = given.slice(min(borrow.start, given.num_rows), borrow.rows)
             return self._spooled(window.to_batches()), given.num_rows
         self._await(ids.values(), borrow.patience, cancellation)
@@ -88,16 +89,18 @@ class Lender:
         return spool, sum(objects[0].counts)
 
     def _ids(self, borrow: Borrow) -> dict[str, ObjectId]:
-        with self._links.lock:
-            named = {column: self._shelf.names.id(name) for column, name in borrow.columns.items()}
+        with self._transport.transaction():
+            named = {
+                column: self._own_cache.names.id(name) for column, name in borrow.columns.items()
+            }
         ids = {column: id for column, id in named.items() if id is not None}
         if len(ids) < len(named) or len({id.extent for id in ids.values()}) != 1:
             raise NotServedError(_GONE)
         return ids
 
     def _tables(self, question: Question) -> set[TableId]:
-        with self._links.lock:
-            named = {self._shelf.names.table(word) for word in question.tables}
+        with self._transport.transaction():
+            named = {self._own_cache.names.table(word) for word in question.tables}
         tables = {table for table in named if table is not None}
         if None in named or len({table.site for table in tables}) != 1:
             raise NotServedError(_GONE)
@@ -128,7 +131,7 @@ class Lender:
         subquery = self._questions.read(question.sql, question.digest, site)
         if subquery is None:
             raise NotServedError("it does not read the statement as the asker does")
-        catalogue = self._shelf.registry.catalogue
+        catalogue = self._own_cache.registry.catalogue
         local = localise(subquery.query, catalogue, lambda call: None)
         # The asker names a view's table where it reads the view from that.
         views = {a: scan for a, scan in columns_of(local).items() if scan[0].id not in tables}
@@ -136,36 +139,36 @@ class Lender:
         local = open_views(local, bases)
         if not {table.id for table, _ in columns_of(local).values()} <= tables:
             raise NotServedError("the statement reads other tables than it names")
-        oldest = max(question.oldest, self._shelf.oldest(site))
+        oldest = max(question.oldest, self._own_cache.oldest(site))
         translation = semantics_of(subquery.kind).translate(local)
         if spool := self._fragments.answer(subquery, local, translation, oldest, cancellation):
             return spool
-        verdict = self._reader.cache.preview(local, 0)
-        if verdict.decision != "cache" or verdict.loads:
+        advice = self._reader.cache.preview(local, 0)
+        if advice.decision is not Decision.CACHE or advice.loads:
             raise NotServedError(_GONE)
-        self._await(verdict.objects, question.patience, cancellation)
-        with self._reader.using(verdict.objects) as objects:
+        self._await(advice.objects, question.patience, cancellation)
+        with self._reader.using(advice.objects) as objects:
             self._check(objects, question.oldest)
-            spool = self._reader.whole(local, translation, subquery.kind, verdict, cancellation)
-        self._served(verdict.objects, question.worth, borrowed=False)
+            spool = self._reader.whole(local, translation, subquery.kind, advice, cancellation)
+        self._served(advice.objects, question.worth, borrowed=False)
         return spool
 
     def _await(self, ids: Iterable[ObjectId], patience: float, cancellation: Cancellation) -> None:
         loading = self._reader.cache.loading
-        end = time.monotonic() + _WAITING * min(patience, self._links.node.settings.deadline)
+        end = time.monotonic() + _WAITING * min(patience, self._transport.node.settings.deadline)
         for load in {loading[id] for id in ids if id in loading}:
             load.done.wait(max(0.0, end - time.monotonic()))
         cancellation.check()
 
     def _check(self, objects: Sequence[Stored], oldest: float) -> None:
         for layout in {stored.layout for stored in objects}:
-            recent = layout.made >= max(oldest, self._shelf.oldest(layout.extent.table.site))
-            if not recent or layout.release != self._shelf.registry.release(layout.extent):
+            recent = layout.made >= max(oldest, self._own_cache.oldest(layout.extent.table.site))
+            if not recent or layout.release != self._own_cache.registry.release(layout.extent):
                 raise NotServedError(_GONE)
 
     def _served(self, ids: Sequence[ObjectId], worth: float, *, borrowed: bool) -> None:
         if worth and ids:
-            price = self._shelf.registry.sites[ids[0].extent.table.site].settings.cost_per_byte
-            with self._links.lock:
-                keys = dict.fromkeys(map(self._shelf.adviser.inventory.key, ids))
-                self._links.node.served(keys, worth * price, borrowed=borrowed)
+            price = self._own_cache.registry.sites[ids[0].extent.table.site].settings.cost_per_byte
+            with self._transport.transaction():
+                keys = dict.fromkeys(map(self._own_cache.advisory.inventory.key, ids))
+                self._transport.node.served(keys, worth * price, borrowed=borrowed)

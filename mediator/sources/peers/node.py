@@ -56,7 +56,7 @@ class Node:
         self,
         id: str,
         settings: PeerSettings,
-        shelf: Holdings,
+        own_cache: Holdings,
         cost_per_byte: Callable[[str], float],
     ) -> None:
         """`cost_per_byte` is that of the link to a peer; infinite if it may not be used."""
@@ -67,7 +67,7 @@ class Node:
         #: Any mediator acts as the broker of those that name it as theirs.
         self.broker = Broker(id)
         self.broker_lost = False
-        self._shelf = shelf
+        self._own_cache = own_cache
         self._cost_per_byte = cost_per_byte
         self._since = ""
         self._reported: PooledPolicy | None = None
@@ -85,13 +85,13 @@ class Node:
 
     def find(self, keys: Iterable[str]) -> Conversation[Findings]:
         """Who has these objects, and what has been paid toward them?"""
-        named = {name: key for key in keys if (name := self._shelf.name(key)) is not None}
+        named = {name: key for key in keys if (name := self._own_cache.name(key)) is not None}
         findings = Findings(list(named.values()))
         if not named:
             return findings
-        copies = self._shelf.pool.copies
+        copies = self._own_cache.pool.copies
         others = [key for key in copies.due() if key not in named.values()]
-        named.update((name, key) for key in others if (name := self._shelf.name(key)))
+        named.update((name, key) for key in others if (name := self._own_cache.name(key)))
         reviewed = [key for key in named.values() if key in copies]
         located = (yield from self.report(tuple(named))) if self.brokered else None
         if located is not None:
@@ -153,7 +153,7 @@ class Node:
             taken = (yield Round({best: replace(gift, firm=True)}, 1.0)).get(best)
         accepted = isinstance(taken, Bid) and taken.gain > 0
         # Volunteers that ignore hits drop a gift however much it is used, so spilling would churn.
-        self._shelf.pool.spilling = accepted and self.settings.caching == "hit-aware"
+        self._own_cache.pool.spilling = accepted and self.settings.caching == "hit-aware"
         return best if accepted else None
 
     def heard(self, peer: str, reply: Reply) -> None:
@@ -166,11 +166,11 @@ class Node:
         if ask.sender and ask.sender != self.url and self._cost_per_byte(ask.sender) < math.inf:
             # Asking for nothing is a greeting, from a peer that has come or come back.
             (self.neighbours.meet if ask.names else self.neighbours.answered)(ask.sender)
-        pool, holdings, rents = self._shelf.pool, [], {}
+        pool, holdings, rents = self._own_cache.pool, [], {}
         cached, told = pool.contents.sizes, pool.rents.told
         for name in ask.names:
-            key = self._shelf.key(name)
-            if key in cached and (holding := self._shelf.holding(key, name)):
+            key = self._own_cache.key(name)
+            if key in cached and (holding := self._own_cache.holding(key, name)):
                 holdings.append(holding)
             if key and (tally := told(key)):
                 rents[name] = tally
@@ -181,16 +181,16 @@ class Node:
         worth = gift.worth - self._cost_per_byte(gift.sender)
         if not self.settings.voluntary or not gift.sender or worth <= 0:
             return []
-        sizes = {self._shelf.key(holding.name): holding.size for holding in gift.holdings}
-        cached = self._shelf.pool.contents.sizes
+        sizes = {self._own_cache.key(holding.name): holding.size for holding in gift.holdings}
+        cached = self._own_cache.pool.contents.sizes
         return [Need(k, s, s * worth, 1.0) for k, s in sizes.items() if k and s and k not in cached]
 
     def served(self, keys: Iterable[str], cost: float, *, borrowed: bool = True) -> None:
         if self.settings.caching == "hit-aware":
-            self._shelf.pool.served(keys, cost, borrowed=borrowed)
+            self._own_cache.pool.served(keys, cost, borrowed=borrowed)
 
     def _lookup(self, names: tuple[str, ...]) -> Lookup:
-        shelf, pool = self._shelf, self._shelf.pool
+        own_cache, pool = self._own_cache, self._own_cache.pool
         if pool is not self._reported or not self._since:
             self._reported, self._since, pool.reporting = pool, "", True
             pool.changed.update(pool.contents.sizes, pool.rents.own)
@@ -198,9 +198,9 @@ class Node:
         pool.changed.difference_update(keys)
         gained, lost, rents = [], [], {}
         for key in keys:
-            if (name := shelf.name(key)) is None:
+            if (name := own_cache.name(key)) is None:
                 continue
-            holding = shelf.holding(key, name) if key in pool.contents.sizes else None
+            holding = own_cache.holding(key, name) if key in pool.contents.sizes else None
             if holding is None:
                 lost.append(name)
             else:
@@ -210,7 +210,7 @@ class Node:
             if key in pool.rents.own:
                 rents[name] = pool.rents.own[key]
         latest = list(pool.demand.items())[-_MOST_REPORTED:]
-        demand = {name: max(0.0, each) for key, each in latest if (name := shelf.name(key))}
+        demand = {name: max(0.0, each) for key, each in latest if (name := own_cache.name(key))}
         pool.demand.clear()
         central = self.settings.control == "centralized"
         changes = tuple(gained), tuple(lost), rents, demand
@@ -240,7 +240,9 @@ class Node:
 
     def _by_key(self, ruling: Ruling) -> Ruling:
         def keyed(figures: Mapping[str, float]) -> dict[str, float]:
-            return {key: each for name, each in figures.items() if (key := self._shelf.key(name))}
+            return {
+                key: each for name, each in figures.items() if (key := self._own_cache.key(name))
+            }
 
         return Ruling(keyed(ruling.paid), keyed(ruling.goodness), keyed(ruling.victims))
 

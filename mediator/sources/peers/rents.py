@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 
+from cachetools import FIFOCache
+
 from mediator.policies.protocol import REMEMBERED, Need
 from mediator.policies.ranking import prune
 
@@ -20,7 +22,7 @@ class Rents:
         #: What the sub-queries that are still searching would pay.
         self._pledges: list[dict[str, float]] = []
         self._spent: dict[str, float] = {}
-        self._heard: dict[str, dict[str, float]] = {}
+        self._heard = FIFOCache[str, dict[str, float]](REMEMBERED)
 
     def pay(self, needs: Sequence[Need], cost: float) -> None:
         """A refund is negative."""
@@ -50,8 +52,6 @@ class Rents:
         for node, tally in tallies.items():
             if tally > (before := heard.get(node, 0.0)):
                 heard[node], news = tally, news + min(tally - before, _MOST_CREDIT)
-        if len(self._heard) > REMEMBERED:
-            self._heard.clear()
         return news
 
     def spend(self, key: str) -> None:

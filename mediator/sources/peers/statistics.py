@@ -20,24 +20,24 @@ _ABSURD = 1e15
 
 
 class PeerStatistics:
-    def __init__(self, links: PeerTransport, site_stats: StatisticsCache) -> None:
-        self._links = links
-        self._shelf = links.shelf
+    def __init__(self, transport: PeerTransport, site_stats: StatisticsCache) -> None:
+        self._transport = transport
+        self._own_cache = transport.own_cache
         self._site_stats = site_stats
 
     def ask(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics | None:
         """What the neighbours know of a table and of these columns, if any knows its rows."""
-        links, site = self._links, self._shelf.registry.sites[table.site].settings
-        with links.lock:
-            word = self._shelf.names.word(table.id)
+        transport, site = self._transport, self._own_cache.registry.sites[table.site].settings
+        with transport.transaction():
+            word = self._own_cache.names.word(table.id)
         # Figures carry no date, and rows that the settings declare come before them.
         declared = any(each.rows is not None for each in site.tables.values())
-        if word is None or declared or self._shelf.oldest(table.site):
+        if word is None or declared or self._own_cache.oldest(table.site):
             return None
         names = tuple(column.name for column in columns)
-        with links.aside(table.site, io.cancellation) as errand:
-            told = links.converse(
-                links.node.consult(StatisticsRequest(word, names), site.cost_per_byte), errand
+        with transport.aside(table.site, io.cancellation) as context:
+            told = transport.converse(
+                transport.node.consult(StatisticsRequest(word, names), site.cost_per_byte), context
             )
         if not told:
             return None
@@ -45,9 +45,9 @@ class PeerStatistics:
         return TableStatistics(told[0].rows, known, told[0].sky_area_deg2 or None)
 
     def tell(self, survey: StatisticsRequest) -> Figures | None:
-        with self._links.lock:
-            id = self._shelf.names.table(survey.table)
-        table = id and self._shelf.registry.catalogue.tables.get(id)
+        with self._transport.transaction():
+            id = self._own_cache.names.table(survey.table)
+        table = id and self._own_cache.registry.catalogue.tables.get(id)
         if not table or (known := self._site_stats.statistics(table)).rows is None:
             return None
         own = ((name, known.columns.get(name, ColumnStatistics())) for name in survey.columns)

@@ -36,14 +36,16 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 1.0
 
 
 class PeerSupply:
-    def __init__(self, links: PeerTransport, load: Load) -> None:
-        self._links = links
+    def __init__(self, transport: PeerTransport, load: Load) -> None:
+        self._transport = transport
         self._load = load
-        self._site = links.shelf.registry.sites[load.extent.table.site]
+        self._site = transport.own_cache.registry.sites[load.extent.table.site]
         self.io = IOContext(load.cancellation)
         size = sum(load.sizes.values())
-        self._errand = (
-            links.own_errand(self.io, size / LEAST_RATE) if size > _BRIEF else links.errand(self.io)
+        self._context = (
+            transport.own_context(self.io, size / LEAST_RATE)
+            if size > _BRIEF
+            else transport.context(self.io)
         )
         self._sources: dict[ObjectId, Replica] = {}
         #: The objects whose loads were priced at a peer's link.
@@ -55,14 +57,16 @@ class PeerSupply:
 
     @contextmanager
     def claimed(self) -> Iterator[PeerSupply]:
-        shelf, ids = self._links.shelf, list(self._load.sizes)
-        with self._links.lock:
-            promised = shelf.adviser.promised
+        own_cache, ids = self._transport.own_cache, list(self._load.sizes)
+        with self._transport.transaction():
+            promised = own_cache.advisory.promised
             self._sources = {id: promised.pop(id) for id in ids if id in promised}
             self._promised = set(self._sources)
-            wanted = {shelf.adviser.inventory.key(id): id for id in ids if id not in self._sources}
+            wanted = {
+                own_cache.advisory.inventory.key(id): id for id in ids if id not in self._sources
+            }
         try:
-            if wanted and shelf.lines_up(self._load.extent.table):
+            if wanted and own_cache.lines_up(self._load.extent.table):
                 self._claim(wanted)
             self._mark(ids, State.FETCHING)
             yield self
@@ -117,7 +121,7 @@ class PeerSupply:
         keys: KeyRange,
         io: IOContext,
     ) -> Generator[pa.Table, None, None]:
-        layout = self._links.shelf.cache.store.layout(self._load.extent)
+        layout = self._transport.own_cache.cache.store.layout(self._load.extent)
         ranges = layout.ranges if layout is not None else (keys,)
         single = len(ranges) == 1
         if not single and any(each.rows is None for each in ranges):
@@ -131,7 +135,9 @@ class PeerSupply:
             named = (pa.RecordBatch.from_arrays(each.columns, schema=schema) for each in batches)
             pieces = cut(named, schema, rows if single else None)
             while True:
-                arrays, total = self._links.borrow(lent, start, rows, 0, table.site, self._errand)
+                arrays, total = self._transport.borrow(
+                    lent, start, rows, 0, table.site, self._context
+                )
                 if rest:
                     own = next(pieces, schema.empty_table())
                     arrays.update(zip(schema.names, own.columns, strict=True))
@@ -150,33 +156,33 @@ class PeerSupply:
                     return
 
     def _claim(self, wanted: dict[str, ObjectId]) -> None:
-        links, errand, pause = self._links, self._errand, _FIRST_PAUSE
+        transport, context, pause = self._transport, self._context, _FIRST_PAUSE
         claiming = True
         while wanted:
             self._mark(wanted.values(), State.CLAIMING if claiming else State.ORDERED)
-            findings = find(links, wanted, errand)
+            findings = find(transport, wanted, context)
             for key in list(wanted):
                 lender = findings.lender(key)
                 cheaper = lender and lender.cost_per_byte < self._site.settings.cost_per_byte
                 if lender and cheaper and lender.holding.state is State.HELD:
                     self._sources[wanted.pop(key)] = lender
-                    with links.lock:
-                        links.shelf.pool.lent(key, lender)
+                    with transport.transaction():
+                        transport.own_cache.pool.lent(key, lender)
             others = [source for key in wanted for source in findings.sources.get(key, ())]
-            wait, withdraw = gives_way(links.node.url, others)
-            if (claiming and not wait) or pause > errand.left:
+            wait, withdraw = gives_way(transport.node.url, others)
+            if (claiming and not wait) or pause > context.left:
                 return
             claiming = not withdraw
             if wait:
                 started = time.monotonic()
                 time.sleep(pause)
-                errand.patience.spend(started)
+                context.budget.spend(started)
                 pause = min(2 * pause, _LONGEST_PAUSE)
             self.io.cancellation.check()
 
     def _mark(self, ids: Iterable[ObjectId], state: State | None) -> None:
-        with self._links.lock:
-            states = self._links.shelf.states
+        with self._transport.transaction():
+            states = self._transport.own_cache.states
             for id in ids:
                 if state is None:
                     states.pop(id, None)

@@ -12,6 +12,7 @@ from typing import IO, Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import pyarrow as pa
+from cachetools import FIFOCache
 
 from federation.catalogue import Column
 from federation.io_context import Cancellation, IOContext
@@ -50,70 +51,73 @@ class PeerContext:
 
     #: Counts the bytes on the peers' links.
     io: IOContext
-    patience: TimeoutBudget
+    budget: TimeoutBudget
     #: Seconds that any one wait may take.
     deadline: float
 
     @property
     def left(self) -> float:
-        return max(0.0, min(self.deadline, self.patience.left))
+        return max(0.0, min(self.deadline, self.budget.left))
 
 
 class PeerTransport:
-    def __init__(self, node: Node, shelf: CacheHoldings, client: Client, ledger: Ledger) -> None:
+    def __init__(
+        self, node: Node, own_cache: CacheHoldings, client: Client, ledger: Ledger
+    ) -> None:
         self.node = node
-        self.shelf = shelf
-        self.lock = shelf.cache.lock
-        self.problems: dict[str, str] = {}
+        self.own_cache = own_cache
+        #: The node shares the policy's state, so it too is used only within this.
+        self.transaction = own_cache.cache.transaction
+        self.problems = FIFOCache[str, str](_KEPT_PROBLEMS)
         self.messages = 0
         #: By peer: the transfers that it has served, and their bytes.
         self.hits: Counter[str] = Counter()
         self.received: Counter[str] = Counter()
         self._client = client
         self._ledger = ledger
-        self._patience: WeakKeyDictionary[Cancellation, TimeoutBudget] = WeakKeyDictionary()
+        self._budgets: WeakKeyDictionary[Cancellation, TimeoutBudget] = WeakKeyDictionary()
 
-    def errand(self, io: IOContext) -> PeerContext:
+    def context(self, io: IOContext) -> PeerContext:
         """All that have one cancellation, as a statement's do, have one deadline between them."""
         deadline = self.node.settings.deadline
-        with self.lock:
-            patience = self._patience.setdefault(io.cancellation, TimeoutBudget(deadline))
-        return PeerContext(io, patience, deadline)
+        with self.transaction():
+            budget = self._budgets.setdefault(io.cancellation, TimeoutBudget(deadline))
+        return PeerContext(io, budget, deadline)
 
-    def own_errand(self, io: IOContext, longer: float = 0.0) -> PeerContext:
+    def own_context(self, io: IOContext, longer: float = 0.0) -> PeerContext:
         """With a deadline of its own, for what keeps no statement waiting."""
         deadline = self.node.settings.deadline
         return PeerContext(io, TimeoutBudget(deadline + longer), deadline)
 
-    def share(self, errand: PeerContext, cancellation: Cancellation) -> None:
-        """The errands under another cancellation are to take from this one's deadline."""
-        with self.lock:
-            self._patience.setdefault(cancellation, errand.patience)
+    def share(self, context: PeerContext, cancellation: Cancellation) -> None:
+        """Requests under another cancellation are to spend this timeout budget too."""
+        with self.transaction():
+            self._budgets.setdefault(cancellation, context.budget)
 
     @contextmanager
     def aside(self, site: str, cancellation: Cancellation) -> Iterator[PeerContext]:
-        """An errand whose bytes no sub-query or load will book."""
-        errand = self.errand(IOContext(cancellation))
+        """For requests whose bytes no sub-query or load will book."""
+        context = self.context(IOContext(cancellation))
         try:
-            yield errand
+            yield context
         finally:
-            if count := errand.io.bytes:
+            if count := context.io.bytes:
                 self._ledger.book(Entry(0, site, "probe", Cost(peer_bytes=count)))
 
-    def converse(self, conversation: Conversation[T], errand: PeerContext) -> T:
+    def converse(self, conversation: Conversation[T], context: PeerContext) -> T:
         replies: Any = None
         while True:
-            with self.lock:
+            with self.transaction():
                 try:
                     messages, share = conversation.send(replies)
                 except StopIteration as end:
                     result: T = end.value
                     return result
             replies, started = {}, time.monotonic()
-            if self._has_time(errand):
-                outcomes = self._client.exchange(messages, errand.left * share, errand.io)
-                errand.patience.spend(started)
-                with self.lock:
+            if self._has_time(context):
+                outcomes = self._client.exchange(messages, context.left * share, context.io)
+                context.budget.spend(started)
+                with self.transaction():
                     self.messages += len(messages)
                     for peer, outcome in outcomes.items():
                         self._note(peer, outcome)
@@ -126,7 +130,7 @@ class PeerTransport:
         rows: int,
         worth: float,
         site: str,
-        errand: PeerContext,
+        context: PeerContext,
     ) -> tuple[dict[str, pa.ChunkedArray], int]:
         """Up to so many rows of some columns of one extent, and the rows that it has in all."""
         arrays: dict[str, pa.ChunkedArray] = {}
@@ -136,9 +140,9 @@ class PeerTransport:
             schema = pa.schema(column.type.field(column.name) for column in own)
             names = {column.name: holding.name for column, holding in own.items()}
             size = sum(holding.size for holding in set(own.values()))
-            share, oldest = worth * len(own) / len(sources), self.shelf.oldest(site)
-            message = Borrow(names, start, rows, share, errand.left, oldest)
-            with self.transfer(peer, message, size, size, errand) as (opening, body):
+            share, oldest = worth * len(own) / len(sources), self.own_cache.oldest(site)
+            message = Borrow(names, start, rows, share, context.left, oldest)
+            with self.transfer(peer, message, size, size, context) as (opening, body):
                 if opening.rows != max(0, min(rows, opening.total - start)):
                     raise PeerError("it sent other rows than were asked for")
                 table = pa.Table.from_batches(list(read_rows(body, schema, opening.rows)), schema)
@@ -155,50 +159,50 @@ class PeerTransport:
         worth: float,
         most: float,
         site: str,
-        errand: PeerContext,
+        context: PeerContext,
     ) -> FilteredRows:
         """Some rows of one peer's columns, which are expected to take `most` bytes at most."""
         schema = pa.schema([POSITION, *(column.type.field(column.name) for column in sources)])
         names = {column.name: source.holding.name for column, source in sources.items()}
         size = sum(holding.size for holding in {source.holding for source in sources.values()})
-        message = Borrow(names, 0, 0, worth, errand.left, self.shelf.oldest(site), pick)
+        message = Borrow(names, 0, 0, worth, context.left, self.own_cache.oldest(site), pick)
         peer = next(iter(sources.values())).peer
-        with self.transfer(peer, message, size, most, errand) as (opening, body):
+        with self.transfer(peer, message, size, most, context) as (opening, body):
             batches = list(read_rows(body, schema, opening.rows))
         return FilteredRows(pa.Table.from_batches(batches, schema), opening.total)
 
     @contextmanager
     def transfer(
-        self, peer: str, message: Borrow | Question, read: float, sent: float, errand: PeerContext
+        self, peer: str, message: Borrow | Question, read: float, sent: float, context: PeerContext
     ) -> Iterator[tuple[Opening, IO[bytes]]]:
         """The peer is expected to read and to send so many bytes. A failure names it."""
-        if not self._has_time(errand) or not self.node.neighbours.usable(peer):
+        if not self._has_time(context) or not self.node.neighbours.usable(peer):
             raise DeclinedError(f"peer {peer} is down, or the deadline has passed")
-        started, before = time.monotonic(), errand.io.bytes
+        started, before = time.monotonic(), context.io.bytes
         most, longer = _OVERRUN * sent + _OVERRUN_BYTES, read / LEAST_RATE
-        if (end := errand.io.cancellation.deadline) is not None:
+        if (end := context.io.cancellation.deadline) is not None:
             # A peer that never finishes must leave the statement time for a bypass.
             longer = max(0.0, min(longer, (end - started) / 2 - message.patience))
         try:
-            with self._client.transfer(peer, message, longer, most, errand.io) as body:
+            with self._client.transfer(peer, message, longer, most, context.io) as body:
                 opening = read_opening(body)
                 if opening.refusal:
                     raise DeclinedError(opening.refusal[:200])
                 yield opening, body
         except PeerError as error:
-            errand.patience.spend(started)
+            context.budget.spend(started)
             if not isinstance(error, DeclinedError):
-                with self.lock:
+                with self.transaction():
                     self._note(peer, error)
             raise type(error)(f"peer {peer} could not serve: {error}") from None
-        errand.patience.spend(started + longer)
-        with self.lock:
+        context.budget.spend(started + longer)
+        with self.transaction():
             self.hits[peer] += 1
-            self.received[peer] += errand.io.bytes - before
+            self.received[peer] += context.io.bytes - before
             self.node.neighbours.hit(peer)
 
     def describe(self) -> list[dict[str, Any]]:
-        with self.lock:
+        with self.transaction():
             neighbours = self.node.neighbours
             near = set(neighbours.ranked)
             return [
@@ -213,16 +217,14 @@ class PeerTransport:
                 for peer in sorted(neighbours.hits, key=lambda p: (-self.hits[p], p))
             ]
 
-    def _has_time(self, errand: PeerContext) -> bool:
-        return errand.left > _SPENT * errand.deadline
+    def _has_time(self, context: PeerContext) -> bool:
+        return context.left > _SPENT * context.deadline
 
     def _note(self, peer: str, outcome: Reply | PeerError) -> None:
         if not isinstance(outcome, PeerError):
             self.node.heard(peer, outcome)
             self.problems.pop(peer, None)
             return
-        if len(self.problems) > _KEPT_PROBLEMS:
-            self.problems.clear()
         if self.problems.get(peer) != str(outcome):
             self.problems[peer] = str(outcome)
             log.warning("peer %s is left out: %s", peer, outcome)

@@ -202,7 +202,8 @@ def test_a_partial_answer_needs_the_views_position_to_be_its_tables(tmp_path, ne
         box = "SELECT id, ra, decl FROM obj WHERE ra BETWEEN 10 AND 30 AND decl BETWEEN 1 AND 80"
         answered(mediator, url, box)
         # With no further loads, the cells that are there serve in part.
-        mediator.cache.adviser.policy.access = lambda *_: None
+        with mediator.cache.transaction() as adviser:
+            adviser.policy.access = lambda *_: None
         found = answered(mediator, url, "SELECT id FROM v WHERE ra BETWEEN 12 AND 28")
         assert found == ["partial" if shown == "ra, decl" else "bypass"]
 

@@ -28,7 +28,7 @@ def test_it_loads_all_that_is_missing_or_nothing():
     small, large = table("S", "a"), table("L", "a")
     bench = Bench("bundle-by", 10**9, {small: 10, large: 10**6})
     verdicts = [bench.run(select((small, "a"), (large, "a")), 1_900_000) for _ in range(5)]
-    assert [len(verdict.loads) for verdict in verdicts] == [0, 0, 0, 0, 2]
+    assert [len(advice.loads) for advice in verdicts] == [0, 0, 0, 0, 2]
 
 
 def test_rent_goes_to_the_missing_columns_alone():

@@ -36,8 +36,8 @@ def test_the_object_behind_the_cheaper_link_goes_first(policy):
 def test_online_by_buys_a_column_that_completes_nothing():
     small, large = table("S", "a"), table("L", "a")
     bench = Bench("online-by", 10**9, {small: 10, large: 10**6})
-    verdict = bench.run(select((small, "a"), (large, "a")), 160)
-    assert (verdict.decision, list(verdict.loads)) == ("bypass", [whole(small, "a")])
+    advice = bench.run(select((small, "a"), (large, "a")), 160)
+    assert (advice.decision, list(advice.loads)) == ("bypass", [whole(small, "a")])
 
 
 def test_space_eff_by_loads_with_the_yields_share_of_the_size():

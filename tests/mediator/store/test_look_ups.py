@@ -39,7 +39,7 @@ def condition(rng):
 
 def test_the_rows_are_the_sites(site, monkeypatch):
     url, mediator = site
-    rng, engine, evaluated = random.Random(0), mediator._runner.reader.engine, []
+    rng, engine, evaluated = random.Random(0), mediator.sources["columns"].reader.engine, []
     real = engine.run
     monkeypatch.setattr(engine, "run", lambda *args: evaluated.append(args) or real(*args))
     for _ in range(300):

@@ -2,7 +2,7 @@
 
 import { byId, bytes, count, counted, hint, html } from "./dom.js";
 
-export function showCubes({ cubes }) {
+export function showCubes({ cubes = {} }) {
   const lines = Object.entries(cubes).map(([name, cube]) =>
     html(
       "tr",

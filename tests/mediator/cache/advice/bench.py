@@ -5,7 +5,7 @@ from federation.settings import CacheSettings
 from federation.sql.tree import Item, Join, Ref, Scan, Select
 from federation.statistics import TableStatistics
 from federation.types import ColumnType, Kind
-from mediator.cache.advice import new_adviser
+from mediator.cache.advice.adviser import Adviser
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
 
 DOUBLE = ColumnType(Kind.FLOAT)
@@ -64,22 +64,22 @@ class Bench:
         self.bypass = self.fetch = self.served = 0
 
     def new_adviser(self):
-        return new_adviser(self.settings, self.capacity, self.catalogue, self.facts)
+        return Adviser(self.settings, self.capacity, self.catalogue, self.facts)
 
     def run(self, query, measured, estimate=None, locked=()):
-        verdict = self.adviser.decide(query, measured if estimate is None else estimate, locked)
-        for id in verdict.evictions:
+        advice = self.adviser.decide(query, measured if estimate is None else estimate, locked)
+        for id in advice.evictions:
             del self.cached[id]
-        for id, size in verdict.loads.items():
+        for id, size in advice.loads.items():
             assert id not in self.cached
             self.cached[id] = size
             self.fetch += size
-        assert all(id in self.cached for id in verdict.objects)
-        shipped = round(measured * verdict.memo.shipped)
+        assert all(id in self.cached for id in advice.objects)
+        shipped = round(measured * advice.shipped)
         self.bypass += shipped
         self.served += measured - shipped
-        self.adviser.observe(verdict, measured, 0)
-        return verdict
+        self.adviser.observe(advice, measured, 0)
+        return advice
 
     @property
     def total(self):

@@ -50,9 +50,9 @@ def test_the_papers_split():
 def test_a_table_is_one_object_with_derived_columns_beside_it():
     extended = replace(T, columns=(*T.columns, Column("f(a)", REAL, derived=Ref(LOADED, "a"))))
     bench = Bench("gds", 10**6, ROWS, "table")
-    verdict = bench.run(select((extended, ["b", "f(a)"])), 10)
-    assert verdict.loads == {whole(T, "*"): 32_000, whole(T, "f(a)"): 4_000}
-    assert verdict.reads == {"t0": (Extent(T.id),)}
+    advice = bench.run(select((extended, ["b", "f(a)"])), 10)
+    assert advice.loads == {whole(T, "*"): 32_000, whole(T, "f(a)"): 4_000}
+    assert advice.reads == {"t0": (Extent(T.id),)}
     assert not bench.run(select((T, "cd")), 10).loads
 
 
@@ -66,9 +66,9 @@ def test_counting_rows_takes_any_cached_column_or_else_the_narrowest():
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_a_table_of_unknown_size_is_never_loaded(policy):
-    verdict = Bench(policy, 10**6, {T: None}).run(select((T, "a")), 10**9)
-    assert (verdict.decision, verdict.loads) == ("bypass", {})
-    assert "unknown" in verdict.reason
+    advice = Bench(policy, 10**6, {T: None}).run(select((T, "a")), 10**9)
+    assert (advice.decision, advice.loads) == ("bypass", {})
+    assert "unknown" in advice.reason
 
 
 @pytest.mark.parametrize("policy", POLICIES)
@@ -146,10 +146,10 @@ def test_the_budget_holds_and_locked_objects_stay(policy, sets, steps, capacity,
     bench.cached = {whole(U, "y"): 2000}
     bench.adviser.hold(bench.cached, ())
     for number, measured, estimate, lock in steps:
-        verdict = bench.run(queries[number % len(queries)], measured, estimate, locked)
-        assert not set(verdict.evictions) & {*locked, whole(U, "y")}
+        advice = bench.run(queries[number % len(queries)], measured, estimate, locked)
+        assert not set(advice.evictions) & {*locked, whole(U, "y")}
         assert sum(bench.cached.values()) == bench.adviser.contents.used <= capacity
-        locked = verdict.objects if lock else ()
+        locked = advice.objects if lock else ()
     assert bench.bypass + bench.served == sum(step[1] for step in steps)
 
 
@@ -175,5 +175,8 @@ def test_a_preview_foretells_the_verdict(policy):
     bench = Bench(policy, 16_000, ROWS)
     for names in ["ab"] * 8 + ["c"] * 8:
         told = bench.adviser.preview(select((T, names)), 3000)
-        verdict = bench.run(select((T, names)), 3000)
-        assert replace(told, memo=None) == replace(verdict, memo=None)
+        advice = bench.run(select((T, names)), 3000)
+        assert all(
+            getattr(told, name) == getattr(advice, name)
+            for name in ("routing", "loads", "evictions", "objects", "reads", "remainder")
+        )

@@ -22,8 +22,8 @@ def ask(bench, ra0, ra1, dec0=0, dec1=1, measured=1000, rest="", items="r"):
     return bench.run(query, measured)
 
 
-def read(verdict):
-    (extents,) = verdict.reads.values()
+def read(advice):
+    (extents,) = advice.reads.values()
     return sorted(bounds(extent.cell) for extent in extents)
 
 
@@ -62,9 +62,9 @@ def test_the_overhead_of_a_load_makes_cells_larger():
 def test_a_partial_answer_only_where_it_is_cheaper(change, decision):
     bench = new_bench("online-by")
     ask(bench, 0, 1, measured=5000)
-    verdict = ask(bench, 0, 2, **change)
-    assert verdict.decision == decision
-    assert (verdict.remainder is not None) == (decision == "partial")
+    advice = ask(bench, 0, 2, **change)
+    assert advice.decision == decision
+    assert (advice.remainder is not None) == (decision == "partial")
 
 
 @pytest.mark.parametrize("policy", ["bundle-by", "online-by"])

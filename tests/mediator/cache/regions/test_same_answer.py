@@ -114,19 +114,19 @@ def test_cells_and_remainders_give_the_whole_answer(database, policy):
         template = random.choice(TEMPLATES[: random.choice((2, 8, None, None))])
         sql = template.format(p=box(random, "p"), q=box(random, "q"))
         query = bind_sql(sql, bench.catalogue).query
-        verdict = bench.run(query, random.choice((5000, 5000, 10**5)))
+        advice = bench.run(query, random.choice((5000, 5000, 10**5)))
         # Whole columns would serve everything from here on.
-        for id in [id for id in verdict.loads if id.extent.cell is None]:
+        for id in [id for id in advice.loads if id.extent.cell is None]:
             bench.adviser.dropped(id)
             del bench.cached[id]
-        cells = [e for extents in verdict.reads.values() for e in extents if e.cell]
+        cells = [e for extents in advice.reads.values() for e in extents if e.cell]
         if not cells:
             continue
-        rows = answer_from(database, query, verdict.reads, bench.catalogue)
-        if verdict.decision == "partial":
-            where = conjunction([query.where, verdict.remainder])
+        rows = answer_from(database, query, advice.reads, bench.catalogue)
+        if advice.decision == "partial":
+            where = conjunction([query.where, advice.remainder])
             rows += answer(database, replace(query, where=where))
         assert rows == answer(database, query), sql
-        seen.update({verdict.decision, *("anchor" for e in cells if e.anchor), "rows" * bool(rows)})
+        seen.update({advice.decision, *("anchor" for e in cells if e.anchor), "rows" * bool(rows)})
     assert min(seen["cache"], seen["rows"], seen["anchor"]) > 5
     assert seen["partial"] or policy == "gds"

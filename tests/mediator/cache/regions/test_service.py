@@ -116,7 +116,7 @@ def check(mediator, url, sql, direct=None, **options):
     (outcome,) = answer.subqueries
     if outcome.decision == "bypass":
         return f"bypass: {outcome.reason}"
-    extents = [extent for each in outcome.verdict.reads.values() for extent in each]
+    extents = [extent for each in outcome.advice.reads.values() for extent in each]
     if any(extent.anchor for extent in extents):
         return f"{outcome.decision} anchored"
     return outcome.decision + " cells" * any(extent.cell for extent in extents)
@@ -142,7 +142,7 @@ def test_partial_answers_are_exact(tmp_path, url, monkeypatch):
         for form in FORMS:
             check(mediator, url, form.format(sky="Photo", box="dec >= 89.5"))
     # So that a remainder is chosen for an aggregate too, where it saves nothing.
-    monkeypatch.setattr("mediator.cache.advice.verdicts._REMAINDER_BYTES", -1)
+    monkeypatch.setattr("mediator.cache.advice.advice._REMAINDER_BYTES", -1)
     both_poles = "dec >= 89.5 OR dec <= -89.5"
     # This policy is slow to buy, so the south stays at the site.
     with Mediator(sky_settings(tmp_path, url, "online-by")) as mediator:

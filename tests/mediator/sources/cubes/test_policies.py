@@ -39,18 +39,18 @@ def prices():
 class Shop:
     def __init__(self, policy, capacity):
         settings = CubeSettings("c", "t", {}, policy=policy, prefetch=False)
-        self.curator = FragmentManager(settings, capacity, prices(), lambda _: SPACE.finest)
+        self.manager = FragmentManager(settings, capacity, prices(), lambda _: SPACE.finest)
 
     def ask(self, name, asked, size=100, seconds=1.0):
-        curator = self.curator
-        choice = curator.choose(asked, None)
-        curator.asked(asked, choice)
+        manager = self.manager
+        choice = manager.choose(asked, None)
+        manager.asked(asked, choice)
         new = Fragment(name, asked, round(SPACE.rows(asked.level, asked.box)), size, seconds)
-        if choice.cover.left and (victims := curator.victims(new)) is not None:
-            curator.fragments[name] = new
+        if choice.cover.left and (victims := manager.victims(new)) is not None:
+            manager.fragments[name] = new
             for victim in victims:
-                del curator.fragments[victim.name]
-        return set(curator.fragments)
+                del manager.fragments[victim.name]
+        return set(manager.fragments)
 
 
 def quarter(number, level=(2, 2)):
@@ -64,8 +64,8 @@ def test_no_policy_passes_the_capacity(policy):
         ranges = [tuple(sorted(rng.sample(range(0, 17, 2), 2))) for _ in range(2)]
         asked = view((rng.randrange(3), rng.randrange(3)), *ranges)
         admitted |= shop.ask(str(number), asked, rng.randrange(50, 1200))
-        assert sum(each.size for each in shop.curator.fragments.values()) <= 1000
-    assert len(admitted) > len(shop.curator.fragments) > 0
+        assert sum(each.size for each in shop.manager.fragments.values()) <= 1000
+    assert len(admitted) > len(shop.manager.fragments) > 0
 
 
 @pytest.mark.parametrize("policy", ["lbf", "lnc-ra", "volume", "luf-past", "luf"])

@@ -18,7 +18,7 @@ from aiohttp import ThreadedResolver
 from benchmarks.proxy import Proxy
 from federation.catalogue import TableId
 from federation.io_context import Cancellation
-from mediator.sources.peers import frames, visit
+from mediator.sources.peers import frames, look_up
 from mediator.sources.peers.client import Client
 from mediator.sources.peers.codec import PeerError, decode, encode
 from mediator.sources.peers.lender import Lender
@@ -46,7 +46,7 @@ def behind(stack, running):
 
 
 def after_search(monkeypatch, act):
-    find = visit.find
+    find = look_up.find
 
     def finding(*args):
         findings = find(*args)
@@ -54,7 +54,7 @@ def after_search(monkeypatch, act):
         act()
         return findings
 
-    monkeypatch.setattr(visit, "find", finding)
+    monkeypatch.setattr(look_up, "find", finding)
 
 
 def stall_after(proxy, count):
@@ -135,13 +135,13 @@ def test_a_query_and_the_load_that_it_waits_for_have_one_deadline(group, monkeyp
         PeerTransport.converse,
     )
 
-    def conversing(self, conversation, errand):
+    def conversing(self, conversation, context):
         if (
-            errand.context is not asker.mediator.peers._upkeep
-            and self is asker.mediator.peers.links
+            context.io is not asker.mediator.sources["peers"]._upkeep
+            and self is asker.mediator.sources["peers"].transport
         ):
-            seen.append(errand.patience)
-        return converse(self, conversation, errand)
+            seen.append(context.patience)
+        return converse(self, conversation, context)
 
     monkeypatch.setattr(PeerTransport, "converse", conversing)
     assert group.check(asker, WIDE).decision == "cache"
@@ -237,12 +237,12 @@ def test_a_wrong_token_or_version_or_shape_is_refused(group):
 )
 def test_a_question_is_planned_like_any_statement_and_never_reaches_the_site(group, sql):
     holder = group.holder("id")
-    peers, before = holder.mediator.peers, wan(holder)
+    peers, before = holder.mediator.sources["peers"], wan(holder)
     table = TableId("sky", "star")
     _, digest = peers._questions.put(
         holder.mediator._planner.plan("SELECT name FROM star").query, "sky"
     )
-    question = Question(sql, digest, (peers.links.shelf.names.word(table),), 1, 10, 0)
+    question = Question(sql, digest, (peers.transport.own_cache.names.word(table),), 1, 10, 0)
     assert frames.read_opening(io.BytesIO(post(holder, "question", question).content)).refusal
     assert wan(holder) == before
 
@@ -319,7 +319,9 @@ def test_a_peer_cannot_lead_it_outside_its_networks(group, forbidden, monkeypatc
     with web_mock(answer) as mock:
         brokered = {"control": "semi-centralized", "broker": mock} if trick == "broker" else {}
         asker = group.start(mock, networks=networks, **brokered)
-        word = asker.mediator.peers.links.shelf.names.word(TableId("sky", "star"))
+        word = asker.mediator.sources["peers"].transport.own_cache.names.word(
+            TableId("sky", "star")
+        )
         names += [f"{word}.{column}" for column in ("id", "r", "name")]
         assert post(asker, "ask", Ask(target, ())).status_code == 200
         assert group.check(asker, WIDE).decision == "bypass"

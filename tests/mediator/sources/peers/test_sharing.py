@@ -11,7 +11,7 @@ from bypass_yield.cli import main
 from federation.io_context import IOContext
 from federation.settings import CubeSettings
 from federation.sites import protocol
-from mediator.sources.peers import visit
+from mediator.sources.peers import look_up
 from mediator.sources.peers.lender import Lender
 from tests.federations import ask, settings_for
 from tests.mediator.sources.peers.conftest import BOX, ON_SKY, TOKEN, held, known, wan
@@ -133,8 +133,8 @@ def test_rent_is_pooled_and_a_column_crosses_once(group, control):
         decisions.append(group.check(member, sql).decision)
         eventually(
             lambda m=member: (
-                not m.mediator.peers.links.shelf.pool.changed
-                or not m.mediator.peers.links.node.brokered
+                not m.mediator.sources["peers"].transport.own_cache.pool.changed
+                or not m.mediator.sources["peers"].transport.node.brokered
             )
         )
     assert decisions[0] == "bypass" and set(decisions[3:]) == {"cache", "peer"}
@@ -142,13 +142,13 @@ def test_rent_is_pooled_and_a_column_crosses_once(group, control):
 
 
 def test_a_load_that_a_peer_wins_after_the_search_is_a_copy(group, monkeypatch):
-    holder, find = group.start(), visit.find
+    holder, find = group.start(), look_up.find
     asker = group.start(holder, cache={"policy": "gds"})
     monkeypatch.setattr(
-        visit, "find", lambda *a: (find(*a), holder.mediator.load("star", ["r"]))[0]
+        look_up, "find", lambda *a: (find(*a), holder.mediator.load("star", ["r"]))[0]
     )
     assert group.check(asker, "SELECT r FROM star").cost.fetch_bytes == 0
-    assert len(list(asker.mediator.peers.links.shelf.pool.copies)) == 1
+    assert len(list(asker.mediator.sources["peers"].transport.own_cache.pool.copies)) == 1
 
 
 def test_mediators_that_load_at_once_fetch_each_column_once(group):
@@ -228,16 +228,16 @@ def test_a_change_between_the_search_and_the_decision_copies_nothing_old(
     group, change, monkeypatch
 ):
     asker = group.start(group.holder("r", site=VERSIONED), site=VERSIONED, cache={"policy": "gds"})
-    find = visit.find
+    find = look_up.find
 
     def finding(*args):
         findings = find(*args)
-        monkeypatch.setattr(visit, "find", find)
+        monkeypatch.setattr(look_up, "find", find)
         change()
         asker.mediator._freshness.confirm("sky", IOContext())
         return findings
 
-    monkeypatch.setattr(visit, "find", finding)
+    monkeypatch.setattr(look_up, "find", finding)
     for _ in range(2):
         group.check(asker, "SELECT r FROM star")
 

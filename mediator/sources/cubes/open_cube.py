@@ -5,32 +5,31 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import astuple
 from typing import Any
 
 from federation.errors import QueryError, SettingsError, SiteError
 from federation.io_context import Cancellation, IOContext
-from federation.settings import CubeSettings, Settings
+from federation.settings import CubeSettings
 from federation.sql.tree import Item, Select
 from mediator.cache.results import Results
+from mediator.decisions import NotServedError
 from mediator.execution.answer import Outcome
-from mediator.execution.sources import Offer, PreparedSubQuery
+from mediator.execution.sources import Offer, Services
+from mediator.housekeeping import holding
 from mediator.objects import ObjectId
 from mediator.planner import SubQuery
-from mediator.sites.registry import SiteRegistry
-from mediator.sites.statistics import StatisticsCache
-from mediator.sources.columns.reader import NotServedError, Reader
+from mediator.prepared import PreparedSubQuery
+from mediator.sources.columns.reader import Reader
 from mediator.sources.cubes import recipes
 from mediator.sources.cubes.cube import Cube, bind_cube, settings_error
-from mediator.sources.cubes.dimensions import take_census
+from mediator.sources.cubes.dimensions import read_dictionary
 from mediator.sources.cubes.fragment_store import (
     FragmentStore,
-    keep_census,
-    recall_census,
+    keep_dictionary,
+    recall_dictionary,
     stored_of,
-    terms_of,
 )
 from mediator.sources.cubes.offers import CubeQuery
 from mediator.sources.cubes.recognise import recognise
@@ -55,26 +54,22 @@ _DEFAULT_SHARE = 0.5
 _MEMORY_SHARE = 0.1
 
 
-class CubeSource:
-    def __init__(
-        self,
-        settings: CubeSettings,
-        registry: SiteRegistry,
-        site_stats: StatisticsCache,
-        reader: Reader,
-        capacity: int,
-        memory: int,
-    ) -> None:
-        """`memory` is the most bytes to hold for one fragment as it is computed."""
+class OpenCube:
+    """One cube of the settings, with its fragments and what they have saved."""
+
+    def __init__(self, settings: CubeSettings, services: Services) -> None:
         self.settings = settings
-        self._registry = registry
-        self._site_stats = site_stats
-        self._reader = reader
-        self._results = Results(reader.cache)
-        self._capacity = capacity
-        self._memory = memory
+        self._registry = registry = services.registry
+        self._site_stats = services.site_stats
+        self._reader = reader = Reader(services.cache, services.engine, services.spill)
+        self._results = Results(services.cache)
+        whole = services.cache.store.capacity
+        self._capacity = int(whole * _DEFAULT_SHARE / len(services.settings.cubes))
+        if settings.size is not None:
+            self._capacity = min(whole, settings.size.resolve(lambda: whole))
+        self._memory = int(services.settings.service.memory * _MEMORY_SHARE)
         self._lock = threading.Lock()
-        self._shelf: FragmentStore | None = None
+        self._store: FragmentStore | None = None
         self._next_probe = self._rests_until = 0.0
         self._rest = _REST
         saved = reader.cache.store.file.recall(state_name(settings.name)) or {}
@@ -93,8 +88,8 @@ class CubeSource:
             ):
                 self._watch(cube, io)
 
-    def offer(self, subquery: SubQuery, prepared: PreparedSubQuery, io: IOContext) -> Offer | None:
-        cube = self._current()
+    def offer(self, prepared: PreparedSubQuery, io: IOContext) -> Offer | None:
+        cube, subquery = self._current(), prepared.subquery
         if cube is None or subquery.site != cube.fact.table.site:
             return None
         reading = recognise(subquery.query, cube)
@@ -103,14 +98,14 @@ class CubeSource:
             return None
         before, started = io.bytes, time.perf_counter()
         try:
-            with self._locked(io.cancellation):
+            with holding(self._lock, io.cancellation):
                 if cube.version is not None:
                     self._watch(cube, io)
                     if self._mark is None or self._mark.version is None:
                         return None
                 if reading is None or not self._capacity or time.monotonic() < self._rests_until:
                     return None
-                shelf = self._open(cube, io)
+                store = self._open(cube, io)
         except SiteError:
             return None
         except (NotServedError, QueryError) as error:
@@ -118,9 +113,7 @@ class CubeSource:
             self._rest = min(2 * self._rest, _LONGEST_REST)
             log.warning("cube %s is not used for now: %s", self.settings.name, error)
             return None
-        offer = CubeQuery(shelf, subquery.query, reading, prepared, self._witness).offer(
-            io.cancellation
-        )
+        offer = CubeQuery(store, reading, prepared, self._witness).offer(io.cancellation)
         if io.bytes > before:
             self._savings.cost += self._cost(time.perf_counter() - started, 0)
         return offer
@@ -129,23 +122,21 @@ class CubeSource:
         cube = self._current()
         return cube is not None and recognise(subquery.query, cube) is not None
 
-    def at_hand(
-        self, subquery: SubQuery, prepared: PreparedSubQuery, stop: Cancellation
-    ) -> Offer | None:
+    def at_hand(self, prepared: PreparedSubQuery, stop: Cancellation) -> Offer | None:
         """An offer from the fragments alone, for which the site is asked nothing."""
-        cube, shelf = self._current(), self._shelf
-        if cube is None or cube.version is not None or shelf is None or not shelf.is_valid:
+        cube, store = self._current(), self._store
+        if cube is None or cube.version is not None or store is None or not store.is_valid:
             return None
-        if (reading := recognise(subquery.query, cube)) is None:
+        if (reading := recognise(prepared.subquery.query, cube)) is None:
             return None
-        offer = CubeQuery(shelf, subquery.query, reading, prepared, self._witness).offer(stop)
+        offer = CubeQuery(store, reading, prepared, self._witness).offer(stop)
         return offer if offer is not None and not offer.bytes else None
 
     def stats(self) -> dict[str, Any]:
         stored = stored_of(self._cube, self._results) if self._cube else []
         return {
             **self._savings.as_dict(),
-            "fragments": sum("view" in terms_of(each) for each in stored),
+            "fragments": sum("view" in each.recipe.terms for each in stored),
             "used_bytes": sum(each.size for each in stored),
             "capacity_bytes": self._capacity,
             "policy": self.settings.policy,
@@ -159,7 +150,7 @@ class CubeSource:
                 "savings": astuple(self._savings),
                 "figures": self.stats(),
                 "mark": recipes.mark_json(self._mark),
-                "curator": self._curator_state(),
+                "curator": self._manager_state(),
             }
             self._results.cache.store.file.remember(state_name(self.settings.name), state)
 
@@ -181,7 +172,7 @@ class CubeSource:
     def _current(self) -> Cube | None:
         if self._catalogue is not self._registry.catalogue:
             with self._lock:
-                self._close_shelf()
+                self._close_store()
                 self._catalogue = self._registry.catalogue
                 self._cube, self._rests_until, self._next_probe = None, 0, 0
                 try:
@@ -218,87 +209,65 @@ class CubeSource:
             self._mark, self._unsaved = now, True
 
     def _open(self, cube: Cube, io: IOContext) -> FragmentStore:
-        """The shelf for the table as it is now."""
-        mark, results, old = self._mark if cube.version else None, self._results, self._shelf
+        """The fragment store for the table as it is now."""
+        mark, results, old = self._mark if cube.version else None, self._results, self._store
         old = old if old and old.is_valid and old.rollups.cube is cube else None
         if old and old.mark == mark:
             return old
-        self._close_shelf()
+        self._close_store()
         tables = Tables(self._registry.sites[cube.fact.table.site], self._reader, self._memory)
         epoch, started = results.cache.epoch, time.perf_counter()
-        found = recall_census(cube, tables, results)
+        found = recall_dictionary(cube, tables, results)
         if found and old:
-            found = old.rollups.census, old.mark, found[2]
+            found = old.rollups.dictionary, old.mark, found[2]
         if found and (found[1] == mark or _precedes(found[1], mark)):
-            census, since, members = found
+            dictionary, since, members = found
             if since != mark:
-                earlier = census
-                census = take_census(cube, tables, between(cube, since, mark), io, earlier)
-                if census.shape != earlier.shape or (mark and mark.rows != census.facts):
+                earlier = dictionary
+                dictionary = read_dictionary(cube, tables, between(cube, since, mark), io, earlier)
+                if dictionary.shape != earlier.shape or (mark and mark.rows != dictionary.facts):
                     results.cache.drop_results(stored_of(cube, results))
                     return self._open(cube, io)
                 results.cache.drop_results(members)
-                members = keep_census(cube, census, mark, results, self._capacity, epoch)
+                members = keep_dictionary(cube, dictionary, mark, results, self._capacity, epoch)
         else:
             results.cache.drop_results(stored_of(cube, results))
-            census = take_census(cube, tables, between(cube, None, mark), io)
-            members = keep_census(cube, census, mark, results, self._capacity, epoch)
+            dictionary = read_dictionary(cube, tables, between(cube, None, mark), io)
+            members = keep_dictionary(cube, dictionary, mark, results, self._capacity, epoch)
         # Each dimension took the site one scan, which is the first measure of its speed.
         seconds = (time.perf_counter() - started) / len(cube.dimensions)
-        shelf = FragmentStore(
-            Rollups(cube, census, tables), results, self._capacity, mark, members, seconds
+        store = FragmentStore(
+            Rollups(cube, dictionary, tables), results, self._capacity, mark, members, seconds
         )
-        shelf.restore(self._learnt, io.cancellation)
+        store.restore(self._learnt, io.cancellation)
         # Or the first roll-up to name a column would go to the site for its statistics.
         everything = Select(tuple(Item("", ref) for ref in cube.measures), cube.star)
         with suppress(SiteError):
             for table, columns in columns_of(everything).values():
                 self._site_stats.learn(table, columns, io)
-        self._shelf, self._rest = shelf, _REST
-        return shelf
+        self._store, self._rest = store, _REST
+        return store
 
-    def _close_shelf(self) -> None:
-        if self._shelf is not None:
-            self._shelf.close()
-        self._learnt, self._shelf = self._curator_state(), None
+    def _close_store(self) -> None:
+        if self._store is not None:
+            self._store.close()
+        self._learnt, self._store = self._manager_state(), None
 
-    def _curator_state(self) -> dict[str, Any] | None:
-        if (shelf := self._shelf) is None:
+    def _manager_state(self) -> dict[str, Any] | None:
+        if (store := self._store) is None:
             return self._learnt
-        with shelf.lock:
-            return shelf.curator.state()
+        with store.lock:
+            return store.manager.state()
 
-    def _witness(self, outcome: Outcome, seconds: float, uncached_seconds: float) -> None:
+    def _witness(self, outcome: Outcome, uncached_seconds: float) -> None:
         per_byte = self._registry.sites[outcome.site].settings.cost_per_byte
-        cost = self._cost(seconds, per_byte * outcome.cost.total_bytes)
+        cost = self._cost(outcome.seconds, per_byte * outcome.cost.total_bytes)
         uncached = self._cost(uncached_seconds, per_byte * outcome.cost.sequence_bytes)
         self._savings.add(outcome.decision, cost, uncached)
         self._unsaved = True
 
     def _cost(self, seconds: float, bytes: float) -> float:
         return seconds * self.settings.bytes_per_second + bytes
-
-    @contextmanager
-    def _locked(self, cancellation: Cancellation) -> Iterator[None]:
-        while not self._lock.acquire(timeout=0.05):
-            cancellation.check()
-        try:
-            yield
-        finally:
-            self._lock.release()
-
-
-def open_cubes(
-    settings: Settings, registry: SiteRegistry, site_stats: StatisticsCache, reader: Reader
-) -> list[CubeSource]:
-    capacity, memory = reader.cache.store.capacity, int(settings.service.memory * _MEMORY_SHARE)
-    sources = []
-    for cube in settings.cubes.values():
-        size = int(capacity * _DEFAULT_SHARE / len(settings.cubes))
-        if cube.size is not None:
-            size = min(capacity, cube.size.resolve(lambda: capacity))
-        sources.append(CubeSource(cube, registry, site_stats, reader, size, memory))
-    return sources
 
 
 def state_name(cube: str) -> str:

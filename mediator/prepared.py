@@ -1,0 +1,28 @@
+"""A sub-query with all that sources need to know in order to make an offer for it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from federation.semantics import Translation
+from federation.sql.tree import Query
+from mediator.planner import SubQuery
+from mediator.yields.estimator import Estimate
+from mediator.yields.shares import Scanned
+
+
+@dataclass(slots=True)
+class PreparedSubQuery:
+    subquery: SubQuery
+    #: In the site's own dialect.
+    sql: str
+    estimate: Estimate
+    #: As the cache would evaluate it, with site functions as derived columns, and what that reads.
+    local: Query
+    scans: list[Scanned]
+    #: For the engine. Where that could answer otherwise than the site, `obstacle` says why.
+    translation: Translation | None = None
+    obstacle: str = ""
+    #: What to ship in its place, if it holds too many keys for one statement.
+    batches: Sequence[Query] = ()

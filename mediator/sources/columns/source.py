@@ -1,0 +1,98 @@
+"""The policy's offer: ask the adviser, wait for the loads that it orders, and read the cache."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+
+from federation.io_context import IOContext
+from mediator.cache.advice.advice import Advice
+from mediator.cache.cache import Pin
+from mediator.cache.remote import Evaluator
+from mediator.decisions import Decision, NotServedError, Routing
+from mediator.engine.spool import Spool
+from mediator.execution.answer import Outcome
+from mediator.execution.sources import Offer, Services, Source, Tier
+from mediator.ledger import Cost
+from mediator.prepared import PreparedSubQuery
+from mediator.sources.columns.reader import Reader
+
+#: Loading first always saves the result's bytes, but a query is not kept waiting for a load that
+#: is both larger than this and more than this many times its own yield.
+_BRIEF_LOAD, _WAITING_RATIO = 16_000_000, 4
+
+
+class ColumnSource(Source):
+    """Offers every sub-query that the engine evaluates as its site would. The policy hears of
+    one only when the offer is taken, and may then decline it."""
+
+    name, tier = "columns", Tier.POLICY
+
+    def __init__(self, services: Services) -> None:
+        self._services = services
+        self.reader = Reader(services.cache, services.engine, services.spill)
+
+    def offers(self, prepared: PreparedSubQuery, io: IOContext) -> list[Offer]:
+        if prepared.translation is None:
+            return []
+        cache, pins = self._services.cache, list[Pin]()
+
+        def expect(outcome: Outcome) -> None:
+            look_up = cache.remote and cache.remote.look_up(prepared, outcome.traffic.peer, io)
+            with look_up.knowing(paying=False) if look_up else nullcontext():
+                _follow(cache.preview(prepared.local, prepared.estimate.bytes), outcome)
+
+        def take(outcome: Outcome) -> Spool:
+            look_up = cache.remote and cache.remote.look_up(prepared, outcome.traffic.peer, io)
+            with look_up.knowing(paying=True) if look_up else nullcontext():
+                pins.append(pin := cache.decide(prepared, outcome.number))
+            try:
+                evaluate = look_up.evaluator(pin.advice) if look_up else None
+                outcome.advice, outcome.loads = pin.advice, pin.ordered
+                outcome.routing = pin.advice.routing
+                self._await_loads(pin, outcome)
+                _follow(pin.advice, outcome)
+                return self._read(prepared, pin.advice, evaluate or self.reader.whole, outcome)
+            finally:
+                cache.unpin(pin)
+
+        def observe(outcome: Outcome) -> None:
+            # Columns could have saved no more than another source left to be shipped.
+            saving = outcome.shipped if outcome.undercut else outcome.measured
+            for pin in pins:
+                cache.observe(pin, saving, outcome.rows)
+
+        return [Offer(Tier.POLICY, Routing(), take, expect=expect, observe=observe)]
+
+    def _read(
+        self, prepared: PreparedSubQuery, advice: Advice, evaluate: Evaluator, outcome: Outcome
+    ) -> Spool:
+        site, io = self._services.registry.sites[outcome.site], outcome.traffic.bypass
+        assert prepared.translation is not None
+        if advice.is_partial:
+            return self.reader.in_parts(prepared, site, advice, evaluate, io)
+        return evaluate(prepared.local, prepared.translation, site.kind, advice, io.cancellation)
+
+    def _await_loads(self, pin: Pin, outcome: Outcome) -> None:
+        loader, sequential = self._services.loader, self._services.sequential
+        for load in pin.ordered if sequential else ():
+            loader.run(load)
+        size = sum(sum(dict(load.sizes).values()) for load in pin.awaited if not load.done.is_set())
+        brief = size <= max(_BRIEF_LOAD, _WAITING_RATIO * outcome.estimate)
+        for load in () if sequential else pin.ordered:
+            loader.start([load], awaited=brief and load in pin.awaited)
+        if not brief:
+            raise NotServedError("what it reads is being loaded in the background")
+        for load in pin.awaited:
+            load.wait(outcome.traffic.cancellation)
+        for load in pin.ordered:
+            if sequential or load in pin.awaited:
+                outcome.cost += Cost(fetch_bytes=load.fetch_bytes, peer_bytes=load.peer_bytes)
+        for load in pin.awaited:
+            if load.error is not None:
+                raise NotServedError(str(load.error))
+
+
+def _follow(advice: Advice, outcome: Outcome) -> None:
+    outcome.advice, outcome.routing = advice, advice.routing
+    if outcome.decision is Decision.BYPASS:
+        raise NotServedError(advice.reason)

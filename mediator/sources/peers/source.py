@@ -1,0 +1,165 @@
+"""A mediator's part in a group of peers. Every method blocks, and any thread may call it."""
+
+from __future__ import annotations
+
+import math
+import secrets
+import socket
+import sqlite3
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, cast
+from urllib.parse import urlsplit
+
+from federation.io_context import IOContext
+from federation.peer_settings import PeerSettings, peer_url
+from mediator.execution.sources import Offer, RouteHandler, Services, Source, Tier
+from mediator.prepared import PreparedSubQuery
+from mediator.sources.columns.reader import Reader
+from mediator.sources.cubes import OWNER, CubeSource
+from mediator.sources.peers.caches import PeerCaches
+from mediator.sources.peers.client import Client
+from mediator.sources.peers.fragments import Fragments
+from mediator.sources.peers.hand_off import EvictionHandOff
+from mediator.sources.peers.holdings import CacheHoldings
+from mediator.sources.peers.lender import Lender
+from mediator.sources.peers.messages import Ask, Gift, Lookup, Message, Reply
+from mediator.sources.peers.networks import Networks
+from mediator.sources.peers.node import Node
+from mediator.sources.peers.questions import Questions
+from mediator.sources.peers.routes import PeerRoutes
+from mediator.sources.peers.statistics import PeerStatistics
+from mediator.sources.peers.transport import PeerTransport
+
+#: Seconds between greetings to the peers that are down, and to all that the settings list.
+_RETRY, _GREETING = 2.0, 60.0
+#: Seconds between reports to a broker when nothing has changed.
+_RENEWAL = 5.0
+#: Of `[service] memory`: what may wait for volunteers.
+_HAND_OFF_SHARE = 0.05
+
+
+class PeerSource(Source):
+    """Offers roll-ups of the peers' fragments. Their columns weigh in the policy's own offer."""
+
+    name, tier = "peers", Tier.PAID
+
+    def __init__(self, settings: PeerSettings, services: Services) -> None:
+        self.settings = settings
+        #: The messages that no sub-query or load is booked for.
+        self._upkeep = IOContext()
+        self._networks = Networks(settings)
+        self._due = dict.fromkeys(("retry", "greeting", "renewal"), 0.0)
+        self._file = services.cache.store.file
+        whole, questions = services.settings, Questions(services.registry)
+        reader = Reader(services.cache, services.engine, services.spill)
+        growing = [cube.table for cube in whole.cubes.values() if cube.version]
+        own_cache = CacheHoldings(services.cache, services.registry, growing)
+        self._node = Node(secrets.token_hex(8), settings, own_cache, self._cost_per_byte)
+        self._client = Client(settings, self._networks, services.spill)
+        self.transport = transport = PeerTransport(
+            self._node, own_cache, self._client, services.ledger
+        )
+        self._figures = PeerStatistics(transport, services.site_stats)
+        self._hand_off = EvictionHandOff(
+            transport, services.loader, whole.service.memory * _HAND_OFF_SHARE
+        )
+        caches = PeerCaches(services, transport, questions, reader, self._hand_off, self._figures)
+        services.cache.attach(caches)
+        cubes = cast(CubeSource, services.sources[OWNER]).cubes
+        self._fragments = Fragments(cubes, transport, services.estimator, caches.look_up)
+        self.lender = Lender(transport, questions, reader, self._hand_off, self._fragments)
+        self._routes = PeerRoutes(settings.token, whole.service.timeout, self.reply, self.lender)
+
+    def offers(self, prepared: PreparedSubQuery, io: IOContext) -> list[Offer]:
+        offer = None if prepared.batches else self._fragments.offer(prepared, io)
+        return [offer] if offer else []
+
+    def routes(self) -> dict[str, RouteHandler]:
+        return {"/peers/{version}/{kind}": self._routes.receive}
+
+    def chores(self) -> list[tuple[float, Callable[[], None]]]:
+        giving = [(0.05, self.give)] if self.settings.voluntary else []
+        return [(0.2, self.keep_in_touch), (1, self.save), *giving]
+
+    def listening(self, url: str) -> None:
+        parts = urlsplit(url)
+        if parts.hostname in ("0.0.0.0", "::"):
+            url = f"{parts.scheme}://{socket.getfqdn()}:{parts.port}"
+        with self.transport.transaction():
+            self._node.listening(self.settings.url or peer_url(url) or "")
+        self._due = dict.fromkeys(self._due, 0.0)
+
+    def reply(self, message: Message) -> Reply:
+        match message:
+            case Ask():
+                with self.transport.transaction():
+                    found = self._node.tell(message)
+                if message.survey is None:
+                    return found
+                return replace(found, figures=self._figures.tell(message.survey))
+            case Lookup():
+                with self.transport.transaction():
+                    return self._node.broker.locate(message, time.monotonic())
+            case Gift():
+                return self._hand_off.consider(message)
+
+    def notice(self, site: str) -> None:
+        """The site is said to have changed, so nothing that peers loaded before now will do."""
+        with self.transport.transaction():
+            self.transport.own_cache.notice(site)
+        self._hand_off.forget()
+        self.save()
+
+    def keep_in_touch(self) -> None:
+        """Greet peers, and keep the broker's index fresh."""
+        transport, node, settings = self.transport, self._node, self.settings
+        with transport.transaction():
+            node.broker.expire(time.monotonic())
+            greeted = set(node.neighbours.down) if self._is_due("retry", _RETRY) else set()
+            changed = node.brokered and bool(transport.own_cache.pool.changed)
+        if self._is_due("greeting", _GREETING):
+            self._networks.resolve()
+            greeted.update(settings.urls)
+        if greeted:
+            transport.converse(node.greet(sorted(greeted)), transport.own_context(self._upkeep))
+        if settings.control != "autonomous" and (self._is_due("renewal", _RENEWAL) or changed):
+            transport.converse(node.report(), transport.own_context(self._upkeep))
+
+    def give(self) -> None:
+        self._hand_off.give(self._upkeep)
+
+    def save(self) -> None:
+        with self.transport.transaction():
+            state = self.transport.own_cache.unsaved()
+        if state is not None:
+            with suppress(sqlite3.Error):
+                self._file.remember("peers", state)
+
+    def stats(self) -> dict[str, Any]:
+        node = self._node
+        figures = {
+            "url": node.url,
+            "control": self.settings.control if node.brokered else "autonomous",
+            "messages": self.transport.messages,
+            "upkeep_bytes": self._upkeep.bytes,
+            "sent_bytes": self._routes.sent,
+            "known": self.transport.describe(),
+        }
+        return {"peers": figures}
+
+    def close(self) -> None:
+        self._routes.close()
+        self._client.close()
+
+    def _cost_per_byte(self, peer: str) -> float:
+        if not self._networks.may_allow(peer):
+            return math.inf
+        return self.settings.costs.get(peer, self.settings.cost_per_byte)
+
+    def _is_due(self, chore: str, seconds: float) -> bool:
+        if due := time.monotonic() >= self._due[chore]:
+            self._due[chore] = time.monotonic() + seconds
+        return due
