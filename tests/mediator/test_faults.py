@@ -173,14 +173,14 @@ def test_a_site_that_hangs_holds_up_neither_the_start_nor_the_stop(
     tmp_path, urls, hanging, monkeypatch
 ):
     url, db = hanging
-    monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 0)
+    monkeypatch.setattr("mediator.housekeeping._LEAST_STALL", 0)
     settings = settings_for(tmp_path, urls, size="30%")
     slow = SiteSettings("slow", url, version_query="SELECT count(*) FROM gate")
     sites, service = {**settings.sites, "slow": slow}, ServiceSettings(timeout=20)
     db.execute("BEGIN; LOCK gate")
     with Mediator(replace(settings, sites=sites, service=service)) as mediator:
         assert mediator.registry.down["slow"].message == "site slow sent nothing for 2 s"
-        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 1000)
+        monkeypatch.setattr("mediator.housekeeping._LEAST_STALL", 1000)
         with pytest.raises(CancelledError, match="deadline"):
             ask(mediator, "SELECT x FROM t0", cancellation=Cancellation(1.5))
         mediator.invalidate("photo")
@@ -201,12 +201,12 @@ def test_loads_that_hang_hold_up_no_other_site_and_are_given_up(
             with pytest.raises(CancelledError):
                 ask(mediator, f"SELECT x FROM {table}", cancellation=Cancellation(0.3))
 
-        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 3)
+        monkeypatch.setattr("mediator.housekeeping._LEAST_STALL", 3)
         hang("t0")
         (first,) = mediator.cache.loading.values()
         assert first.done.wait(20)
         assert first.error.message == "site slow sent nothing for 3 s"
-        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 1000)
+        monkeypatch.setattr("mediator.housekeeping._LEAST_STALL", 1000)
         for number in range(1, 5):
             hang(f"t{number}")
         assert decisions(ask(mediator, ALL, cancellation=Cancellation(20))[1]) == ["cache"]
@@ -218,7 +218,7 @@ def test_what_is_cached_is_served_while_its_site_hangs(tmp_path, remote, monkeyp
         sql = "SELECT x, x, x, x, x, x, x FROM far LIMIT 1"
         ask(mediator, sql, cancellation=Cancellation())
         remote.stall()
-        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 0)
+        monkeypatch.setattr("mediator.housekeeping._LEAST_STALL", 0)
         # No query has tested x yet, so its statistics are asked for.
         sql = "SELECT count(*) FROM far WHERE x < 10"
         assert ask(mediator, sql, cancellation=Cancellation(20))[0] == [(99,)]
@@ -232,11 +232,11 @@ def test_a_site_that_hangs_is_asked_its_version_in_the_background(tmp_path, remo
     monkeypatch.setattr("mediator.cache.freshness._PATIENCE", 0)
     with Mediator(replace(settings, service=ServiceSettings(timeout=5))) as mediator:
         mediator.load("far", ["id"])
-        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 0)
+        monkeypatch.setattr("mediator.housekeeping._LEAST_STALL", 0)
         remote.stall()
         assert ask(mediator, sql, cancellation=Cancellation(20))[0] == [(200_000,)]
         # A query that waited for the site again would now run past its deadline.
-        monkeypatch.setattr("mediator.housekeeping._LEAST_PATIENCE", 60)
+        monkeypatch.setattr("mediator.housekeeping._LEAST_STALL", 60)
         assert ask(mediator, sql, cancellation=Cancellation(20))[0] == [(200_000,)]
         remote.resume()
         execute(remote.url, "INSERT INTO far VALUES (200001, 0)")

@@ -124,7 +124,7 @@ def test_two_queries_never_load_one_object_twice(tmp_path, urls):
 
 
 def test_a_long_load_runs_behind_its_bypassed_query(tmp_path, urls, monkeypatch):
-    monkeypatch.setattr("mediator.execution.subqueries._BRIEF_LOAD", 1000)
+    monkeypatch.setattr("mediator.sources.columns.source._BRIEF_LOAD", 1000)
     with Mediator(settings_for(tmp_path, urls, policy="gds", granularity="column")) as mediator:
         with held_up(mediator.registry.sites["photo"], "load"):
             _, answer = ask(mediator, "SELECT max(ra) FROM Star")

@@ -174,7 +174,7 @@ def test_a_new_version_ends_a_views_old_definition(tmp_path, new_database, monke
         answered(mediator, url, SHARED[0])
         redefine(url, "most", "mode < 9")
         if not told:
-            monkeypatch.setattr(mediator.members, "ask", lambda *_: SiteError("it is busy"))
+            monkeypatch.setattr(mediator.registry, "ask", lambda *_: SiteError("it is busy"))
         for sql in (SHARED[0], "SELECT mode, kind, ra FROM most"):
             assert answered(mediator, url, sql) == ["cache"]
         assert ("obj" in tables(mediator)) == told

@@ -94,7 +94,7 @@ def test_a_ttl_or_a_new_version_drops_them(shop, tmp_path, site_settings):
         assert judge(COARSE).decision == "bypass"
 
 
-def test_a_result_on_its_way_to_an_old_shelf_is_not_kept(shop, tmp_path, monkeypatch):
+def test_a_result_on_its_way_to_an_old_fragment_store_is_not_kept(shop, tmp_path, monkeypatch):
     """A new catalogue makes a new shelf over the same members, which would not count it."""
     with judged(tmp_path, shop) as judge:
         judge(DISTINCT)
@@ -103,7 +103,7 @@ def test_a_result_on_its_way_to_an_old_shelf_is_not_kept(shop, tmp_path, monkeyp
         def overtaken(query, io, run=site.run):
             yield from run(query, io)
             monkeypatch.undo()
-            members = judge.mediator.members
+            members = judge.mediator.registry
             members.catalogue = copy(members.catalogue)
             judge.is_free(DISTINCT)
 

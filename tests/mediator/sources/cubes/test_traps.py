@@ -7,7 +7,7 @@ import pytest
 
 from federation.errors import QueryError
 from federation.sizes import parse_size
-from mediator.sources.cubes import dimensions, source
+from mediator.sources.cubes import dimensions, open_cube
 from mediator.sources.cubes.tables import Tables
 from tests.mediator.sources.cubes.shop import STAR, fill, insert, judged, sales
 from tests.servers import execute
@@ -142,7 +142,7 @@ def test_a_fragment_that_cannot_be_had_is_not_asked_for_again(shop, tmp_path):
 
 def test_a_cube_that_cannot_be_used_is_tried_ever_more_seldom(shop, tmp_path, monkeypatch, caplog):
     now, clock = time.monotonic(), SimpleNamespace(perf_counter=time.perf_counter)
-    monkeypatch.setattr(source, "time", clock)
+    monkeypatch.setattr(open_cube, "time", clock)
     with judged(tmp_path, shop, size=parse_size(100)) as judge:
         for minutes in range(16):
             clock.monotonic = lambda at=now + 61 * minutes: at

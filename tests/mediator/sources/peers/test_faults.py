@@ -239,7 +239,7 @@ def test_a_question_is_planned_like_any_statement_and_never_reaches_the_site(gro
     holder = group.holder("id")
     peers, before = holder.mediator.sources["peers"], wan(holder)
     table = TableId("sky", "star")
-    _, digest = peers._questions.put(
+    _, digest = peers.lender._questions.put(
         holder.mediator._planner.plan("SELECT name FROM star").query, "sky"
     )
     question = Question(sql, digest, (peers.transport.own_cache.names.word(table),), 1, 10, 0)
