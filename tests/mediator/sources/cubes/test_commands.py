@@ -108,7 +108,7 @@ def test_the_console_shows_fragments_and_dcsr(config):
 
 
 def test_the_manuals_example(tmp_path):
-    page = (Path(__file__).parents[3] / "docs" / "cubes.md").read_text()
+    page = (Path(__file__).parents[4] / "docs" / "cubes.md").read_text()
     cube, queries = (
         re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("toml", "sql")
     )

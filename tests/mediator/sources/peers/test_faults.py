@@ -140,7 +140,7 @@ def test_a_query_and_the_load_that_it_waits_for_have_one_deadline(group, monkeyp
             context.io is not asker.mediator.sources["peers"]._upkeep
             and self is asker.mediator.sources["peers"].transport
         ):
-            seen.append(context.patience)
+            seen.append(context.budget)
         return converse(self, conversation, context)
 
     monkeypatch.setattr(PeerTransport, "converse", conversing)
