@@ -21,8 +21,8 @@ _FLOW_BITS = 29
 
 
 @dataclass(frozen=True)
-class Market:
-    """Set `in_set[i]` needs object `member[i]`."""
+class Closure:
+    """A maximum-weight closure problem. Set `in_set[i]` needs object `member[i]`."""
 
     gains: Integers
     fetches: Integers
@@ -30,7 +30,7 @@ class Market:
     member: Integers
 
     @classmethod
-    def of(cls, sets: Sequence[Sequence[int]], gains: Integers, fetches: Integers) -> Market:
+    def of(cls, sets: Sequence[Sequence[int]], gains: Integers, fetches: Integers) -> Closure:
         in_set = np.repeat(np.arange(len(sets)), np.array([len(s) for s in sets], dtype=np.int64))
         return cls(gains, fetches, in_set, np.array([m for s in sets for m in s], dtype=np.int64))
 
@@ -48,18 +48,18 @@ class Market:
         return int(self.gains[self.served(bought)].sum() - self.fetches[bought].sum())
 
 
-def best_unlimited(market: Market) -> Mask:
+def best_unlimited(problem: Closure) -> Mask:
     """The smallest of the best purchases. It is exact: the flow is found in ever finer units."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-    sets, objects, left = len(market.gains), len(market.fetches), int(market.gains.sum())
+    sets, objects, left = len(problem.gains), len(problem.fetches), int(problem.gains.sum())
     if not left:
         return np.zeros(objects, dtype=bool)
     source, sink = sets + objects, sets + objects + 1
-    tails = np.concatenate([np.full(sets, source), market.in_set, sets + np.arange(objects)])
-    heads = np.concatenate([np.arange(sets), sets + market.member, np.full(objects, sink)])
-    room = np.concatenate([market.gains, np.full(len(market.member), left + 1), market.fetches])
+    tails = np.concatenate([np.full(sets, source), problem.in_set, sets + np.arange(objects)])
+    heads = np.concatenate([np.arange(sets), sets + problem.member, np.full(objects, sink)])
+    room = np.concatenate([problem.gains, np.full(len(problem.member), left + 1), problem.fetches])
     ends = tails.astype(np.int32), heads.astype(np.int32)
     residual = csr_array((room, ends), shape=(sink + 1, sink + 1), dtype=np.int64)
     shift = max(0, left.bit_length() - _FLOW_BITS)
@@ -78,7 +78,7 @@ def best_unlimited(market: Market) -> Mask:
 
 
 def best_within(
-    market: Market, candidates: Mask, sizes: Integers, capacity: int, seconds: float
+    problem: Closure, candidates: Mask, sizes: Integers, capacity: int, seconds: float
 ) -> tuple[Mask, int]:
     """The best purchase that fits, and how much more profit another could make: 0 if proved.
 
@@ -86,37 +86,37 @@ def best_within(
     """
     if sizes[candidates].sum() <= capacity:
         return candidates, 0
-    set_sizes = np.bincount(market.in_set, sizes[market.member], len(market.gains))
-    possible = market.served(candidates) & (set_sizes <= capacity)
-    useful = market.needed(possible)
+    set_sizes = np.bincount(problem.in_set, sizes[problem.member], len(problem.gains))
+    possible = problem.served(candidates) & (set_sizes <= capacity)
+    useful = problem.needed(possible)
     if not useful.any():
         return useful, 0
-    best, ceiling = _greedy(market, possible, sizes, capacity), float(market.profit(candidates))
-    solved, proved, bound = _solve(market, possible, useful, sizes, capacity, seconds)
+    best, ceiling = _greedy(problem, possible, sizes, capacity), float(problem.profit(candidates))
+    solved, proved, bound = _solve(problem, possible, useful, sizes, capacity, seconds)
     # The solver's tolerances could let a purchase pass the capacity by a hair.
     if solved is None or sizes[solved].sum() > capacity:
         proved = False
-    elif market.profit(solved) >= market.profit(best):
+    elif problem.profit(solved) >= problem.profit(best):
         best = solved
-    return best, 0 if proved else max(1, math.ceil(min(ceiling, bound) - market.profit(best)))
+    return best, 0 if proved else max(1, math.ceil(min(ceiling, bound) - problem.profit(best)))
 
 
-def _greedy(market: Market, possible: Mask, sizes: Integers, capacity: int) -> Mask:
+def _greedy(problem: Closure, possible: Mask, sizes: Integers, capacity: int) -> Mask:
     """Sets by gain for their size, as far as is best: the answer if the solver finds none."""
-    sets = len(market.gains)
-    starts = np.searchsorted(market.in_set, np.arange(sets + 1))
-    sharers = np.bincount(market.member, minlength=len(sizes))[market.member]
-    weights = np.bincount(market.in_set, sizes[market.member] / sharers, sets)
+    sets = len(problem.gains)
+    starts = np.searchsorted(problem.in_set, np.arange(sets + 1))
+    sharers = np.bincount(problem.member, minlength=len(sizes))[problem.member]
+    weights = np.bincount(problem.in_set, sizes[problem.member] / sharers, sets)
     bought, order = np.zeros(len(sizes), dtype=bool), []
     used = profit = most = kept = 0
-    for index in np.argsort(-market.gains / np.maximum(weights, 1e-9), kind="stable"):
-        members = market.member[starts[index] : starts[index + 1]]
+    for index in np.argsort(-problem.gains / np.maximum(weights, 1e-9), kind="stable"):
+        members = problem.member[starts[index] : starts[index + 1]]
         new = members[~bought[members]]
         if possible[index] and used + sizes[new].sum() <= capacity:
             bought[new] = True
             order += new.tolist()
             used += sizes[new].sum()
-            profit += market.gains[index] - market.fetches[new].sum()
+            profit += problem.gains[index] - problem.fetches[new].sum()
             if profit > most:
                 most, kept = profit, len(order)
     bought[order[kept:]] = False
@@ -124,20 +124,25 @@ def _greedy(market: Market, possible: Mask, sizes: Integers, capacity: int) -> M
 
 
 def _solve(
-    market: Market, possible: Mask, useful: Mask, sizes: Integers, capacity: int, seconds: float
+    problem: Closure,
+    possible: Mask,
+    useful: Mask,
+    sizes: Integers,
+    capacity: int,
+    seconds: float,
 ) -> tuple[Mask | None, bool, float]:
     from scipy.optimize import Bounds, LinearConstraint, milp
     from scipy.sparse import csr_array
 
-    pairs = possible[market.in_set]
+    pairs = possible[problem.in_set]
     sets, objects, count = int(possible.sum()), int(useful.sum()), int(pairs.sum())
     columns = [
-        (np.cumsum(possible) - 1)[market.in_set[pairs]],
-        sets + (np.cumsum(useful) - 1)[market.member[pairs]],
+        (np.cumsum(possible) - 1)[problem.in_set[pairs]],
+        sets + (np.cumsum(useful) - 1)[problem.member[pairs]],
     ]
     places = np.tile(np.arange(count), 2), np.concatenate(columns)
     needs = csr_array((np.repeat([1.0, -1.0], count), places), shape=(count, sets + objects))
-    costs = np.concatenate([-market.gains[possible], market.fetches[useful]]).astype(float)
+    costs = np.concatenate([-problem.gains[possible], problem.fetches[useful]]).astype(float)
     unit, room = max(1.0, np.abs(costs).max() / 1e7), max(1.0, capacity / 1e7)
     space = np.concatenate([np.zeros(sets), sizes[useful] / room])
     result = milp(

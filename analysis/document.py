@@ -24,7 +24,7 @@ LONG_TABLE = 30
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
-class Field(NamedTuple):
+class ReportField(NamedTuple):
     #: In CSV and JSON.
     key: str
     #: For people. A field with none is only in CSV and JSON.
@@ -51,9 +51,9 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     name: str
-    fields: Sequence[Field]
+    fields: Sequence[ReportField]
     rows: Sequence[Sequence[Any]]
     #: The rows that people see, if not all. CSV and JSON always have all.
     most: int | None = None
@@ -62,7 +62,7 @@ class Table:
         keys = [field.key for field in self.fields]
         return [dict(zip(keys, row, strict=True)) for row in self.rows]
 
-    def shown(self) -> tuple[list[Field], list[list[str]], str]:
+    def shown(self) -> tuple[list[ReportField], list[list[str]], str]:
         """The fields and cells for people, and a line about the rows left out."""
         places = [at for at, field in enumerate(self.fields) if field.heading]
         rows = [[self.fields[at].shown(row[at]) for at in places] for row in self.rows[: self.most]]
@@ -83,7 +83,7 @@ class Chart:
 class Section:
     title: str
     text: Sequence[str] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[ReportTable] = ()
     charts: Sequence[Chart] = ()
     #: Whether the paragraphs of `text` are items of a list.
     listed: bool = False

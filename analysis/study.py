@@ -20,7 +20,9 @@ _NEARLY = 1.05
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class ScoredRun:
+    """A run beside its static optimum and its lower bound."""
+
     run: Run
     static: Static
     bound: float
@@ -60,8 +62,10 @@ class Result:
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """The scored runs of one trace, from which every section of a report is made."""
+
     title: str
-    results: Sequence[Result]
+    results: Sequence[ScoredRun]
     remarks: Sequence[str] = ()
     #: The size of all tables, where it is known.
     federation_bytes: int | None = None
@@ -71,7 +75,7 @@ class Study:
         return self.results[0].run.workload
 
     @cached_property
-    def best(self) -> Result | None:
+    def best(self) -> ScoredRun | None:
         """Of the policies that a service can run: the smallest cache that is nearly the best."""
         online = [r for r in self.results if r.run.policy not in ("none", "static")]
         if not online:
@@ -81,7 +85,7 @@ class Study:
         return min(near, key=lambda result: (result.run.capacity, result.cost))
 
     @property
-    def focus(self) -> Result:
+    def focus(self) -> ScoredRun:
         """The run that is shown in detail."""
         return self.best or min(self.results, key=lambda result: result.cost)
 
@@ -117,7 +121,7 @@ class Study:
 def load_study(path: Path) -> Study:
     runs, about = load_runs(path)
     results = [
-        Result(
+        ScoredRun(
             runs[each["run"]],
             Static(runs[each["static"]], each["gap"]),
             each["bound"],
@@ -133,16 +137,16 @@ def score(
     policies: Sequence[str] | None = None,
     mismatches: Mapping[Run, Sequence[Mismatch]] | None = None,
     seconds: float = SOLVER_SECONDS,
-) -> list[Result]:
+) -> list[ScoredRun]:
     """Results in the order of `policies`, which may name `static`, or else of the runs."""
     optima = {each: Optimum(each, runs, seconds) for each in {run.workload for run in runs}}
     first = optima[runs[0].workload]
 
-    def scored(run: Run) -> Result:
+    def scored(run: Run) -> ScoredRun:
         # Replays differ by a few bytes, and a bound is only sure for the bytes it was made from.
         bound = optima[run.workload].lower_bound(run.granularity)
         static = first.static(run.granularity, run.capacity)
-        return Result(run, static, bound, (mismatches or {}).get(run))
+        return ScoredRun(run, static, bound, (mismatches or {}).get(run))
 
     if policies is None:
         return [scored(run) for run in runs]

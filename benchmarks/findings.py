@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 from analysis.charts import svg
-from analysis.document import Table
+from analysis.document import ReportTable
 from analysis.sections.curves import cumulative_cost
 from analysis.sections.findings import findings
 from analysis.sections.recommendation import recommendation
@@ -59,7 +59,7 @@ def savings(study: Study) -> str:
     return markdown(headings, [[granularity, *row.values()] for granularity, row in rows.items()])
 
 
-def shown(table: Table) -> str:
+def shown(table: ReportTable) -> str:
     fields, rows, _ = table.shown()
     return markdown([field.heading for field in fields], rows)
 

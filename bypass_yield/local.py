@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,9 +15,14 @@ from mediator.server.tables import describe_tables
 
 
 class Local:
+    """The `Backend` of a settings file."""
+
     def __init__(self, settings_file: Path) -> None:
-        self._mediator = Mediator(load_settings(settings_file.expanduser()))
-        self.timeout: float | None = self._mediator.settings.service.timeout
+        mediator = self._mediator = Mediator(load_settings(settings_file.expanduser()))
+        self.timeout: float | None = mediator.settings.service.timeout
+        self.explain, self.stats = mediator.explain, mediator.stats
+        self.contents, self.export = mediator.contents, mediator.export
+        self.load, self.evict, self.invalidate = mediator.load, mediator.evict, mediator.invalidate
 
     @contextmanager
     def query(
@@ -26,29 +31,8 @@ class Local:
         with self._mediator.query(sql, dialect, cancellation=cancellation) as answer:
             yield answer.stream()
 
-    def explain(self, sql: str, dialect: str | None) -> Document:
-        return self._mediator.explain(sql, dialect)
-
-    def stats(self) -> Document:
-        return self._mediator.stats()
-
     def tables(self) -> Document:
         return describe_tables(self._mediator.catalogue)
-
-    def contents(self) -> Document:
-        return self._mediator.contents()
-
-    def load(self, table: str, columns: Sequence[str] | None) -> Document:
-        return self._mediator.load(table, columns)
-
-    def evict(self, table: str, columns: Sequence[str] | None) -> Document:
-        return self._mediator.evict(table, columns)
-
-    def invalidate(self, name: str) -> Document:
-        return self._mediator.invalidate(name)
-
-    def export(self, path: Path, table: str | None) -> None:
-        self._mediator.export(path, table)
 
     def close(self, *, wait: bool) -> None:
         with self._mediator:

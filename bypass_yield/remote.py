@@ -41,6 +41,8 @@ _BY_STATUS: dict[int, type[BypassYieldError]] = {
 
 
 class Remote:
+    """The `Backend` of a service's URL."""
+
     timeout: float | None = None
 
     def __init__(self, url: str, token: str | None) -> None:

@@ -19,6 +19,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
@@ -157,7 +158,8 @@ def _stray(rows: Iterable[Row], stock: Counter[Row], loose: frozenset[int]) -> R
     if not (unmatched and loose):
         return next(iter(unmatched), None)
     spare: dict[Row, list[tuple[float, ...]]] = defaultdict(list)
-    for exact, soft in sorted((_split(r, loose) for r in (stock - wanted).elements()), key=_soft):
+    left = (_split(row, loose) for row in (stock - wanted).elements())
+    for exact, soft in sorted(left, key=itemgetter(1)):
         spare[exact].append(soft)
     for row in sorted(unmatched.elements(), key=lambda row: _split(row, loose)[1]):
         exact, soft = _split(row, loose)
@@ -168,10 +170,6 @@ def _stray(rows: Iterable[Row], stock: Counter[Row], loose: frozenset[int]) -> R
         else:
             return row
     return None
-
-
-def _soft(split: tuple[Row, tuple[float, ...]]) -> tuple[float, ...]:
-    return split[1]
 
 
 def _inexact(query: Query) -> frozenset[int]:

@@ -26,9 +26,9 @@ from mediator.store.manifest import Status, extent_from, read_manifest
 from traces.runs import (
     DECISIONS,
     Access,
-    Load,
     Price,
     Run,
+    RunLoad,
     Share,
     Workload,
     box_around,
@@ -47,29 +47,29 @@ _GUESSED = (
 
 
 def read_ledger(path: Path, settings: Settings | None = None) -> Run:
-    books = _Books()
+    reader = _LedgerReader()
     with closing(open_read_only(path)) as db:
         try:
             # One snapshot, however the service goes on.
             db.execute("BEGIN")
             for entry in read_entries(db):
-                books.enter(entry)
+                reader.enter(entry)
             whole = [stored for stored in read_manifest(db) if stored.status is Status.COMPLETE]
             counted = db.execute("SELECT queries FROM totals WHERE site = ''").fetchone()
             lent = db.execute("SELECT site, peer_bytes FROM totals WHERE peer_bytes").fetchall()
             policy = (recall(db, "adviser") or {}).get("policy")
-            prices, cubes = _prices(db, books.accesses), _cubes(db)
+            prices, cubes = _prices(db, reader.accesses), _cubes(db)
         except (sqlite3.Error, ValueError) as error:
             raise CacheError(f"cannot read the cache file {path}: {error}") from None
     if not counted or not counted[0]:
         raise CacheError(f"the ledger in {path} holds no query yet; report once some have run")
     contents = contents_of(whole)
     # The service saves its statistics only now and then, so a table may be loaded and have none.
-    for id, size in [*contents.items(), *((load.id, load.size) for load in books.loads.values())]:
+    for id, size in [*contents.items(), *((load.id, load.size) for load in reader.loads.values())]:
         if size and id.extent.cell is None:
             prices.setdefault(id, Price(size, size))
-    notes = [_PRICES, *([_SUMMARIES] if books.folded else [])]
-    granularity, capacity = books.granularity(), sum(contents.values())
+    notes = [_PRICES, *([_SUMMARIES] if reader.folded else [])]
+    granularity, capacity = reader.granularity(), sum(contents.values())
     links: dict[str, float] = {}
     if settings is None:
         notes.append(_GUESSED)
@@ -80,12 +80,12 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
         capacity = max(capacity, settings.cache.size.resolve(lambda: known))
         if settings.cache.size.percent:
             notes.append("the cache's size is taken as a share of the tables that were read")
-    numbers = np.array(books.numbers, dtype=np.int64).reshape(-1, 8).T
-    reals = np.array(books.reals, dtype=np.float64).reshape(-1, 5)
+    numbers = np.array(reader.numbers, dtype=np.int64).reshape(-1, 8).T
+    reals = np.array(reader.reals, dtype=np.float64).reshape(-1, 5)
     statement, access, yields, rows, decisions, bypass, fetch, cache = numbers
     workload = Workload(
         counted[0],
-        list(books.accesses),
+        list(reader.accesses),
         np.maximum.accumulate(statement).astype(np.int32),
         access.astype(np.int32),
         yields,
@@ -97,18 +97,18 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
         notes=notes,
     )
     costs = decisions.astype(np.int8), bypass, fetch, cache
-    loads = list(books.loads.values())
+    loads = list(reader.loads.values())
     outcome = *costs, loads, contents, (), cubes, dict(lent)
     return Run(workload, policy or "unknown", granularity, capacity, *outcome)
 
 
-class _Books:
+class _LedgerReader:
     def __init__(self) -> None:
         self.accesses: dict[Access, int] = {}
         self.numbers: list[tuple[int, ...]] = []
         self.reals: list[tuple[float, ...]] = []
         #: By statement and object, since a load is booked range by range.
-        self.loads: dict[tuple[int, ObjectId], Load] = {}
+        self.loads: dict[tuple[int, ObjectId], RunLoad] = {}
         self.folded = False
         self._loaded: set[tuple[TableId, str]] = set()
 
@@ -157,7 +157,7 @@ class _Books:
     def _load(self, entry: Entry, id: ObjectId, size: int, share: float) -> None:
         self._loaded.add((id.extent.table, id.column))
         fetch = round(entry.cost.fetch_bytes * share)
-        earlier = self.loads.get((entry.query, id), Load(len(self.numbers), id, 0, 0))
+        earlier = self.loads.get((entry.query, id), RunLoad(len(self.numbers), id, 0, 0))
         self.loads[entry.query, id] = earlier._replace(size=size, fetch=earlier.fetch + fetch)
 
 

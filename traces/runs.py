@@ -67,7 +67,7 @@ class Price(NamedTuple):
     fetch: float
 
 
-class Load(NamedTuple):
+class RunLoad(NamedTuple):
     #: The index of the sub-query that it is booked to.
     subquery: int
     id: ObjectId
@@ -76,7 +76,7 @@ class Load(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bundles:
+class NeededSets:
     """The objects that each sub-query needs, all together, at one granularity."""
 
     objects: Sequence[ObjectId]
@@ -89,6 +89,8 @@ class Bundles:
 
 @dataclass(frozen=True, eq=False)
 class Workload:
+    """A trace's sub-queries, with what each reads and yields, whatever the policy."""
+
     #: The statements that were run or simulated.
     queries: int
     accesses: Sequence[Access]
@@ -110,12 +112,12 @@ class Workload:
     notes: Sequence[str] = ()
     #: For each sub-query the cells, or else the columns, that an empty cache would consider.
     #: It is not plain data, so a workload that was read from disk has none.
-    regional: Callable[[], Bundles] | None = field(default=None, repr=False)
+    regional: Callable[[], NeededSets] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.yields)
 
-    def bundles(self, granularity: str) -> Bundles:
+    def bundles(self, granularity: str) -> NeededSets:
         """What `static` chooses among.
 
         At `region` these are one cover of each footprint. A policy may also use other cells,
@@ -123,7 +125,7 @@ class Workload:
         """
         if granularity == "region" and self.regional is not None:
             return self.regional()
-        builder = _BundlesBuilder()
+        builder = _SetsBuilder()
         sets = [builder.add(self._objects(access, granularity)) for access in self.accesses]
         return builder.build(np.array(sets, dtype=np.int32)[self.access])
 
@@ -138,6 +140,8 @@ class Workload:
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """The decision and the bytes of each sub-query under one policy, granularity and size."""
+
     workload: Workload
     policy: str
     granularity: str
@@ -147,7 +151,7 @@ class Run:
     bypass: NDArray[np.int64]
     fetch: NDArray[np.int64]
     cache: NDArray[np.int64]
-    loads: Sequence[Load]
+    loads: Sequence[RunLoad]
     #: What the cache held at the end, with sizes.
     contents: Mapping[ObjectId, int]
     notes: Sequence[str] = ()
@@ -282,7 +286,7 @@ class RunBuilder:
     def __init__(self, policy: str, granularity: str, capacity: int) -> None:
         self._settings = policy, granularity, capacity
         self._numbers = array("q")
-        self._loads: list[Load] = []
+        self._loads: list[RunLoad] = []
 
     def add(
         self,
@@ -294,7 +298,7 @@ class RunBuilder:
     ) -> None:
         """Each load is (object, size, bytes fetched); `other_fetch` is for probes and the like."""
         for id, size, fetch in loads:
-            self._loads.append(Load(len(self._numbers) // 4, id, size, fetch))
+            self._loads.append(RunLoad(len(self._numbers) // 4, id, size, fetch))
             other_fetch += fetch
         self._numbers.extend((DECISIONS.index(decision), bypass, other_fetch, cache))
 
@@ -303,20 +307,11 @@ class RunBuilder:
     ) -> Run:
         decisions, *costs = np.array(self._numbers, dtype=np.int64).reshape(-1, 4).T
         bypass, fetch, cache = (each.copy() for each in costs)
-        return Run(
-            workload,
-            *self._settings,
-            decisions.astype(np.int8),
-            bypass,
-            fetch,
-            cache,
-            self._loads,
-            dict(contents),
-            tuple(notes),
-        )
+        outcome = decisions.astype(np.int8), bypass, fetch, cache, self._loads, dict(contents)
+        return Run(workload, *self._settings, *outcome, tuple(notes))
 
 
-class _BundlesBuilder:
+class _SetsBuilder:
     def __init__(self) -> None:
         self._objects: dict[ObjectId, int] = {}
         self._prices: list[Price] = []
@@ -335,13 +330,13 @@ class _BundlesBuilder:
         members = tuple(sorted(numbers))
         return self._sets.setdefault(members, len(self._sets)) if members else -1
 
-    def build(self, set_of: NDArray[np.int32]) -> Bundles:
-        return Bundles(list(self._objects), self._prices, list(self._sets), set_of)
+    def build(self, set_of: NDArray[np.int32]) -> NeededSets:
+        return NeededSets(list(self._objects), self._prices, list(self._sets), set_of)
 
 
-def _regional(demands: Iterable[Demand | None], catalogue: Catalogue, facts: Facts) -> Bundles:
+def _regional(demands: Iterable[Demand | None], catalogue: Catalogue, facts: Facts) -> NeededSets:
     adviser = Adviser(CacheSettings(granularity="region"), 0, catalogue, facts)
-    builder, set_of = _BundlesBuilder(), []
+    builder, set_of = _SetsBuilder(), []
     # People return to the same places, so most footprints and covers have been met before.
     by_footprint: dict[object, int] = {}
     by_cover: dict[object, int] = {}

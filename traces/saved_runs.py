@@ -16,7 +16,7 @@ from federation.errors import InputError
 from mediator.objects import ObjectId
 from mediator.store.manifest import extent_from
 from traces.logs import Skip
-from traces.runs import Access, Load, Price, Run, Share, Workload
+from traces.runs import Access, Price, Run, RunLoad, Share, Workload
 
 FORMAT, VERSION = "bypass-yield runs", 1
 
@@ -107,7 +107,7 @@ def _runs(header: Mapping[str, Any], archive: Any) -> list[Run]:
             granularity,
             capacity,
             loads=[
-                Load(subquery, objects[id], size, fetch)
+                RunLoad(subquery, objects[id], size, fetch)
                 for subquery, id, size, fetch in archive[f"run{at}.loads"].tolist()
             ],
             contents={objects[id]: size for id, size in archive[f"run{at}.contents"].tolist()},

@@ -8,7 +8,7 @@ from html import escape
 from importlib.resources import files
 
 from analysis.charts import svg
-from analysis.document import LONG_TABLE, Chart, Section, Table, printable
+from analysis.document import LONG_TABLE, Chart, ReportTable, Section, printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 #: A column whose cells are no longer than this is never wrapped.
@@ -49,7 +49,7 @@ def _section(at: int, section: Section) -> str:
     return "\n".join(parts) + "\n</section>"
 
 
-def _table(table: Table) -> str:
+def _table(table: ReportTable) -> str:
     fields, rows, more = table.shown()
     classes = ["number" if field.numeric else field.kind for field in fields]
     for at, kind in enumerate(classes):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from rich.console import Console
 from rich.text import Text
 
-from analysis.document import Section, Table, printable
+from analysis.document import ReportTable, Section, printable
 
 _GAP = "  "
 
@@ -28,7 +28,7 @@ def show(sections: Sequence[Section], console: Console) -> None:
         console.print()
 
 
-def _lines(table: Table) -> list[Text]:
+def _lines(table: ReportTable) -> list[Text]:
     fields, rows, more = table.shown()
     lines = []
     if fields[-1].kind == "code":

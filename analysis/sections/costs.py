@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-from analysis.document import LONG_TABLE, Field, Section, Table
+from analysis.document import LONG_TABLE, ReportField, ReportTable, Section
 from analysis.study import Study
 from federation.counts import format_count
 from federation.sizes import format_bytes
 
 _BREAKDOWN = (
-    Field("policy", "policy"),
-    Field("granularity", "objects"),
-    Field("cache_size", "cache", "bytes"),
-    Field("queries", "", "count"),
-    Field("skipped", "", "count"),
-    Field("sequence_bytes", "sequence", "bytes"),
-    Field("bypass_bytes", "bypass", "bytes"),
-    Field("fetch_bytes", "fetch", "bytes"),
-    Field("total_bytes", "total", "bytes"),
-    Field("cache_bytes", "", "bytes"),
-    Field("used_bytes", "", "bytes"),
-    Field("saving", "saving", "ratio"),
-    Field("static_bytes", "", "bytes"),
-    Field("static_gap", "", "share"),
-    Field("lower_bound", "", "bytes"),
-    Field("over_static", "÷ static", "ratio"),
-    Field("over_bound", "÷ bound", "ratio"),
+    ReportField("policy", "policy"),
+    ReportField("granularity", "objects"),
+    ReportField("cache_size", "cache", "bytes"),
+    ReportField("queries", "", "count"),
+    ReportField("skipped", "", "count"),
+    ReportField("sequence_bytes", "sequence", "bytes"),
+    ReportField("bypass_bytes", "bypass", "bytes"),
+    ReportField("fetch_bytes", "fetch", "bytes"),
+    ReportField("total_bytes", "total", "bytes"),
+    ReportField("cache_bytes", "", "bytes"),
+    ReportField("used_bytes", "", "bytes"),
+    ReportField("saving", "saving", "ratio"),
+    ReportField("static_bytes", "", "bytes"),
+    ReportField("static_gap", "", "share"),
+    ReportField("lower_bound", "", "bytes"),
+    ReportField("over_static", "÷ static", "ratio"),
+    ReportField("over_bound", "÷ bound", "ratio"),
 )
 
 
@@ -36,7 +36,7 @@ def breakdown(study: Study) -> Section:
         "with no cache; total is bypass plus fetch; saving is sequence ÷ total."
     ]
     if verified := [r.mismatches for r in study.results if r.mismatches is not None]:
-        fields.append(Field("mismatches", "", "count"))
+        fields.append(ReportField("mismatches", "", "count"))
         which = "" if len(verified) == len(study.results) else f" in {len(verified)} of the runs"
         wrong = format_count(sum(map(len, verified)), "mismatch", "mismatches")
         text.append(f"Answers{which} were compared with uncached ones: {wrong}.")
@@ -50,7 +50,7 @@ def breakdown(study: Study) -> Section:
         text.append("At region granularity static can be beaten, and the bound is a loose one.")
     figures = [result.as_dict() for result in study.results]
     rows = [[each.get(field.key) for field in fields] for each in figures]
-    return Section("Cost breakdown", text, [Table("breakdown", fields, rows)])
+    return Section("Cost breakdown", text, [ReportTable("breakdown", fields, rows)])
 
 
 def at_one_size(study: Study) -> Section | None:
@@ -62,16 +62,16 @@ def at_one_size(study: Study) -> Section | None:
     figures.sort(key=lambda each: each["total_bytes"])
     rows = [[each[field.key] for field in _BREAKDOWN] for each in figures]
     title = f"Policies at {format_bytes(size)}"
-    return Section(title, ["The cheapest first."], [Table("best_size", _BREAKDOWN, rows)])
+    return Section(title, ["The cheapest first."], [ReportTable("best_size", _BREAKDOWN, rows)])
 
 
 def hindsight(study: Study) -> Section:
     fields = (
         *_BREAKDOWN[1:3],
-        Field("static_bytes", "static", "bytes"),
-        Field("static_saving", "its saving", "ratio"),
-        Field("static_gap", "solver's gap", "share"),
-        Field("lower_bound", "lower bound", "bytes"),
+        ReportField("static_bytes", "static", "bytes"),
+        ReportField("static_saving", "its saving", "ratio"),
+        ReportField("static_gap", "solver's gap", "share"),
+        ReportField("lower_bound", "lower bound", "bytes"),
     )
     results = {(result.run.granularity, result.run.capacity): result for result in study.results}
     rows = [
@@ -88,4 +88,4 @@ def hindsight(study: Study) -> Section:
             "At region granularity the bound counts every sub-query with a footprint as free, "
             "since a policy may cover it in many ways. It holds, but may be far out of reach."
         )
-    return Section("With hindsight", text, [Table("hindsight", fields, rows)])
+    return Section("With hindsight", text, [ReportTable("hindsight", fields, rows)])

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from analysis.document import Field, Section, Table, described
+from analysis.document import ReportField, ReportTable, Section, described
 from analysis.study import Study
 
 _FIGURES = (
-    Field("policy", "policy"),
-    Field("queries", "queries", "count"),
-    Field("hits", "hits", "count"),
-    Field("partial_hits", "partial", "count"),
-    Field("fragments", "fragments", "count"),
-    Field("used_bytes", "cached", "bytes"),
-    Field("dcsr", "DCSR", "share"),
+    ReportField("policy", "policy"),
+    ReportField("queries", "queries", "count"),
+    ReportField("hits", "hits", "count"),
+    ReportField("partial_hits", "partial", "count"),
+    ReportField("fragments", "fragments", "count"),
+    ReportField("used_bytes", "cached", "bytes"),
+    ReportField("dcsr", "DCSR", "share"),
 )
 
 
@@ -29,5 +29,5 @@ def cubes(study: Study) -> Section | None:
         "time for a query that it was not sent is an estimate.",
         "Static and the lower bound know only columns, so a run with fragments can beat them.",
     ]
-    fields = (Field("run", "run"), Field("cube", "cube"), *_FIGURES)
-    return Section("Cubes", text, [Table("cubes", fields, rows)])
+    fields = (ReportField("run", "run"), ReportField("cube", "cube"), *_FIGURES)
+    return Section("Cubes", text, [ReportTable("cubes", fields, rows)])

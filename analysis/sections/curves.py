@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from analysis.charts import in_units, legend, line
-from analysis.document import Chart, Field, Section, Table
+from analysis.document import Chart, ReportField, ReportTable, Section
 from analysis.study import Study
 from federation.sizes import format_bytes
 from traces.runs import Run
@@ -51,7 +51,7 @@ def cumulative_cost(study: Study) -> Section:
             in_units(axes.xaxis, "")
             in_units(axes.yaxis)
 
-    table = Table("cumulative", [Field(key, "") for key in keys], rows, most=0)
+    table = ReportTable("cumulative", [ReportField(key, "") for key in keys], rows, most=0)
     return Section("Cumulative cost", tables=[table], charts=[Chart(caption, draw)])
 
 

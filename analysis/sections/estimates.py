@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from analysis.charts import INK, in_units
-from analysis.document import Chart, Field, Section, Table
+from analysis.document import Chart, ReportField, ReportTable, Section
 from analysis.study import Study
 
 if TYPE_CHECKING:
@@ -26,11 +26,11 @@ def estimator_error(study: Study) -> Section:
         return Section(_TITLE, ["Nothing was estimated: each yield was known before its decision."])
     errors = np.exp(np.abs(np.log((expected + _FLOOR) / (measured + _FLOOR))))
     fields = (
-        Field("subqueries", "sub-queries", "count"),
-        Field("median_error", "median error", "ratio"),
-        Field("p90_error", "90th percentile", "ratio"),
-        Field("within_2x", "within 2×", "share"),
-        Field("bias", "estimated ÷ measured, in all", "ratio"),
+        ReportField("subqueries", "sub-queries", "count"),
+        ReportField("median_error", "median error", "ratio"),
+        ReportField("p90_error", "90th percentile", "ratio"),
+        ReportField("within_2x", "within 2×", "share"),
+        ReportField("bias", "estimated ÷ measured, in all", "ratio"),
     )
     spread = np.percentile(errors, [50, 90]).tolist()
     bias = float(expected.sum() / max(1, measured.sum()))
@@ -49,4 +49,4 @@ def estimator_error(study: Study) -> Section:
         f"with {_FLOOR} bytes added to each."
     )
     chart = Chart("Each sub-query. Those on the line were estimated exactly.", draw, 3.4)
-    return Section(_TITLE, [text], [Table("estimator", fields, [row])], [chart])
+    return Section(_TITLE, [text], [ReportTable("estimator", fields, [row])], [chart])

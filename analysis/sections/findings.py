@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from analysis.document import Field, Section, Table, times
+from analysis.document import ReportField, ReportTable, Section, times
 from analysis.sections.locality import contained
-from analysis.study import Result, Study
+from analysis.study import ScoredRun, Study
 from federation.sizes import format_bytes
 
 PAPER = ("rate-profile", "online-by", "space-eff-by")
 #: The share of the federation at which the paper found a cache to be effective.
 _SHARE = 0.3
 
-_Results = Mapping[tuple[str, str], Result]
+_Results = Mapping[tuple[str, str], ScoredRun]
 #: Whether it holds, and the figures; None if the runs that it needs are missing.
 _Finding = tuple[bool | None, str] | None
 _VERDICTS = {True: "holds", False: "does not hold", None: "not shown"}
@@ -48,11 +48,15 @@ def findings(study: Study) -> Section | None:
     ]
     if None in tested.values():
         text.append("The others need --policy all --granularity table,column, and footprints.")
-    fields = (Field("finding", "finding"), Field("verdict", "here"), Field("figures", "figures"))
-    return Section("The paper's findings", text, [Table("findings", fields, rows)])
+    fields = (
+        ReportField("finding", "finding"),
+        ReportField("verdict", "here"),
+        ReportField("figures", "figures"),
+    )
+    return Section("The paper's findings", text, [ReportTable("findings", fields, rows)])
 
 
-def _paper(results: _Results, granularity: str = "column") -> dict[str, Result]:
+def _paper(results: _Results, granularity: str = "column") -> dict[str, ScoredRun]:
     return {p: results[p, granularity] for p in PAPER if (p, granularity) in results}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from analysis.charts import INK, in_units
-from analysis.document import Chart, Field, Section, Table, printable
+from analysis.document import Chart, ReportField, ReportTable, Section, printable
 from analysis.study import Study
 from traces.runs import Share, Workload
 
@@ -41,13 +41,15 @@ def schema_locality(study: Study) -> Section | None:
         draw = partial(_draw_uses, drawn, workload.queries)
         charts.append(Chart(caption, draw, 0.9 + 0.17 * len(drawn)))
     fields = (
-        Field("objects", "objects"),
-        Field("read", "read at all", "count"),
-        Field("busiest", "that take 90% of the reads", "count"),
-        Field("busiest_share", "as a share", "share"),
+        ReportField("objects", "objects"),
+        ReportField("read", "read at all", "count"),
+        ReportField("busiest", "that take 90% of the reads", "count"),
+        ReportField("busiest_share", "as a share", "share"),
     )
     text = "Long rows in the charts mean that a few objects are read again and again."
-    return Section("Table and column locality", [text], [Table("locality", fields, rows)], charts)
+    return Section(
+        "Table and column locality", [text], [ReportTable("locality", fields, rows)], charts
+    )
 
 
 def containment(study: Study) -> Section | None:
@@ -59,10 +61,10 @@ def containment(study: Study) -> Section | None:
     row = (len(placed), int(inside.sum()), float(inside.mean()))
     row_bytes = float(yields[inside].sum() / max(1, workload.yields.sum()))
     fields = (
-        Field("with_footprint", "sub-queries with a footprint", "count"),
-        Field("contained", "contained", "count"),
-        Field("contained_share", "as a share", "share"),
-        Field("contained_bytes_share", "share of all bytes", "share"),
+        ReportField("with_footprint", "sub-queries with a footprint", "count"),
+        ReportField("contained", "contained", "count"),
+        ReportField("contained_share", "as a share", "share"),
+        ReportField("contained_bytes_share", "share of all bytes", "share"),
     )
     text = (
         f"A sub-query counts as contained if one of the {WINDOW} with footprints before it read "
@@ -81,7 +83,7 @@ def containment(study: Study) -> Section | None:
         figure.legend(loc="outside lower center", ncols=2, markerscale=3)
 
     chart = Chart("Where each query looked. Points on one level return to one place.", draw, 3.2)
-    table = Table("containment", fields, [(*row, row_bytes)])
+    table = ReportTable("containment", fields, [(*row, row_bytes)])
     return Section("Query containment", [text], [table], [chart])
 
 

@@ -7,19 +7,19 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from analysis.document import Field, Section, Table, described
+from analysis.document import ReportField, ReportTable, Section, described
 from analysis.study import Study
 from mediator.objects import ObjectId
 from traces.runs import Access, Run
 
 _NO_TABLE = "(probes, and queries of no table)"
 _FIELDS = (
-    Field("sequence_bytes", "sequence", "bytes"),
-    Field("bypass_bytes", "bypass", "bytes"),
-    Field("fetch_bytes", "fetch", "bytes"),
-    Field("total_bytes", "total", "bytes"),
-    Field("saving", "saving", "ratio"),
-    Field("used_bytes", "cached at the end", "bytes"),
+    ReportField("sequence_bytes", "sequence", "bytes"),
+    ReportField("bypass_bytes", "bypass", "bytes"),
+    ReportField("fetch_bytes", "fetch", "bytes"),
+    ReportField("total_bytes", "total", "bytes"),
+    ReportField("saving", "saving", "ratio"),
+    ReportField("used_bytes", "cached at the end", "bytes"),
 )
 _SHOWN = 15
 
@@ -49,7 +49,7 @@ def by_column(study: Study) -> Section:
 
 
 def _section(what: str, text: str, rows: list[tuple[object, ...]]) -> Section:
-    table = Table(f"{what}s", [Field(what, what), *_FIELDS], rows, _SHOWN)
+    table = ReportTable(f"{what}s", [ReportField(what, what), *_FIELDS], rows, _SHOWN)
     return Section(f"By {what}", [text], [table])
 
 

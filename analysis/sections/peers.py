@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from analysis.document import Field, Section, Table
+from analysis.document import ReportField, ReportTable, Section
 from analysis.study import Study
 from traces.runs import DECISIONS
 
 _FIELDS = (
-    Field("site", "site"),
-    Field("subqueries", "sub-queries", "count"),
-    Field("spared_bytes", "yield spared", "bytes"),
-    Field("peer_bytes", "on peers' links", "bytes"),
+    ReportField("site", "site"),
+    ReportField("subqueries", "sub-queries", "count"),
+    ReportField("spared_bytes", "yield spared", "bytes"),
+    ReportField("peer_bytes", "on peers' links", "bytes"),
 )
 
 
@@ -31,4 +31,4 @@ def peers(study: Study) -> Section | None:
         "include searches and copies, and are no part of the total.",
         "Static and the lower bound know of no peers, so a service that has some can beat them.",
     ]
-    return Section("Peers", text, [Table("peers", _FIELDS, rows)])
+    return Section("Peers", text, [ReportTable("peers", _FIELDS, rows)])

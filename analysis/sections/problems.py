@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from analysis.document import Field, Section, Table, described
+from analysis.document import ReportField, ReportTable, Section, described
 from analysis.study import Study
 from federation.counts import format_count
 
-_LINE, _STATEMENT = Field("line", "line", "count"), Field("statement", "statement", "code")
+_LINE, _STATEMENT = (
+    ReportField("line", "line", "count"),
+    ReportField("statement", "statement", "code"),
+)
 
 
 def mismatches(study: Study) -> Section | None:
@@ -17,11 +20,16 @@ def mismatches(study: Study) -> Section | None:
     ]
     if not rows:
         return None
-    fields = (Field("run", "run"), _LINE, Field("problem", "with the cache"), _STATEMENT)
+    fields = (
+        ReportField("run", "run"),
+        _LINE,
+        ReportField("problem", "with the cache"),
+        _STATEMENT,
+    )
     text = (
         f"{format_count(len(rows), 'answer differs', 'answers differ')} from those with no cache."
     )
-    return Section("Mismatches", [text], [Table("mismatches", fields, rows)])
+    return Section("Mismatches", [text], [ReportTable("mismatches", fields, rows)])
 
 
 def skipped(study: Study) -> Section | None:
@@ -30,8 +38,8 @@ def skipped(study: Study) -> Section | None:
         return None
     share = len(rows) / (len(rows) + study.workload.queries)
     text = f"Left out of every figure: {len(rows):,} of the records ({share:.2%})."
-    fields = (_LINE, Field("reason", "reason"), _STATEMENT)
-    return Section("Skipped statements", [text], [Table("skipped", fields, rows, 25)])
+    fields = (_LINE, ReportField("reason", "reason"), _STATEMENT)
+    return Section("Skipped statements", [text], [ReportTable("skipped", fields, rows, 25)])
 
 
 def notes(study: Study) -> Section | None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from analysis.charts import INK
-from analysis.document import Chart, Field, Section, Table, described
+from analysis.document import Chart, ReportField, ReportTable, Section, described
 from analysis.study import Study
 from federation.counts import format_count
 from federation.sizes import format_bytes
@@ -67,7 +67,7 @@ def sky_map(study: Study) -> Section | None:
         f"{sum(area(*patch) for patch in patches):,.1f} square degrees."
     )
     chart = Chart("Cached cells in blue, and where queries looked in grey.", draw, 3.6)
-    table = Table("cells", [Field(key, "") for key in keys], rows, most=0)
+    table = ReportTable("cells", [ReportField(key, "") for key in keys], rows, most=0)
     return Section("Cached sky", [text], [table], [chart])
 
 

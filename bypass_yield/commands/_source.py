@@ -20,14 +20,13 @@ if TYPE_CHECKING:
     from bypass_yield.backend import Backend
 
 SETTINGS = Path("federation.toml")
+PATH = click.Path(path_type=Path)
 
 config_option = click.option(
-    "-c",
-    "--config",
-    type=click.Path(path_type=Path),
-    default=SETTINGS,
-    show_default=True,
-    help="The settings file.",
+    "-c", "--config", type=PATH, default=SETTINGS, show_default=True, help="The settings file."
+)
+optional_config_option = click.option(
+    "-c", "--config", type=PATH, help=f"The settings file.  [default: {SETTINGS}]"
 )
 dialect_option = click.option(
     "--dialect", metavar="NAME", help="adql, tsql, postgresql, mysql or sqlite, if not the default."
@@ -36,8 +35,10 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 
 
 @dataclass(frozen=True, slots=True)
-class Source:
-    place: Path | str = field(repr=False)
+class Target:
+    """A settings file or a service's URL, as the options gave it."""
+
+    location: Path | str = field(repr=False)
     token: str | None = field(repr=False)
 
     @contextmanager
@@ -50,7 +51,7 @@ class Source:
             from federation.settings_file import ADMIN_TOKEN_VARIABLE
 
             token = os.environ.get(ADMIN_TOKEN_VARIABLE)
-        backend, finished = open_backend(self.place, token), False
+        backend, finished = open_backend(self.location, token), False
         try:
             yield backend
             finished = True
@@ -61,13 +62,8 @@ class Source:
 def source_options(function: Callable[..., None]) -> Callable[..., None]:
     """Adds `-c`, `--url` and `--token`, which reach the command as one `source`."""
 
-    @click.option(
-        "-c",
-        "--config",
-        type=click.Path(path_type=Path),
-        help=f"The settings file.  [default: {SETTINGS}]",
-    )
-    @click.option("--url", metavar="URL", help="A running service, in place of -c.")
+    @optional_config_option
+    @click.option("--url", metavar="URL", help="A running service, in location of -c.")
     @click.option("--token", metavar="TOKEN", help="For --url.  [default: $BYPASS_YIELD_TOKEN]")
     @functools.wraps(function)
     def command(config: Path | None, url: str | None, token: str | None, **others: Any) -> None:
@@ -76,7 +72,7 @@ def source_options(function: Callable[..., None]) -> Callable[..., None]:
         if (config is None) == (url is None):
             raise InputError("give either -c federation.toml or --url http://localhost:8080")
         address = url if url and "://" in url else f"http://{url}"
-        function(Source(config or address, token), **others)
+        function(Target(config or address, token), **others)
 
     return command
 

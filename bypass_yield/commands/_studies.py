@@ -8,11 +8,13 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from bypass_yield.commands._source import PATH
 from federation.errors import InputError, did_you_mean
 from federation.settings import GRANULARITIES, POLICIES
 from federation.sizes import Size, parse_size
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-PATH = click.Path(path_type=Path)
 ALL_POLICIES = (*POLICIES, "static")
 _ALL_SIZES = [f"{share}%" for share in range(10, 101, 10)]
 
@@ -56,59 +57,50 @@ def _sizes(context: object, option: object, values: Sequence[str]) -> list[Size]
     return list(dict.fromkeys(map(parse_size, sizes)))
 
 
-def _stacked(*options: Callable[[F], F]) -> Callable[[F], F]:
-    def apply(command: F) -> F:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return apply
+def _stacked(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
-def file_options(command: F) -> F:
-    return _stacked(
-        click.option("--html", type=PATH, help="Write the whole report as one page."),
-        click.option("--csv", type=PATH, help="Write the breakdown as CSV; - is standard output."),
-    )(command)
-
-
-def sweep_options(command: F) -> F:
-    return _stacked(
-        click.option(
-            "--policy",
-            "policies",
-            multiple=True,
-            callback=_names("policy", ALL_POLICIES),
-            help=f"{', '.join(ALL_POLICIES)}, or all.",
-        ),
-        click.option(
-            "--granularity",
-            "granularities",
-            multiple=True,
-            callback=_names("granularity", GRANULARITIES),
-            help=f"{', '.join(GRANULARITIES)}, or all.",
-        ),
-        click.option(
-            "--cache-size",
-            "sizes",
-            multiple=True,
-            callback=_sizes,
-            help="Such as 8000, 500MB, 2GiB or 30%; all is 10% to 100%.",
-        ),
-        click.option("--limit", type=click.IntRange(1), help="Take only the first N statements."),
-        click.option("--seed", type=click.IntRange(0), help="For space-eff-by's coin."),
-        click.option(
-            "--static-seconds",
-            "seconds",
-            type=click.FloatRange(0),
-            default=3.0,
-            show_default=True,
-            help="The solver's time for each static optimum.",
-        ),
-        click.option("--json", "as_json", is_flag=True, help="An object, or a list of several."),
-        click.option("--save", type=PATH, help="Keep the runs in this file, for `report`."),
-        file_options,
-    )(command)
+file_options = _stacked(
+    click.option("--html", type=PATH, help="Write the whole report as one page."),
+    click.option("--csv", type=PATH, help="Write the breakdown as CSV; - is standard output."),
+)
+sweep_options = _stacked(
+    click.option(
+        "--policy",
+        "policies",
+        multiple=True,
+        callback=_names("policy", ALL_POLICIES),
+        help=f"{', '.join(ALL_POLICIES)}, or all.",
+    ),
+    click.option(
+        "--granularity",
+        "granularities",
+        multiple=True,
+        callback=_names("granularity", GRANULARITIES),
+        help=f"{', '.join(GRANULARITIES)}, or all.",
+    ),
+    click.option(
+        "--cache-size",
+        "sizes",
+        multiple=True,
+        callback=_sizes,
+        help="Such as 8000, 500MB, 2GiB or 30%; all is 10% to 100%.",
+    ),
+    click.option("--limit", type=click.IntRange(1), help="Take only the first N statements."),
+    click.option("--seed", type=click.IntRange(0), help="For space-eff-by's coin."),
+    click.option(
+        "--static-seconds",
+        "seconds",
+        type=click.FloatRange(0),
+        default=3.0,
+        show_default=True,
+        help="The solver's time for each static optimum.",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="An object, or a list of several."),
+    click.option("--save", type=PATH, help="Keep the runs in this file, for `report`."),
+    file_options,
+)
 
 
 def to_run(policies: Sequence[str]) -> list[str]:
@@ -142,7 +134,9 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
 
 
 @dataclass(frozen=True)
-class Output:
+class StudyOutput:
+    """Where the options say that a study's figures go."""
+
     as_json: bool = False
     html: Path | None = None
     csv: Path | None = None

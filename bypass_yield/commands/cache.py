@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from bypass_yield.commands._source import Source, json_option, source_options
+from bypass_yield.commands._source import Target, json_option, source_options
 from federation.counts import format_count
 from federation.errors import InputError
 from federation.sizes import format_bytes
@@ -34,7 +34,7 @@ def command() -> None:
 @command.command("list")
 @source_options
 @json_option
-def list_(source: Source, as_json: bool) -> None:
+def list_(source: Target, as_json: bool) -> None:
     """List the cached columns. A column's cells are added up; --json has each.
 
     \b
@@ -75,7 +75,7 @@ def list_(source: Source, as_json: bool) -> None:
 @click.argument("columns", nargs=-1)
 @source_options
 @json_option
-def load(source: Source, table: str, columns: tuple[str, ...], as_json: bool) -> None:
+def load(source: Target, table: str, columns: tuple[str, ...], as_json: bool) -> None:
     """Cache a table, or some columns of it, until they are evicted by hand.
 
     \b
@@ -97,7 +97,7 @@ def load(source: Source, table: str, columns: tuple[str, ...], as_json: bool) ->
 @click.argument("columns", nargs=-1)
 @source_options
 @json_option
-def evict(source: Source, table: str, columns: tuple[str, ...], as_json: bool) -> None:
+def evict(source: Target, table: str, columns: tuple[str, ...], as_json: bool) -> None:
     """Drop a table, or some columns of it, from the cache.
 
     \b
@@ -112,7 +112,7 @@ def evict(source: Source, table: str, columns: tuple[str, ...], as_json: bool) -
 @click.argument("name", metavar="SITE_OR_TABLE")
 @source_options
 @json_option
-def invalidate(source: Source, name: str, as_json: bool) -> None:
+def invalidate(source: Target, name: str, as_json: bool) -> None:
     """Give notice that a site or a table has changed, in its rows or its columns.
 
     \b
@@ -128,7 +128,7 @@ def invalidate(source: Source, name: str, as_json: bool) -> None:
 @click.option("--table", help="Export this table only.")
 @source_options
 @json_option
-def export(source: Source, file: Path, table: str | None, as_json: bool) -> None:
+def export(source: Target, file: Path, table: str | None, as_json: bool) -> None:
     """Write what is cached to a new SQLite file, as plain tables.
 
     \b

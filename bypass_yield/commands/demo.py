@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bypass_yield.commands._studies import ALL_POLICIES, PATH, Output, progress_bar
+from bypass_yield.commands._source import PATH
+from bypass_yield.commands._studies import ALL_POLICIES, StudyOutput, progress_bar
 from federation.errors import InputError
 from federation.settings import POLICIES
 
@@ -79,7 +80,7 @@ def command(folder: Path, rows: int, queries: int) -> None:
     show(sections_of(replayed, [problems.mismatches, costs.breakdown]), Console())
     study = _with_sweep(replayed, folder)
     show([recommendation(study)], Console())
-    Output(html=folder / "report.html", save=folder / "runs.npz").write_files(study)
+    StudyOutput(html=folder / "report.html", save=folder / "runs.npz").write_files(study)
     if any(done.mismatches.values()):
         raise click.ClickException("some answers differ from those with no cache")
     names = {"html": "report.html", "settings": "federation.toml", "trace": "trace.jsonl"}

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from bypass_yield.commands._source import (
-    Source,
+    Target,
     dialect_option,
     json_option,
     read_statement,
@@ -26,7 +26,7 @@ _LISTED = 6
 @source_options
 @dialect_option
 @json_option
-def command(source: Source, sql: str, dialect: str | None, as_json: bool) -> None:
+def command(source: Target, sql: str, dialect: str | None, as_json: bool) -> None:
     """Show a query's plan and decisions, without running it.
 
     With - for SQL, it is read from standard input.

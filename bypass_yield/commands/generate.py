@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from bypass_yield.commands._source import SETTINGS
+from bypass_yield.commands._source import PATH, SETTINGS, optional_config_option
 from federation.counts import format_count
 from federation.errors import InputError
 
@@ -26,7 +26,7 @@ def command() -> None:
 
 
 @command.command(short_help="Generate three sites and their settings file.")
-@click.argument("out_dir", type=click.Path(path_type=Path))
+@click.argument("out_dir", type=PATH)
 @click.option("--rows", default=100_000, show_default=True, help="Rows of PhotoObjAll.")
 @_SEED
 @click.option(
@@ -66,17 +66,12 @@ def sky(out_dir: Path, rows: int, seed: int, sites: tuple[str, ...], replace: bo
 
 
 @command.command(short_help="Generate queries for a federation or a cube.")
-@click.option(
-    "-c",
-    "--config",
-    type=click.Path(path_type=Path),
-    help=f"The settings file.  [default: {SETTINGS}]",
-)
-@click.option("--schema", type=click.Path(path_type=Path), help="A schema folder, in place of -c.")
+@optional_config_option
+@click.option("--schema", type=PATH, help="A schema folder, in place of -c.")
 @click.option(
     "-o",
     "--output",
-    type=click.Path(path_type=Path),
+    type=PATH,
     help="A .csv, .tsv, .jsonl or .sql file, with .gz if wanted.  [default: CSV to stdout]",
 )
 @click.option("--queries", type=click.IntRange(1), default=25_000, show_default=True)
@@ -105,6 +100,7 @@ def trace(
     Example:
       bypass-yield generate trace -c federation.toml --queries 5000 -o trace.csv
     """
+    from federation.settings_file import load_settings
     from traces.logs.writer import trace_writer, write_csv, write_trace
     from traces.workloads import CUBE_WORKLOADS, generate_trace
 
@@ -114,7 +110,6 @@ def trace(
         # A name of no known format should fail before the sites are asked anything.
         trace_writer(output)
     if workload in CUBE_WORKLOADS:
-        from federation.settings_file import load_settings
         from traces.workloads.cubes import generate_cube_trace, survey_cube
 
         if schema:
@@ -129,7 +124,6 @@ def trace(
         folder = read_schema(schema)
         records = generate_trace(folder.catalogue, folder.statistics, queries, seed, workload)
     else:
-        from federation.settings_file import load_settings
         from traces.workloads.survey import survey
 
         live = survey(load_settings(config or SETTINGS))

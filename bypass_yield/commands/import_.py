@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -23,17 +24,7 @@ from federation.counts import format_count
 @click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark.")
 @click.option("--json", "as_json", is_flag=True, help="Print the rows, columns and notes as JSON.")
 def command(
-    site: str,
-    table: str,
-    file: Path,
-    key: tuple[str, ...],
-    replace: bool,
-    append: bool,
-    text: tuple[str, ...],
-    encoding: str | None,
-    separator: str | None,
-    decimal: str | None,
-    as_json: bool,
+    site: str, table: str, file: Path, separator: str | None, as_json: bool, **options: Any
 ) -> None:
     """Import a CSV, TSV or SkyServer download as a table.
 
@@ -49,18 +40,7 @@ def command(
     separator = "\t" if separator in ("tab", "\\t") else separator
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError("--separator takes one character that is no quote, or the word tab")
-    imported = import_file(
-        site,
-        table,
-        file,
-        key,
-        replace=replace,
-        append=append,
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        text=text,
-    )
+    imported = import_file(site, table, file, separator=separator, **options)
     for note in imported.notes:
         click.echo(f"note: {note}", err=True)
     if as_json:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bypass_yield.commands._source import Source, dialect_option, read_statement, source_options
+from bypass_yield.commands._source import Target, dialect_option, read_statement, source_options
 from federation.counts import format_count
 from federation.errors import InputError
 from federation.io_context import Cancellation
@@ -36,7 +36,7 @@ _BINARY = ("arrow", "parquet")
 @dialect_option
 @click.option("-q", "--quiet", is_flag=True, help="Do not print the cost.")
 def command(
-    source: Source,
+    source: Target,
     sql: str,
     format: str,
     as_json: bool,

@@ -9,8 +9,7 @@ from typing import Any
 import click
 
 from bypass_yield.commands import _studies
-from bypass_yield.commands._source import config_option
-from bypass_yield.commands._studies import PATH
+from bypass_yield.commands._source import PATH, config_option
 from federation.counts import format_count
 from federation.errors import InputError
 from federation.sizes import Size
@@ -49,7 +48,7 @@ def command(
     from traces.logs.writer import trace_writer, write_trace
     from traces.replay import replay
 
-    output, settings = _studies.Output(**outputs), load_settings(config)
+    output, settings = _studies.StudyOutput(**outputs), load_settings(config)
     output.check([trace, config, settings.cache.path], record)
     if seed is not None:
         settings = replace(settings, cache=replace(settings.cache, seed=seed))

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bypass_yield.commands import _studies
-from bypass_yield.commands._source import SETTINGS
-from bypass_yield.commands._studies import PATH
+from bypass_yield.commands._source import PATH, SETTINGS
 from federation.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ def command(files: tuple[Path, ...], config: Path | None, **outputs: Any) -> Non
     from analysis.study import combine
     from federation.settings_file import load_settings
 
-    output = _studies.Output(**outputs)
+    output = _studies.StudyOutput(**outputs)
     if output.table != "breakdown" and not output.csv:
         raise InputError("--table chooses what --csv writes; add --csv FILE, or --csv -")
     if not files and config is None:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from bypass_yield.commands._source import config_option
-from bypass_yield.commands._studies import PATH, progress_bar
+from bypass_yield.commands._source import PATH, config_option
+from bypass_yield.commands._studies import progress_bar
 from federation.counts import format_count
 from federation.errors import InputError
 

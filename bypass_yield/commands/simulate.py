@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from bypass_yield.commands import _studies
-from bypass_yield.commands._studies import PATH
+from bypass_yield.commands._source import PATH
 from federation.errors import InputError
 from federation.settings import CacheSettings
 from federation.sizes import Size
@@ -47,7 +47,7 @@ def command(
     # A simulation makes millions of small objects and few cycles; at its usual pace the
     # collector would take much of the time.
     gc.set_threshold(200_000)
-    output, default = _studies.Output(**outputs), CacheSettings()
+    output, default = _studies.StudyOutput(**outputs), CacheSettings()
     output.check([log, *folder.glob("*.csv")])
     schema, records = read_schema(folder), _studies.read_trace(log, limit)
     policies = policies or [default.policy]

@@ -23,6 +23,8 @@ _WHOLE_BYTES = 32 * 2**20
 
 
 class DuckEngine:
+    """Runs translated queries over Arrow tables, on a small pool of connections."""
+
     def __init__(self, spill: Path, memory: int) -> None:
         self._database = duckdb.connect(
             config={

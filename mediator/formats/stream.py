@@ -46,7 +46,7 @@ def distinct_names(names: list[str]) -> list[str]:
 
 
 def failure_of(error: Exception) -> dict[str, Any]:
-    """What a reply's last words may tell."""
+    """The error as it may be shown at the end of a reply that has failed midway."""
     if isinstance(error, BypassYieldError):
         return {"code": error.code, "message": error.message, "status": error.status}
     return {"code": "internal", "message": "the service failed; see its log", "status": 500}

@@ -9,14 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 
-from mediator.policies.protocol import Need, Request
-
-
-def _unprotected(key: str) -> bool:
-    return False
+from mediator.policies.protocol import Need, Part, Request
 
 
 class Contents:
+    """What a policy believes is cached, with sizes, and the loads and evictions that it orders."""
+
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         self.sizes: dict[str, int] = {}
@@ -25,7 +23,7 @@ class Contents:
         self.held_bytes = 0
         self.time = 0
         #: True of what must stay for now: it is locked, or the present sub-query reads it.
-        self.protected: Callable[[str], bool] = _unprotected
+        self.protected: Callable[[str], bool] = lambda key: False
         #: What the policy has ordered, until the caller clears it.
         self.loads: list[Need] = []
         self.evictions: list[str] = []
@@ -34,7 +32,7 @@ class Contents:
         self.beyond: float = math.inf
 
     def fits(self, total: float) -> bool:
-        """How every decision reads the capacity, so that a sweep can tell when it mattered."""
+        """Whether so many bytes fit. It notes the answer, so that a sweep can reuse a run."""
         if total <= self._capacity:
             if total > self.least:
                 self.least = total
@@ -44,7 +42,7 @@ class Contents:
         return False
 
     def could_hold(self, size: int) -> bool:
-        """For messages, which a sweep does not keep. A decision asks `fits`."""
+        """Like `fits`, but not noted. Use it for messages, never for a decision."""
         return size <= self._capacity
 
     def has(self, request: Request) -> bool:
@@ -55,9 +53,11 @@ class Contents:
         return True
 
     def missing(self, request: Request) -> list[Need]:
+        return self.uncached(part for part, _ in request.parts)
+
+    def uncached(self, parts: Iterable[Part]) -> list[Need]:
         sizes = self.sizes
-        needs = {n.key: n for part, _ in request.parts for n in part.needs if n.key not in sizes}
-        return list(needs.values())
+        return list({n.key: n for part in parts for n in part.needs if n.key not in sizes}.values())
 
     def room(self, size: int, order: Callable[[], Iterable[str]]) -> list[str] | None:
         """The first victims in `order` that make room for `size` bytes; None if none would."""

@@ -15,8 +15,11 @@ HALF_LIFE = 2_000
 _MOST_PENDING = 10_000
 
 
-class Heat:
-    """Nothing is ever cooled: later yields count for more, so the order changes only on access."""
+class DecayedDemand:
+    """Ranks objects by demand.
+
+    Old yields are not decayed; new ones weigh more instead. So the order changes only on access.
+    """
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
@@ -33,56 +36,56 @@ class Heat:
         for part, weight in parts:
             pending[part] = pending.get(part, 0.0) + cost * weight
         if len(pending) > _MOST_PENDING:
-            self._share()
+            self._distribute()
 
     def weighed(self, cost: float) -> float:
-        """What a yield counts for now. Heats read before this call may be on an older scale."""
+        """What a yield counts for now. Demands read before this call may be on an older scale."""
         if self._contents.time - self._epoch > 100 * HALF_LIFE:
             self._rebase()
         return cost * math.exp2((self._contents.time - self._epoch) / HALF_LIFE)
 
     def of(self, key: str) -> float:
-        self._share()
+        self._distribute()
         return self._inside.get(key) or self._outside.get(key, 0.0)
 
-    def coldest(self) -> Iterator[str]:
-        self._share()
+    def least_wanted(self) -> Iterator[str]:
+        self._distribute()
         return self._ranking.ascending()
 
     def enter(self, key: str) -> None:
         if key not in self._inside:
-            heat = self._inside[key] = self._outside.pop(key, 0.0)
-            self._ranking.changed[key] = heat, 0
+            demand = self._inside[key] = self._outside.pop(key, 0.0)
+            self._ranking.changed[key] = demand, 0
 
     def leave(self, key: str) -> None:
         self._outside[key] = self._inside.pop(key, 0.0)
         self._ranking.remove(key)
 
     def state(self) -> dict[str, Any]:
-        self._share()
+        self._distribute()
         return {"epoch": self._epoch, "heat": self._outside | self._inside}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._epoch, self._outside = state["epoch"], dict(state["heat"])
 
-    def _share(self) -> None:
+    def _distribute(self) -> None:
         inside, outside, ranks = self._inside, self._outside, self._ranking.changed
         for part, cost in self._pending.items():
             more = cost / part.size
             for key, _, _, _ in part.needs:
                 if key in inside:
-                    heat = inside[key] = max(0.0, inside[key] + more)
-                    ranks[key] = heat, 0
+                    demand = inside[key] = max(0.0, inside[key] + more)
+                    ranks[key] = demand, 0
                 else:
                     outside[key] = max(0.0, outside.get(key, 0.0) + more)
         self._pending.clear()
         prune(outside, REMEMBERED, float)
 
     def _rebase(self) -> None:
-        """Before the numbers overflow."""
-        self._share()
+        """Scale all demands down, before they overflow."""
+        self._distribute()
         scale = 2 ** ((self._epoch - self._contents.time) / HALF_LIFE)
         self._epoch = self._contents.time
-        for heats in (self._inside, self._outside):
-            heats.update({key: heat * scale for key, heat in heats.items()})
-        self._ranking.changed.update((key, (heat, 0)) for key, heat in self._inside.items())
+        for demands in (self._inside, self._outside):
+            demands.update({key: demand * scale for key, demand in demands.items()})
+        self._ranking.changed.update((key, (demand, 0)) for key, demand in self._inside.items())

@@ -1,6 +1,6 @@
-"""BundleBY's rent: what bypassed yields have paid toward objects, and what that foretells.
+"""BundleBY's rent: what bypassed yields have paid toward objects, and the forecast from that.
 
-A market is one sort of object: whole columns, or one table's cells.
+An object class is one sort of object: whole columns, or one table's cells.
 """
 
 from __future__ import annotations
@@ -12,23 +12,24 @@ from dataclasses import dataclass, field
 from mediator.policies.protocol import REMEMBERED, Need
 from mediator.policies.ranking import prune
 
-#: A cache is taken to run on for `OUTLOOK` times its age, and for `CONFIDENCE` times more where it
-#: has saved as much as it has spent; for `NEAREST` to `HORIZON` sub-queries, or its age if more.
+#: The horizon is the cache's age times `OUTLOOK`, or times `OUTLOOK + CONFIDENCE` once it has saved
+#: as much as it has spent. It is from `NEAREST` to `HORIZON` sub-queries, or the age if greater.
 OUTLOOK, CONFIDENCE, NEAREST, HORIZON = 2, 50, 2_000, 15_000
-#: The market's demand is a mean over about so many sub-queries.
+#: The class's demand is a mean over about so many sub-queries.
 MEMORY = 5_000
-#: How much of the market's mean demand is expected of any one object.
-KINSHIP = 0.3
-#: Early loads may together be short of their price by `STAKE` times the sequence's cost, plus
-#: `WINNINGS` times what the cache has saved, and more in a lively market; never by over `MOST`
-#: times the sequence's cost.
-STAKE, WINNINGS, MOST = 0.02, 4.0, 2.0
+#: How much of the class's mean demand is expected of any one object.
+CLASS_WEIGHT = 0.3
+#: The allowance for early loads is `SEQUENCE_SHARE` plus the demand rate, times the sequence cost,
+#: plus `SAVINGS_FACTOR` times the savings. It is at most `MOST_SHORTFALL` times the sequence cost.
+SEQUENCE_SHARE, SAVINGS_FACTOR, MOST_SHORTFALL = 0.02, 4.0, 2.0
 #: Fewer sub-queries than this are little to go by.
 WARM_UP = 200
 
 
 @dataclass(slots=True)
 class ObjectClass:
+    """The rent and demand of one class. Its field names are keys of the saved state."""
+
     #: The cost with no cache, the part of it that was saved, and what early loads fell short by.
     sequence: float = 0.0
     saved: float = 0.0
@@ -36,7 +37,7 @@ class ObjectClass:
     #: By object outside the cache: when it was first missed and its fetch cost, and its rent.
     missed: dict[str, tuple[int, float]] = field(default_factory=dict)
     paid: dict[str, float] = field(default_factory=dict)
-    #: The fetch cost of all of `missed`. Its sum over time, and that of their yields, both fading.
+    #: The fetch cost of all of `missed`; its decayed sum over time; the decayed sum of its yields.
     stock: float = 0.0
     exposure: float = 0.0
     flow: float = 0.0
@@ -71,7 +72,7 @@ class ObjectClass:
             self.stock = max(0.0, self.stock - self.missed.pop(key)[1])
 
     def pay(self, needs: Sequence[Need], cost: float) -> None:
-        """In proportion to what each lacks, and beyond that to its price. A refund is negative."""
+        """Share out rent by what each object lacks, and any excess by price. It may be negative."""
         paid = self.paid
         had = [paid.get(need[0], 0.0) for need in needs]
         if cost < 0:
@@ -86,12 +87,12 @@ class ObjectClass:
             paid[need[0]] = before + part * own + over * need[2]
 
     def horizon(self) -> float:
-        """The sub-queries that a load may count on. A young cache must earn a long view."""
+        """How many sub-queries a load is expected to serve for. It grows with age and savings."""
         payoff = self.saved / max(1.0, self.sequence - self.saved + self.risked)
         earned = min(HORIZON, self.time * (OUTLOOK + CONFIDENCE * payoff**2))
         return max(NEAREST, self.time, earned)
 
-    def liveliness(self) -> float:
+    def demand_rate(self) -> float:
         """What a missing object is expected to yield on average, as a multiple of its price."""
         exposure = self.exposure + self.stock * WARM_UP
         return self.horizon() * self.flow / exposure if exposure else 0.0
@@ -101,10 +102,10 @@ class ObjectClass:
 
         That is its rent so far, as in ski rental. It is more for demand that has lasted through
         much of the cache's life, since that is likely to last to the horizon; and it includes a
-        part of what the market's other objects draw.
+        part of what the class's other objects draw.
         """
         time, paid, missed = self.time, self.paid, self.missed
-        common = KINSHIP * self.liveliness()
+        common = CLASS_WEIGHT * self.demand_rate()
         lasting = self.horizon() / (time + WARM_UP / 2) / (time + 1)
         return [
             common * fetch + paid[key] * max(1.0, lasting * (time + 1 - missed[key][0]))
@@ -115,5 +116,10 @@ class ObjectClass:
 
     def allowance(self) -> float:
         """How far short of its price the next load may be."""
-        hoped = (STAKE + self.liveliness()) * self.sequence + WINNINGS * self.saved
-        return min(hoped, MOST * self.sequence) * min(1.0, self.time / WARM_UP) - self.risked
+        allowed = (
+            SEQUENCE_SHARE + self.demand_rate()
+        ) * self.sequence + SAVINGS_FACTOR * self.saved
+        return (
+            min(allowed, MOST_SHORTFALL * self.sequence) * min(1.0, self.time / WARM_UP)
+            - self.risked
+        )

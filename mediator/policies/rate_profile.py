@@ -22,7 +22,7 @@ _KEPT_EPISODES = 8
 _AGEING = 0.5
 
 
-class _History(NamedTuple):
+class _Episodes(NamedTuple):
     """The present episode, and the worth of those before it, newest first."""
 
     start: int
@@ -47,7 +47,7 @@ class RateProfile:
         self._contents = contents
         self._decay = decay
         self._idle = idle
-        self._histories: dict[str, _History] = {}
+        self._histories: dict[str, _Episodes] = {}
         self._loaded: dict[str, int] = {}
         self._saved: dict[str, float] = {}
         self._order = Tournament()
@@ -119,12 +119,12 @@ class RateProfile:
 
     def restore(self, state: dict[str, Any]) -> None:
         for key, (start, last, total, best, *earlier) in state["histories"].items():
-            self._histories[key] = _History(start, last, total, best, tuple(earlier))
+            self._histories[key] = _Episodes(start, last, total, best, tuple(earlier))
         for key, (loaded, saved) in state["cached"].items():
             if key in self._contents.sizes:
                 self._loaded[key], self._saved[key], self._changed[key] = loaded, saved, None
 
-    def _extended(self, need: Need, paid: float) -> _History:
+    def _extended(self, need: Need, paid: float) -> _Episodes:
         """The object's history with this access, which may open a new episode."""
         time = self._contents.time
         _, size, fetch, _ = need
@@ -140,7 +140,7 @@ class RateProfile:
             best = -math.inf
         total += paid
         rate = (total - fetch) / ((time - start or 1) * size)
-        return _History(start, time, total, rate if rate > best else best, earlier)
+        return _Episodes(start, time, total, rate if rate > best else best, earlier)
 
     def _profile(self, key: str) -> float:
         """RP."""

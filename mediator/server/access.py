@@ -39,6 +39,8 @@ def admin(handler: H) -> H:
 
 
 class Guard:
+    """Checks each request's token, origin and host before its handler runs."""
+
     def __init__(self, settings: ServiceSettings) -> None:
         self._admin = (settings.admin_token,) if settings.admin_token else ()
         self._users = settings.query_tokens

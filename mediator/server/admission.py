@@ -1,9 +1,9 @@
-"""The one way from the event loop to blocking work.
+"""Admission control: the one way from the event loop to blocking work.
 
-`max_queries` places are handed out in order of arrival, and there is a thread for each, so work
-that has a place never waits for a thread. A reply is made a piece at a time, and the next piece
-only when the client has taken the last: a slow client holds its place, one piece, and no thread.
-A place is given back only when its work has really stopped.
+`max_queries` slots are handed out in order of arrival, and there is a thread for each, so work
+that has a slot never waits for a thread. A reply is made a piece at a time, and the next piece
+only when the client has taken the last: a slow client holds its slot, one piece, and no thread.
+A slot is given back only when its work has really stopped.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ from mediator.server.failures import as_reported
 
 T = TypeVar("T")
 
-#: Runs in a thread. If reading the answer fails, it may yield last words before it re-raises.
+#: Runs in a thread. If reading the answer fails, it may yield an error trailer before it re-raises.
 Encoder = Callable[[Answer], Iterator[bytes]]
 
 #: A reply shorter than this takes one trip to a thread, and fails with a proper status.
@@ -42,7 +42,7 @@ PIECE_BYTES = 256 * 1024
 
 _CHORE_THREADS = 4
 #: Seconds that cancelled work gets to report its own error.
-_LAST_WORDS = 1.0
+_CANCEL_SECONDS = 1.0
 _STOPPING = "the service is stopping; try again shortly"
 
 
@@ -55,19 +55,21 @@ class QueryRequest:
 
 
 class AdmissionControl:
+    """Limits the queries that run at once, queues the rest, and runs them in threads."""
+
     def __init__(self, mediator: Mediator) -> None:
         self._mediator = mediator
         self._settings = settings = mediator.settings.service
         self._free = asyncio.Semaphore(settings.max_queries)
         self._threads = ThreadPoolExecutor(settings.max_queries, "query")
         self._chores = ThreadPoolExecutor(_CHORE_THREADS, "chore")
-        self._places: set[_Slot] = set()
+        self._slots: set[_Slot] = set()
         self._stopping = False
         self.waiting = 0
 
     @property
     def running(self) -> int:
-        return len(self._places)
+        return len(self._slots)
 
     async def chore(self, work: Callable[[], T]) -> T:
         """Brief work that asks no site. It never waits behind queries."""
@@ -77,10 +79,10 @@ class AdmissionControl:
     async def run(self, work: Callable[[Cancellation], T], *, patient: bool = False) -> T:
         """Work that may ask a site, cancelled if the awaiting task is.
 
-        `patient` work, such as a job with no client on the line, waits however long it must.
+        `patient` work, such as a TAP job, waits for a slot without a time limit.
         """
-        async with self._place(patient) as place:
-            return await place.call(lambda: work(place.cancellation))
+        async with self._slot(patient) as slot:
+            return await slot.call(lambda: work(slot.cancellation))
 
     def check(self, sql: str) -> None:
         """Refuse a statement that is too long or is no text."""
@@ -95,7 +97,7 @@ class AdmissionControl:
     def answer(
         self, statement: QueryRequest, cancellation: Cancellation, client: str = ""
     ) -> Answer:
-        """Blocks: it is for the work that `run` is given."""
+        """Start a query. It blocks, so call it only from work that is passed to `run`."""
         self.check(statement.sql)
         answer = self._mediator.query(
             statement.sql,
@@ -121,19 +123,21 @@ class AdmissionControl:
         """
         self.check(statement.sql)
         client, response = request.remote or "", web.StreamResponse(headers=headers)
-        async with self._place(False) as place:
-            reply = _Reply(lambda: self.answer(statement, place.cancellation, client), encode)
-            place.unfinished = reply
+        async with self._slot(False) as slot:
+            reply = _EncodedAnswer(
+                lambda: self.answer(statement, slot.cancellation, client), encode
+            )
+            slot.unfinished = reply
             try:
-                async with asyncio.timeout(self._settings.timeout + _LAST_WORDS):
-                    piece = await place.call(reply.next_piece)
+                async with asyncio.timeout(self._settings.timeout + _CANCEL_SECONDS):
+                    piece = await slot.call(reply.next_piece)
                     if reply.ended and reply.failure is None:
                         return web.Response(body=piece, headers=headers)
                     if reply.failure is None:
                         await response.prepare(request)
                         await response.write(piece)
                     while not reply.ended:
-                        await response.write(await place.call(reply.next_piece))
+                        await response.write(await slot.call(reply.next_piece))
                 failure = reply.failure
             except TimeoutError:
                 message = f"the query ran past its deadline of {self._settings.timeout:g} s"
@@ -152,39 +156,39 @@ class AdmissionControl:
     async def close(self) -> None:
         """Refuse new work, let what runs have `grace` seconds, and cancel what is left."""
         self._stopping = True
-        await self._emptied(self._settings.grace)
+        await self._drain(self._settings.grace)
         error = CancelledError(_STOPPING, code="stopping")
-        for place in self._places:
-            threading.Thread(target=place.cancellation.cancel, args=[error], daemon=True).start()
-        await self._emptied(_LAST_WORDS)
+        for slot in self._slots:
+            threading.Thread(target=slot.cancellation.cancel, args=[error], daemon=True).start()
+        await self._drain(_CANCEL_SECONDS)
         self._threads.shutdown(wait=False)
 
-    async def _emptied(self, seconds: float) -> None:
+    async def _drain(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
-        while self._places and time.monotonic() < deadline:
+        while self._slots and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
 
     @asynccontextmanager
-    async def _place(self, patient: bool) -> AsyncIterator[_Slot]:
-        await self._take_turn(patient)
-        place = _Slot(self._threads, Cancellation(self._settings.timeout))
-        self._places.add(place)
+    async def _slot(self, patient: bool) -> AsyncIterator[_Slot]:
+        await self._acquire(patient)
+        slot = _Slot(self._threads, Cancellation(self._settings.timeout))
+        self._slots.add(slot)
         try:
             if self._stopping:
                 raise BusyError(_STOPPING, code="stopping")
-            yield place
+            yield slot
         except CancelledError as error:
             if error.code == "stopping":
                 raise BusyError(error.message, code=error.code) from None
             raise
         finally:
-            if place.idle:
-                self._give_back(place)
+            if slot.idle:
+                self._release(slot)
             else:
                 loop = asyncio.get_running_loop()
-                threading.Thread(target=self._abandon, args=[place, loop], daemon=True).start()
+                threading.Thread(target=self._abandon, args=[slot, loop], daemon=True).start()
 
-    async def _take_turn(self, patient: bool) -> None:
+    async def _acquire(self, patient: bool) -> None:
         settings = self._settings
         if patient or not self._free.locked():
             await self._free.acquire()
@@ -203,16 +207,16 @@ class AdmissionControl:
         finally:
             self.waiting -= 1
 
-    def _abandon(self, place: _Slot, loop: asyncio.AbstractEventLoop) -> None:
+    def _abandon(self, slot: _Slot, loop: asyncio.AbstractEventLoop) -> None:
         try:
-            place.stop()
+            slot.stop()
         finally:
             # The loop is gone if the service has stopped meanwhile.
             with suppress(RuntimeError):
-                loop.call_soon_threadsafe(self._give_back, place)
+                loop.call_soon_threadsafe(self._release, slot)
 
-    def _give_back(self, place: _Slot) -> None:
-        self._places.remove(place)
+    def _release(self, slot: _Slot) -> None:
+        self._slots.remove(slot)
         self._free.release()
 
 
@@ -224,7 +228,7 @@ class _Slot:
     threads: ThreadPoolExecutor
     cancellation: Cancellation
     latest: Future[Any] | None = None
-    unfinished: _Reply | None = None
+    unfinished: _EncodedAnswer | None = None
 
     @property
     def idle(self) -> bool:
@@ -244,7 +248,7 @@ class _Slot:
 
 
 @dataclass(slots=True)
-class _Reply:
+class _EncodedAnswer:
     """An encoded answer, which one thread at a time takes the next piece of."""
 
     start: Callable[[], Answer]

@@ -57,12 +57,8 @@ async def invalidate(request: web.Request) -> web.Response:
 @routes.get("/cache/export", allow_head=False)
 @admin
 async def export(request: web.Request) -> web.StreamResponse:
-    mediator, admission, table = (
-        request.app[MEDIATOR],
-        request.app[DOOR],
-        request.query.get("table"),
-    )
-    file, size = await admission.run(lambda _: _exported(mediator, table))
+    mediator, admission = request.app[MEDIATOR], request.app[DOOR]
+    file, size = await admission.run(lambda _: _exported(mediator, request.query.get("table")))
     with file:
         response = web.StreamResponse(
             headers={"Content-Disposition": 'attachment; filename="cache-export.db"'}

@@ -60,5 +60,5 @@ def break_off(request: web.Request, *, at_once: bool) -> None:
         transport.abort()
     else:
         transport.close()
-        # Closing waits for the client to take the last words, and it may never.
+        # Closing waits for the client to take the error trailer, and it may never.
         asyncio.get_running_loop().call_later(_LINGER_SECONDS, transport.abort)

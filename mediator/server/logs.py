@@ -23,7 +23,7 @@ from federation.settings import Settings
 
 log = logging.getLogger("mediator.server")
 
-_VISIT: ContextVar[dict[str, Any]] = ContextVar("visit")
+_REQUEST: ContextVar[dict[str, Any]] = ContextVar("request")
 _IDS = random.Random()
 _BACKLOG, _LONGEST_TEXT = 10_000, 8000
 _URL_SECRET = re.compile(r"://[^:/@]*:([^/]+)@|[?&]\w*(?:password|passwd|token)=([^&]+)")
@@ -31,23 +31,23 @@ _URL_SECRET = re.compile(r"://[^:/@]*:([^/]+)@|[?&]\w*(?:password|passwd|token)=
 
 def begin() -> dict[str, Any]:
     """Give the running request an id. Returns what has been noted of it."""
-    visit = {"query_id": f"{_IDS.getrandbits(64):016x}"}
-    _VISIT.set(visit)
-    return visit
+    request = {"query_id": f"{_IDS.getrandbits(64):016x}"}
+    _REQUEST.set(request)
+    return request
 
 
 def query_id() -> str:
-    return str(_VISIT.get({}).get("query_id", ""))
+    return str(_REQUEST.get({}).get("query_id", ""))
 
 
 def note(**facts: object) -> None:
-    """Add to the running request's line, from its task or from the door's threads."""
-    _VISIT.get({}).update(facts)
+    """Add to the running request's line, from its task or from a query's thread."""
+    _REQUEST.get({}).update(facts)
 
 
 def end(method: str, route: str, client: str | None, status: int, seconds: float) -> None:
     facts = {"method": method, "route": route, "status": status, "client": client}
-    facts = {**facts, "seconds": round(seconds, 6), **_VISIT.get({})}
+    facts = {**facts, "seconds": round(seconds, 6), **_REQUEST.get({})}
     # The console and monitors poll, and peers search; they would drown the rest.
     routine = (
         (method == "GET" or route.startswith("/peers/")) and status < 400 and "query" not in facts
@@ -72,8 +72,8 @@ class JsonFormatter(logging.Formatter):
         if record.exc_info and (failure := record.exc_info[1]):
             # The HTTP parser's errors quote the request, which may hold part of a token.
             quoting = isinstance(failure, HttpProcessingError)
-            story = [type(failure).__name__] if quoting else traceback.format_exception(failure)
-            line["exception"] = self._clean("".join(story))
+            trace = [type(failure).__name__] if quoting else traceback.format_exception(failure)
+            line["exception"] = self._clean("".join(trace))
         return json.dumps(line)
 
     def _clean(self, text: str) -> str:
@@ -91,7 +91,7 @@ def _secrets(settings: Settings) -> set[str]:
     return found - {""}
 
 
-class _Writer(logging.Handler):
+class _LogHandler(logging.Handler):
     """Writes from a thread, and drops lines rather than let a full pipe stop the service."""
 
     def __init__(self, descriptor: int) -> None:
@@ -119,7 +119,11 @@ class _Writer(logging.Handler):
 @contextmanager
 def json_logging(settings: Settings, level: str = "info", descriptor: int = 2) -> Iterator[None]:
     """Libraries log only their warnings: below that, some show statements and URLs."""
-    root, own, writer = logging.getLogger(), logging.getLogger("mediator"), _Writer(descriptor)
+    root, own, writer = (
+        logging.getLogger(),
+        logging.getLogger("mediator"),
+        _LogHandler(descriptor),
+    )
     writer.setFormatter(JsonFormatter(settings))
     before = root.handlers, own.level
     root.handlers = [writer]

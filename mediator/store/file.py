@@ -38,11 +38,11 @@ class Transaction:
 
 
 class CacheFile:
-    """One process has the file open for writing. Any thread may use it."""
+    """The SQLite connections to the cache file. One process writes to it, from any thread."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._write_lock = threading.RLock()
+        self.write_lock = threading.RLock()
         self._transaction: Transaction | None = None
         self._readers: list[sqlite3.Connection] = []
         self._reads = count(1)
@@ -67,7 +67,7 @@ class CacheFile:
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
         """A transaction; inside another, it is part of that one."""
-        with self._write_lock:
+        with self.write_lock:
             if self._transaction is not None:
                 yield self._transaction
                 return
@@ -85,12 +85,6 @@ class CacheFile:
                 self._transaction = None
             for action in transaction.after:
                 action()
-
-    @contextmanager
-    def exclusively(self) -> Iterator[None]:
-        """Keep other threads from writing."""
-        with self._write_lock:
-            yield
 
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
@@ -119,13 +113,13 @@ class CacheFile:
 
     def start_afresh(self, cause: object) -> None:
         """Set a damaged file aside, and go on with an empty one."""
-        with self._write_lock:
+        with self.write_lock:
             self._disconnect()
             set_aside(self.path, cause)
             self._writer = _open_for_writing(self.path)
 
     def close(self) -> None:
-        with self._write_lock:
+        with self.write_lock:
             self._disconnect()
         self._owner.release()
 
@@ -145,7 +139,7 @@ def recall(db: sqlite3.Connection, name: str) -> Any:
 
 @contextmanager
 def unless_damaged(name: str) -> Iterator[None]:
-    """Around the reading of a saved state, which can be done without."""
+    """Wraps the reading of a saved state. If that is damaged, log it and go on without it."""
     try:
         yield
     except (LookupError, TypeError, ValueError, AttributeError):

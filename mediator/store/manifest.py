@@ -39,7 +39,7 @@ class Layout:
     id: int
     extent: Extent
     ranges: tuple[KeyRange, ...]
-    #: Stands for the site, its version and the table's schema, as they were at the load.
+    #: A hash of the site's URL, its version and the table's schema, as they were at the load.
     release: str
     #: When its first load began, in seconds since 1970.
     made: float
@@ -74,7 +74,7 @@ class Stored:
 
     @property
     def seal(self) -> int:
-        """A checksum of all this, since a wrong bound or name would give a wrong answer too."""
+        """A checksum of its manifest, since a wrong bound or name would give a wrong answer too."""
         chunks = {
             name: [(c.id, c.rows, c.size, c.bounds, c.checksum) for c in each]
             for name, each in self.columns.items()

@@ -16,7 +16,7 @@ from mediator.objects import Extent, ObjectId
 from mediator.store.chunks import DamagedChunkError
 from mediator.store.manifest import Chunk, Stored
 from mediator.store.pruning import Range
-from mediator.store.sorted_index import Values, sieve
+from mediator.store.sorted_index import Values, candidate_rows
 from mediator.store.store import Store
 
 _HOT_SHARE = 0.75
@@ -29,7 +29,7 @@ class DamagedObjectError(Exception):
         self.id = id
 
 
-class _Piece(NamedTuple):
+class _RowGroup(NamedTuple):
     """The same rows of each column."""
 
     #: Each column's chunk, with the object that it belongs to.
@@ -43,7 +43,7 @@ class CachedScan:
 
     store: Store
     schema: pa.Schema
-    pieces: list[_Piece]
+    parts: list[_RowGroup]
     #: The engine passes on only the text of an error that a scan raises.
     failure: DamagedObjectError | None = None
 
@@ -51,46 +51,46 @@ class CachedScan:
     def size(self) -> int:
         """Of what must be read from the file or be made for it."""
         hot = self.store.hot
-        return sum(c.size for piece in self.pieces for _, c in piece.chunks if c.id not in hot)
+        return sum(c.size for part in self.parts for _, c in part.chunks if c.id not in hot)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         # A scan larger than the hot set would only flush it, so it takes just the spare room.
-        sizes = [sum(chunk.size for _, chunk in piece.chunks) for piece in self.pieces]
+        sizes = [sum(chunk.size for _, chunk in part.chunks) for part in self.parts]
         keep = sum(sizes) <= self.store.hot.capacity * _HOT_SHARE
-        # A piece of hundreds of columns is too large to have several in memory.
+        # A row group of hundreds of columns is too large to have several in memory.
         if not keep and _AHEAD * max(sizes) <= self.store.hot.capacity:
-            yield from _ahead(partial(self._batch, keep=False), self.pieces)
+            yield from _ahead(partial(self._batch, keep=False), self.parts)
             return
-        for piece in self.pieces:
-            read = partial(self._read, piece, keep)
-            rows = sieve(piece.tests, read, self.store.hot) if keep and piece.tests else None
+        for part in self.parts:
+            read = partial(self._read, part, keep)
+            rows = candidate_rows(part.tests, read, self.store.hot) if keep and part.tests else None
             if rows is None:
-                yield self._batch(piece, keep)
+                yield self._batch(part, keep)
             elif len(rows):
-                yield _taken(self._batch(piece, keep), rows)
+                yield _take_rows(self._batch(part, keep), rows)
 
-    def _batch(self, piece: _Piece, keep: bool) -> pa.RecordBatch:
-        arrays = [self._read(piece, keep, chunk) for _, chunk in piece.chunks]
+    def _batch(self, part: _RowGroup, keep: bool) -> pa.RecordBatch:
+        arrays = [self._read(part, keep, chunk) for _, chunk in part.chunks]
         return pa.RecordBatch.from_arrays(arrays, schema=self.schema)
 
-    def _read(self, piece: _Piece, keep: bool, chunk: Chunk) -> pa.Array:
+    def _read(self, part: _RowGroup, keep: bool, chunk: Chunk) -> pa.Array:
         try:
             return self.store.read(chunk, keep=keep)
         except DamagedChunkError as error:
-            owner = next(id for id, each in piece.chunks if each is chunk)
+            owner = next(id for id, each in part.chunks if each is chunk)
             self.failure = DamagedObjectError(owner, error)
             raise self.failure from error.__cause__
 
 
 def _ahead(
-    read: Callable[[_Piece], pa.RecordBatch], pieces: Iterable[_Piece]
+    read: Callable[[_RowGroup], pa.RecordBatch], parts: Iterable[_RowGroup]
 ) -> Iterator[pa.RecordBatch]:
-    """The pieces in order, with the next ones read while the engine works on this one."""
+    """The row groups in order, with the next ones read while the engine works on this one."""
     pool = ThreadPoolExecutor(_AHEAD, "read-ahead")
     begun: deque[Future[pa.RecordBatch]] = deque()
     try:
-        for piece in pieces:
-            begun.append(pool.submit(read, piece))
+        for part in parts:
+            begun.append(pool.submit(read, part))
             if len(begun) > _AHEAD:
                 yield begun.popleft().result()
         while begun:
@@ -100,7 +100,7 @@ def _ahead(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _taken(batch: pa.RecordBatch, rows: Values) -> pa.RecordBatch:
+def _take_rows(batch: pa.RecordBatch, rows: Values) -> pa.RecordBatch:
     is_run = rows[-1] - rows[0] + 1 == len(rows)
     return batch.slice(rows[0], len(rows)) if is_run else batch.take(rows)
 
@@ -113,7 +113,7 @@ def scan_of(
     ranges: Mapping[str, Range],
 ) -> CachedScan:
     """With no `names`, as for `count(*)`, any column stands for the rows."""
-    pieces = []
+    parts = []
     fields = [table.column(name).type.field(name) for name in names]
     for group in objects.values():
         owners = {name: stored for stored in group for name in stored.columns}
@@ -128,6 +128,6 @@ def scan_of(
         for position, first in enumerate(columns[0][1]):
             tests = [(chunks[position], wanted) for chunks, wanted in tested]
             if first.rows and all(wanted.meets(chunk.bounds) for chunk, wanted in tests):
-                pieces.append(_Piece([(id, chunks[position]) for id, chunks in columns], tests))
+                parts.append(_RowGroup([(id, chunks[position]) for id, chunks in columns], tests))
     fields = fields or [table.columns[0].type.field(table.columns[0].name)]
-    return CachedScan(store, pa.schema(fields), pieces)
+    return CachedScan(store, pa.schema(fields), parts)

@@ -15,13 +15,7 @@ if TYPE_CHECKING:
 #: "ByYd", which tells our files from other SQLite databases.
 APPLICATION_ID = 0x42795964
 
-_COSTS = {
-    "sequence_bytes": int,
-    "bypass_bytes": int,
-    "fetch_bytes": int,
-    "cache_bytes": int,
-    "peer_bytes": int,
-}
+_COSTS = {f"{name}_bytes": int for name in ("sequence", "bypass", "fetch", "cache", "peer")}
 
 
 def _first(db: Database) -> None:

@@ -1,7 +1,7 @@
 """Finding the few rows of a chunk that a narrow range leaves, without scanning it.
 
-Bounds rule out a chunk only where the key says something about the column, and a key need say
-nothing about a position. So a hot chunk that narrow ranges keep being put to is also kept sorted.
+A chunk's bounds help only for a column that follows the key, and a position need not.
+So a chunk that gets many narrow range queries is sorted in memory.
 The rows found are a superset: the engine still applies the query's own conditions.
 """
 
@@ -31,7 +31,7 @@ _SCANS_BEFORE_SORTING = 4
 
 
 @dataclass(slots=True)
-class _Column:
+class _ChunkIndex:
     """A hot chunk as numbers. A NULL's slot holds some number, which can only add a row."""
 
     values: Values
@@ -40,17 +40,17 @@ class _Column:
     order: Values | None = None
 
 
-def sieve(
+def candidate_rows(
     tests: Sequence[tuple[Chunk, Range]], read: Callable[[Chunk], pa.Array], hot: HotChunks
 ) -> Values | None:
-    """The rows that may pass these tests on one piece, in order; None if they may be many."""
+    """The rows that may pass these tests on one row group, in order; None if they may be many."""
     usable = [(_share(chunk, wanted), chunk, wanted) for chunk, wanted in tests]
     usable = sorted((each for each in usable if each[0] < 1), key=lambda each: each[0])
     if not usable or usable[0][0] > _NARROW or usable[0][1].rows < _FEW_ROWS:
         return None
     rows = None
     for _, chunk, wanted in usable:
-        column = _column(chunk, read, hot)
+        column = _index_of(chunk, read, hot)
         low, high = _limits(chunk, wanted, column.values.dtype.type)
         if rows is None:
             rows = _within(column, low, high, chunk, hot)
@@ -64,7 +64,7 @@ def sieve(
 
 
 def _share(chunk: Chunk, wanted: Range) -> float:
-    """1 where the column cannot be sifted: it is not numbers, or holds NaN or infinity."""
+    """1 where the column cannot be indexed: it is not numbers, or holds NaN or infinity."""
     if chunk.bounds is None:
         return 1.0
     low, high = chunk.bounds
@@ -79,23 +79,23 @@ def _limits(chunk: Chunk, wanted: Range, kind: Callable[[Number], Any]) -> tuple
     least, greatest = chunk.bounds
     if isinstance(least, float):
         wanted = wanted.widened()
-        return kind(min(max(least, wanted.low), greatest)), kind(
-            max(min(greatest, wanted.high), least)
-        )
-    low, high = math.floor(max(least, wanted.low)), math.ceil(min(greatest, wanted.high))
+        low, high = (min(max(least, end), greatest) for end in (wanted.low, wanted.high))
+    else:
+        low, high = math.floor(max(least, wanted.low)), math.ceil(min(greatest, wanted.high))
     return kind(low), kind(high)
 
 
-def _column(chunk: Chunk, read: Callable[[Chunk], pa.Array], hot: HotChunks) -> _Column:
-    column: _Column | None = hot.get(-chunk.id)
+def _index_of(chunk: Chunk, read: Callable[[Chunk], pa.Array], hot: HotChunks) -> _ChunkIndex:
+    column: _ChunkIndex | None = hot.get(-chunk.id)
     if column is None:
         array = read(chunk)
-        column = _Column(np.frombuffer(array.buffers()[1], _dtype(array.type), len(array)))
+        dtype = pa.array([], array.type).to_numpy().dtype
+        column = _ChunkIndex(np.frombuffer(array.buffers()[1], dtype, len(array)))
         hot.put(-chunk.id, column, chunk.size)
     return column
 
 
-def _within(column: _Column, low: Any, high: Any, chunk: Chunk, hot: HotChunks) -> Values:
+def _within(column: _ChunkIndex, low: Any, high: Any, chunk: Chunk, hot: HotChunks) -> Values:
     column.scans += 1
     if column.order is None or column.sorted is None:
         if column.scans <= _SCANS_BEFORE_SORTING:
@@ -105,10 +105,3 @@ def _within(column: _Column, low: Any, high: Any, chunk: Chunk, hot: HotChunks) 
         hot.put(-chunk.id, column, 2 * chunk.size + order.nbytes)
     start, stop = column.sorted.searchsorted(low), column.sorted.searchsorted(high, "right")
     return column.order[start:stop]
-
-
-def _dtype(type: pa.DataType) -> str:
-    letter = (
-        "f" if pa.types.is_floating(type) else "u" if pa.types.is_unsigned_integer(type) else "i"
-    )
-    return f"{letter}{type.bit_width // 8}"

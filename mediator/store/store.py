@@ -39,7 +39,10 @@ class SlippedRowsError(Exception):
 
 
 class Store:
-    """Any thread may use it. Take the file's write lock before this one's, never after."""
+    """Keeps cached objects as column chunks in the cache file.
+
+    Any thread may use it. Take the file's write lock before this one's, never after.
+    """
 
     def __init__(self, file: CacheFile, capacity: int, memory: int) -> None:
         self.file = file
@@ -115,7 +118,7 @@ class Store:
         size = sum(len(packed.data) for packed in columns.values())
         with self.file.writing() as transaction:
             self._check(stored, position, rows)
-            self._reserve(size)
+            self._occupy(size)
             transaction.undo.append(partial(self._occupy, -size))
             db, layout = transaction.db, stored.layout
             if position == 0:
@@ -185,7 +188,7 @@ class Store:
                     transaction.after.append(partial(self._deleted, stored))
 
     def make_room(self, size: int) -> bool:
-        """Whether `size` more bytes fit, once the leavings of old loads have gone if they must."""
+        """Whether `size` more bytes fit, after dropping unfinished loads if necessary."""
         self.sweep()
         if self.occupied_bytes + size > self.capacity:
             with self._lock:
@@ -209,7 +212,7 @@ class Store:
 
     def start_afresh(self, cause: object) -> None:
         """Go on with an empty file. All objects must have been dropped."""
-        with self.file.exclusively(), self._lock:
+        with self.file.write_lock, self._lock:
             self.file.start_afresh(cause)
             for stored in list(self._dropped):
                 self._deleted(stored)
@@ -234,14 +237,10 @@ class Store:
         if any(known not in (None, rows) for known in counted):
             raise SlippedRowsError
 
-    def _reserve(self, size: int) -> None:
-        with self._lock:
-            if self.occupied_bytes + size > self.capacity:
-                raise NoRoomError
-            self.occupied_bytes += size
-
     def _occupy(self, size: int) -> None:
         with self._lock:
+            if size >= 0 and self.occupied_bytes + size > self.capacity:
+                raise NoRoomError
             self.occupied_bytes += size
 
     def _mark(self, db: sqlite3.Connection, stored: Stored, status: Status) -> None:

@@ -7,10 +7,10 @@ say how far off statistics are for it, and the very same sub-query says it exact
 from __future__ import annotations
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import TypeVar
+
+from cachetools import FIFOCache
 
 from federation.catalogue import Table
 from federation.sites.protocol import TransferModel
@@ -18,9 +18,7 @@ from federation.sql import tree
 from federation.sql.tree import Query
 from federation.sql.walk import walk
 from federation.statistics import TableStatistics
-from mediator.yields.selectivity import Sizing
-
-T = TypeVar("T")
+from mediator.yields.selectivity import SizeEstimator
 
 _KEPT = 10_000
 #: The weight that the past keeps at each new sub-query of a template.
@@ -40,7 +38,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, slots=True)
-class _History:
+class _TemplateHistory:
     """Sums over a template's sub-queries, the older ones weighing less."""
 
     count: float = 0.0
@@ -50,16 +48,18 @@ class _History:
 
 
 class Estimator:
+    """Estimates yields, and learns from the measured ones. Any thread may use it."""
+
     def __init__(self, statistics: Callable[[Table], TableStatistics]) -> None:
         self._statistics = statistics
-        self._templates: OrderedDict[int, _History] = OrderedDict()
-        self._statements: OrderedDict[int, tuple[int, int]] = OrderedDict()
+        self._templates = FIFOCache[int, _TemplateHistory](_KEPT)
+        self._statements = FIFOCache[int, tuple[int, int]](_KEPT)
         self._lock = threading.Lock()
 
     def estimate(self, query: Query, transfer: TransferModel, exchange: int = 0) -> Estimate:
         """`exchange` is what the statement costs whatever its rows."""
         template, statement = _keys(query)
-        predicted, widths = Sizing(self._statistics).size(query)
+        predicted, widths = SizeEstimator(self._statistics).size(query)
         with self._lock:
             history, repeat = self._templates.get(template), self._statements.get(statement)
         rows, width, basis = predicted, transfer.row_bytes(widths), "statistics"
@@ -77,15 +77,14 @@ class Estimator:
 
     def observe(self, estimate: Estimate, rows: int, row_bytes: int) -> None:
         with self._lock:
-            old = self._templates.get(estimate.template, _History())
-            new = _History(
+            old = self._templates.get(estimate.template, _TemplateHistory())
+            self._templates[estimate.template] = _TemplateHistory(
                 _MEMORY * old.count + 1,
                 _MEMORY * old.predicted_rows + estimate.predicted_rows,
                 _MEMORY * old.rows + rows,
                 _MEMORY * old.row_bytes + row_bytes,
             )
-            _keep(self._templates, estimate.template, new)
-            _keep(self._statements, estimate.statement, (rows, row_bytes))
+            self._statements[estimate.statement] = rows, row_bytes
 
     def forget(self) -> None:
         with self._lock:
@@ -117,10 +116,3 @@ def _keys(query: Query) -> tuple[int, int]:
                 shape.append(node.function.name)
     template = hash(tuple(shape))
     return template, hash((template, *constants))
-
-
-def _keep(recent: OrderedDict[int, T], key: int, value: T) -> None:
-    recent[key] = value
-    recent.move_to_end(key)
-    if len(recent) > _KEPT:
-        recent.popitem(last=False)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,8 +13,9 @@ from federation.sql.walk import conjuncts, is_grouped
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import DEFAULT_WIDTH
 from mediator.planner.bound_cones import constant, nearness
+from mediator.yields.quantiles import share_between
 
-#: Where statistics are silent.
+#: Defaults for what the statistics do not tell.
 _ROWS = 100_000.0
 _FUNCTION_ROWS = 100.0
 _DISTINCT = 200.0
@@ -25,19 +25,19 @@ _UNKNOWN = ColumnStatistics()
 
 
 @dataclass(frozen=True, slots=True)
-class _Column:
+class _ColumnEstimate:
     width: float = 8.0
     distinct: float = _DISTINCT
     statistics: ColumnStatistics = _UNKNOWN
 
 
-class Sizing:
-    """Sizes one query."""
+class SizeEstimator:
+    """Estimates the rows and the row width of one query."""
 
     def __init__(self, statistics: Callable[[Table], TableStatistics]) -> None:
         self._statistics = statistics
         self._tables: dict[str, Table] = {}
-        self._outputs: dict[Ref, _Column] = {}
+        self._outputs: dict[Ref, _ColumnEstimate] = {}
 
     def size(self, query: Query) -> tuple[float, list[float]]:
         """Its rows, and the width of each output."""
@@ -48,7 +48,7 @@ class Sizing:
         """The values that an expression of the query has before any filter."""
         return self._column(expr).distinct
 
-    def _query(self, query: Query) -> tuple[float, list[_Column]]:
+    def _query(self, query: Query) -> tuple[float, list[_ColumnEstimate]]:
         if isinstance(query, tree.Recursive):
             return self._query(query.body)
         if isinstance(query, Select):
@@ -58,7 +58,7 @@ class Sizing:
             rows = {"union": left + right, "intersect": min(left, right), "except": left}[query.op]
         return (rows if query.limit is None else min(rows, float(query.limit.text))), columns
 
-    def _select(self, select: Select) -> tuple[float, list[_Column]]:
+    def _select(self, select: Select) -> tuple[float, list[_ColumnEstimate]]:
         rows = 1.0 if select.source is None else self._source(select.source)
         rows *= self._share(select.where)
         columns = [self._column(item.expr) for item in select.items]
@@ -90,16 +90,16 @@ class Sizing:
         rows = self._statistics(table).rows
         return _ROWS if rows is None else float(rows)
 
-    def _column(self, expr: Expr) -> _Column:
+    def _column(self, expr: Expr) -> _ColumnEstimate:
         if not isinstance(expr, Ref):
-            return _Column(DEFAULT_WIDTH if isinstance(expr, tree.SiteCall) else 8.0)
+            return _ColumnEstimate(DEFAULT_WIDTH if isinstance(expr, tree.SiteCall) else 8.0)
         table = self._tables.get(expr.source)
         if table is None:
-            return self._outputs.get(expr, _Column())
+            return self._outputs.get(expr, _ColumnEstimate())
         known = self._statistics(table)
         found = known.columns.get(expr.name, _UNKNOWN)
         distinct = self._rows(table) if table.key == (expr.name,) else found.distinct or _DISTINCT
-        return _Column(known.width(table.column(expr.name)), max(1.0, distinct), found)
+        return _ColumnEstimate(known.width(table.column(expr.name)), max(1.0, distinct), found)
 
     def _share(self, test: Expr | None) -> float:
         """Of the rows, those that pass. Bounds on one column are taken together."""
@@ -136,11 +136,11 @@ class Sizing:
         # The box beside a cone has been counted, and a circle fills this much of it.
         return math.pi / 4 if nearness(test) else _SHARE
 
-    def _between(self, column: _Column, low: float, high: float) -> float:
+    def _between(self, column: _ColumnEstimate, low: float, high: float) -> float:
         quantiles = column.statistics.quantiles
         if len(quantiles) < 2:
             return _SHARE if math.isinf(high - low) else _SHARE**2
-        share = _rank(quantiles, high, bisect_right) - _rank(quantiles, low, bisect_left)
+        share = share_between(quantiles, low, high)
         return max(0.0, share) * (1 - column.statistics.null_fraction)
 
 
@@ -156,15 +156,3 @@ def _interval(test: Expr) -> tuple[Ref, float, float] | None:
         case Op(op, (other, Ref() as ref)) if op in MIRRORED:
             return _interval(Op(MIRRORED[op], (ref, other)))
     return None
-
-
-def _rank(
-    quantiles: tuple[float, ...], value: float, search: Callable[[tuple[float, ...], float], int]
-) -> float:
-    """The share of a column's values that lie below this one."""
-    place = search(quantiles, value)
-    if place in (0, len(quantiles)):
-        return place / len(quantiles)
-    low, high = quantiles[place - 1], quantiles[place]
-    within = (value - low) / (high - low) if 0 < high - low < math.inf else 0.5
-    return (place - 1 + within) / (len(quantiles) - 1)

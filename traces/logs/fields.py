@@ -6,6 +6,7 @@ import json
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 from federation.files.delimited import DelimitedFile, plain_name
@@ -38,24 +39,22 @@ _SUCCESS = MISSING | {"0", "0.0", "0,0", "0.00", "false", "no", "ok"}
 _STATEMENT = re.compile(r"[\s(]*(select|with)\s", re.IGNORECASE)
 
 
-class _Layout:
-    """Where each field stands among a record's cells."""
+class _RecordParser:
+    """Makes records of rows, given the names of their fields."""
 
     def __init__(self, names: Sequence[str], clock: Clock) -> None:
         plain = [plain_name(name) for name in names]
-        self.places = {
+        self.positions = {
             field: plain.index(name)
             for field, aliases in NAMES.items()
             for name in reversed(aliases)
             if name in plain
         }
         self.clock = clock
-        self.dialect = None
-        if _SQLLOG.issubset(plain):
-            self.dialect = "tsql"
+        self.dialect = "tsql" if _SQLLOG.issubset(plain) else None
 
     def record(self, line: int, cells: Sequence[str]) -> Record | Skip:
-        found = {field: cells[place] for field, place in self.places.items()}
+        found = {field: cells[position] for field, position in self.positions.items()}
         statement = found.get("statement", "").strip()
         if not statement:
             return Skip(line, "it has no statement")
@@ -107,9 +106,11 @@ def _extra(found: dict[str, str]) -> dict[str, Any]:
 
 
 def read_table(table: DelimitedFile, clock: Clock) -> Iterator[Record | Skip]:
-    layout = _Layout(table.header, clock)
-    width, place = len(table.header), layout.places["statement"]
-    guarded = [layout.places[field] for field in ("statement", "client") if field in layout.places]
+    parser = _RecordParser(table.header, clock)
+    width, position = len(table.header), parser.positions["statement"]
+    guarded = [
+        parser.positions[field] for field in ("statement", "client") if field in parser.positions
+    ]
     for row in table.rows():
         if isinstance(row, Damage):
             yield Skip(row.line, f"damaged: {row.reason}", row.text)
@@ -117,7 +118,7 @@ def read_table(table: DelimitedFile, clock: Clock) -> Iterator[Record | Skip]:
         line, cells = row
         if len(cells) < width:
             # Spreadsheets drop empty cells from the end of a row.
-            if len(cells) <= place or not _STATEMENT.match(cells[place]):
+            if len(cells) <= position or not _STATEMENT.match(cells[position]):
                 reason = f"damaged: it has {len(cells)} of {width} fields"
                 yield Skip(line, reason, table.separator.join(cells))
                 continue
@@ -125,22 +126,19 @@ def read_table(table: DelimitedFile, clock: Clock) -> Iterator[Record | Skip]:
         for index in guarded:
             if cells[index][:1] == "'" and FORMULA.match(cells[index]):
                 cells[index] = cells[index][1:]
-        yield layout.record(line, cells)
+        yield parser.record(line, cells)
 
 
 def read_json(text: TextFile, clock: Clock) -> Iterator[Record | Skip]:
     """An object a line. The brackets and commas of an array laid out that way do no harm."""
-    layouts: dict[tuple[str, ...], _Layout] = {}
+    parser = cache(partial(_RecordParser, clock=clock))
     for line, item in _json_items(text):
         if isinstance(item, Skip):
             yield item
         elif not isinstance(item, dict):
             yield Skip(line, "damaged: it is no JSON object", json.dumps(item))
         else:
-            names = tuple(item)
-            if names not in layouts:
-                layouts[names] = _Layout(names, clock)
-            yield layouts[names].record(line, [_cell(value) for value in item.values()])
+            yield parser(tuple(item)).record(line, [_cell(value) for value in item.values()])
 
 
 def _cell(value: object) -> str:

@@ -13,7 +13,7 @@ from federation.catalogue import Catalogue, Column, Cone, SiteFunction, Table, T
 from federation.errors import InputError, did_you_mean
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import DEFAULT_WIDTH, Kind
-from traces.schema_folder.sheets import FORMAT, NONE, Entry, read_sheet
+from traces.schema_folder.sheets import FORMAT, NONE, SheetRow, read_sheet
 from traces.schema_folder.sql_types import read_type
 from traces.schema_folder.views import view_columns
 
@@ -43,8 +43,8 @@ class _Draft:
     name: str
     columns: dict[str, Column] = field(default_factory=dict)
     statistics: dict[str, ColumnStatistics] = field(default_factory=dict)
-    view: Entry | None = None
-    size: Entry | None = None
+    view: SheetRow | None = None
+    size: SheetRow | None = None
     built: tuple[Table, TableStatistics] | None = None
     building: bool = False
 
@@ -54,12 +54,12 @@ def read_schema(folder: Path | str) -> Schema:
     if not path.is_dir():
         raise InputError(f"{path} is no folder; a schema is a folder with columns.csv and rows.csv")
     try:
-        return _Reader(path).schema()
+        return _FolderReader(path).schema()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-class _Reader:
+class _FolderReader:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.notes: list[str] = []
@@ -91,13 +91,13 @@ class _Reader:
         views = frozenset(table.id for table in tables if table.view)
         return Schema(catalogue, statistics, self.costs, (*self.notes, *notes), views)
 
-    def _sheet(self, name: str, *required: str) -> Iterator[Entry]:
+    def _sheet(self, name: str, *required: str) -> Iterator[SheetRow]:
         return read_sheet(self.folder, name, required, self.notes)
 
     def _remark(self, remark: str, name: str) -> None:
         self.remarks.setdefault(remark, []).append(name)
 
-    def _amount(self, entry: Entry, name: str, most: float = math.inf) -> float | None:
+    def _amount(self, entry: SheetRow, name: str, most: float = math.inf) -> float | None:
         """People do not give widths and areas to a thousandth, so `2.000` is two thousand."""
         if self.exact or not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", entry[name]):
             return entry.number(name)
@@ -107,7 +107,7 @@ class _Reader:
         self._remark(f"values of {name} read as thousands", entry[name])
         return thousands
 
-    def _add_site(self, entry: Entry) -> None:
+    def _add_site(self, entry: SheetRow) -> None:
         if (entry.count("format") or FORMAT) > FORMAT:
             raise entry.error("a newer bypass-yield wrote this folder; upgrade to read it")
         self.exact = bool(entry["format"])
@@ -120,7 +120,7 @@ class _Reader:
             raise entry.error("cost_per_byte must be above 0")
         self.kinds[entry["site"]], self.costs[entry["site"]] = kind, cost or 1.0
 
-    def _site(self, entry: Entry) -> str:
+    def _site(self, entry: SheetRow) -> str:
         name = entry["site"] or next(iter(self.kinds), DEFAULT_SITE)
         if name not in self.kinds:
             if found := matching(name, self.kinds, str):
@@ -129,7 +129,7 @@ class _Reader:
             self._remark("sites taken to be of kind skyserver", name)
         return name
 
-    def _find(self, entry: Entry, column: str, site: str) -> _Draft | None:
+    def _find(self, entry: SheetRow, column: str, site: str) -> _Draft | None:
         found = [
             draft
             for draft in self.drafts.get(entry[column].lower(), ())
@@ -142,12 +142,12 @@ class _Reader:
             raise entry.error(f"several sites have {entry[column]}; name one in a site column")
         return found[0] if found else None
 
-    def _add_draft(self, entry: Entry, column: str, site: str) -> _Draft:
+    def _add_draft(self, entry: SheetRow, column: str, site: str) -> _Draft:
         draft = _Draft(site, entry["schema"], entry[column])
         self.drafts.setdefault(draft.name.lower(), []).append(draft)
         return draft
 
-    def _add_column(self, entry: Entry) -> None:
+    def _add_column(self, entry: SheetRow) -> None:
         site, name = self._site(entry), entry["column"]
         draft = self._find(entry, "table", site) or self._add_draft(entry, "table", site)
         if not name or not entry["sql_type"]:
@@ -175,7 +175,7 @@ class _Reader:
                 width,
             )
 
-    def _add_views(self, waiting: list[Entry]) -> None:
+    def _add_views(self, waiting: list[SheetRow]) -> None:
         """A view may be listed before its base, so go round until none is left that can be."""
         while ready := [view for view in waiting if self._find(view, "base", view["site"])]:
             for view in ready:
@@ -187,7 +187,7 @@ class _Reader:
         for view in waiting:
             self._remark("views left out, as their base is not listed", view["view"])
 
-    def _add_size(self, entry: Entry) -> None:
+    def _add_size(self, entry: SheetRow) -> None:
         draft = self._find(entry, "table", entry["site"])
         if draft is None:
             hint = did_you_mean(entry["table"], (named[0].name for named in self.drafts.values()))
@@ -200,7 +200,7 @@ class _Reader:
     def _build(self, draft: _Draft) -> tuple[Table, TableStatistics]:
         if draft.built is not None:
             return draft.built
-        size = draft.size or Entry(self.folder, 0, {})
+        size = draft.size or SheetRow(self.folder, 0, {})
         rows, area = size.count("rows"), self._amount(size, "sky_area_deg2", _WHOLE_SKY) or None
         key: tuple[str, ...] | None = None
         sky: tuple[str, ...] = ()
@@ -239,7 +239,9 @@ class _Reader:
         draft.built = table, TableStatistics(rows, draft.statistics, area)
         return draft.built
 
-    def _inherit(self, draft: _Draft, view: Entry) -> tuple[Table, TableStatistics, dict[str, str]]:
+    def _inherit(
+        self, draft: _Draft, view: SheetRow
+    ) -> tuple[Table, TableStatistics, dict[str, str]]:
         """Give a view its columns. Returns its base, and its names for the base's columns."""
         if draft.building:
             raise view.error(f"the view {draft.name} is its own base")
@@ -263,7 +265,7 @@ class _Reader:
                 draft.statistics[column.name] = statistics.columns[origin.name]
         return base, statistics, names
 
-    def _function(self, entry: Entry) -> SiteFunction:
+    def _function(self, entry: SheetRow) -> SiteFunction:
         cone = None
         if entry["cone_table"]:
             if not (degrees := entry.number("degrees_per_unit")):
@@ -285,7 +287,7 @@ def _renamed(columns: Sequence[str], names: dict[str, str]) -> tuple[str, ...]:
     return tuple(names[name] for name in columns) if names.keys() >= set(columns) else ()
 
 
-def _named_columns(entry: Entry, cell: str, columns: Sequence[Column]) -> tuple[str, ...]:
+def _named_columns(entry: SheetRow, cell: str, columns: Sequence[Column]) -> tuple[str, ...]:
     """Names apart by spaces or commas, or a JSON list for names that hold those."""
     if entry[cell] == NONE:
         return ()

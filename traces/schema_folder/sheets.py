@@ -23,7 +23,7 @@ NONE = "-"
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class SheetRow:
     path: Path
     line: int
     cells: dict[str, str]
@@ -59,7 +59,7 @@ class Entry:
 
 def read_sheet(
     folder: Path, name: str, required: Sequence[str], notes: list[str]
-) -> Iterator[Entry]:
+) -> Iterator[SheetRow]:
     """The rows of NAME.csv, or none if there is no such file. The first column is never blank."""
     wanted = [f"{name}{suffix}" for suffix in (".csv", ".csv.gz", ".tsv", ".txt")]
     present = {path.name.lower(): path for path in folder.iterdir()}
@@ -79,7 +79,7 @@ def read_sheet(
     for row in table.rows():
         if isinstance(row, Damage):
             raise InputError(f"{path}, line {row.line}: {row.reason}; check its quotes")
-        entry = Entry(path, row[0], dict(zip(names, row[1], strict=False)))
+        entry = SheetRow(path, row[0], dict(zip(names, row[1], strict=False)))
         if not entry[required[0]]:
             raise entry.error(f"{required[0]} is blank")
         yield entry

@@ -38,7 +38,8 @@ def runs(
 ) -> Iterator[list[Run]]:
     """For each policy and granularity, in order, its run at each capacity."""
     context = multiprocessing.get_context("fork")
-    with ProcessPoolExecutor(_processes(len(series)), context, _inherit, (simulator,)) as pool:
+    count = _processes(len(series))
+    with ProcessPoolExecutor(count, context, _inherited.append, (simulator,)) as pool:
         results = pool.map(partial(_series, capacities, seed), series)
         if _by_region(series):
             # `static` will need these, and the workload keeps them.
@@ -53,10 +54,6 @@ def _by_region(series: Sequence[tuple[str, str]]) -> bool:
 
 def _processes(series: int) -> int:
     return min(series, len(os.sched_getaffinity(0)), _MOST_PROCESSES)
-
-
-def _inherit(simulator: Simulator) -> None:
-    _inherited.append(simulator)
 
 
 def _series(capacities: Sequence[int], seed: int, setting: tuple[str, str]) -> list[dict[str, Any]]:

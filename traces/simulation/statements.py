@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from cachetools import FIFOCache
+
 from federation.errors import BypassYieldError
 from federation.sql.tree import Call, FunctionScan, Literal, Query, SiteCall
 from federation.sql.walk import walk
@@ -35,8 +37,8 @@ class StatementReader:
         self._patterns = patterns
         self._planner = Planner(schema.catalogue)
         #: For each template, the constants on which more depends than a footprint and a LIMIT.
-        self._fixed: dict[tuple[str, ...], tuple[int, ...]] = {}
-        self._known: dict[tuple[object, ...], Sequence[Outline] | str] = {}
+        self._fixed = FIFOCache[tuple[str, ...], tuple[int, ...]](_KEPT_TEMPLATES)
+        self._known = FIFOCache[tuple[object, ...], Sequence[Outline] | str](_KEPT_TEMPLATES)
 
     def read(self, sql: str, dialect: str | None) -> list[tuple[Outline, Demand]] | str:
         """The sub-queries, or why there are none."""
@@ -51,9 +53,6 @@ class StatementReader:
         known = self._known.get((shape.key, dialect, fixed, *map(shape.value, fixed)))
         spelling = as_written if known is None else spell
         if known is None:
-            if len(self._known) > _KEPT_TEMPLATES:
-                self._known.clear()
-                self._fixed.clear()
             known, fixed = self._outline(shape, dialect)
             self._fixed[shape.key] = fixed
             self._known[shape.key, dialect, fixed, *map(shape.value, fixed)] = known

@@ -14,7 +14,7 @@ SITES = ("sdss", "twomass", "first")
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class TableDesign:
     key: tuple[str, ...]
     indexed: tuple[str, ...] = ()
     sky: bool = False
@@ -27,22 +27,22 @@ class Layout:
 
 
 TABLES = {
-    "PhotoObjAll": Layout(("objID",), sky=True),
-    "SpecObjAll": Layout(("specObjID",), ("bestObjID", "plate"), sky=True),
-    "SpecPhotoAll": Layout(("specObjID",), ("objID",), sky=True),
-    "Photoz": Layout(("objID",)),
-    "Photoz2": Layout(("objID",)),
-    "SpecLineAll": Layout(("specLineID",), ("specObjID",)),
-    "SpecLineIndex": Layout(("specLineIndexID",), ("specObjID",)),
-    "XCRedshift": Layout(("xcRedShiftID",), ("specObjID",)),
-    "ELRedshift": Layout(("elRedShiftID",), ("specObjID",)),
-    "Field": Layout(("fieldID",)),
-    "Frame": Layout(("fieldID", "zoom")),
-    "Segment": Layout(("segmentID",)),
-    "DataConstants": Layout(("field", "name")),
-    "DBViewCols": Layout(("viewname", "name")),
-    "PointSource": Layout(("ptsKey",), ("objID",), sky=True, site="twomass"),
-    "RadioSource": Layout(("firstID",), ("objID",), sky=True, site="first"),
+    "PhotoObjAll": TableDesign(("objID",), sky=True),
+    "SpecObjAll": TableDesign(("specObjID",), ("bestObjID", "plate"), sky=True),
+    "SpecPhotoAll": TableDesign(("specObjID",), ("objID",), sky=True),
+    "Photoz": TableDesign(("objID",)),
+    "Photoz2": TableDesign(("objID",)),
+    "SpecLineAll": TableDesign(("specLineID",), ("specObjID",)),
+    "SpecLineIndex": TableDesign(("specLineIndexID",), ("specObjID",)),
+    "XCRedshift": TableDesign(("xcRedShiftID",), ("specObjID",)),
+    "ELRedshift": TableDesign(("elRedShiftID",), ("specObjID",)),
+    "Field": TableDesign(("fieldID",)),
+    "Frame": TableDesign(("fieldID", "zoom")),
+    "Segment": TableDesign(("segmentID",)),
+    "DataConstants": TableDesign(("field", "name")),
+    "DBViewCols": TableDesign(("viewname", "name")),
+    "PointSource": TableDesign(("ptsKey",), ("objID",), sky=True, site="twomass"),
+    "RadioSource": TableDesign(("firstID",), ("objID",), sky=True, site="first"),
 }
 
 #: The sdss site's views: the table and the filter of each.

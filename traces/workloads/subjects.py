@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -12,6 +11,7 @@ from functools import cache
 from federation.catalogue import Catalogue, Column, Table, TableId
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import Kind
+from mediator.yields.quantiles import share_between, value_at
 
 _WHOLE_SKY = 41_253.0
 #: Stands in for the values of a column with no quantiles.
@@ -27,21 +27,11 @@ class Measure:
     filled: float = 1.0
 
     def at(self, share: float) -> float:
-        place = min(max(share, 0.0), 1.0) * (len(self.quantiles) - 1)
-        index = min(int(place), len(self.quantiles) - 2)
-        low, high = self.quantiles[index : index + 2]
-        return low + (high - low) * (place - index)
+        return value_at(self.quantiles, share)
 
     def share(self, low: float, high: float) -> float:
         """Of all rows, those from `low` to `high` inclusive."""
-        below = self._rank(low, bisect_left(self.quantiles, low))
-        return self.filled * (self._rank(high, bisect_right(self.quantiles, high)) - below)
-
-    def _rank(self, value: float, index: int) -> float:
-        if index in (0, len(self.quantiles)):
-            return float(index > 0)
-        low, high = self.quantiles[index - 1 : index + 1]
-        return (index - 1 + (value - low) / (high - low)) / (len(self.quantiles) - 1)
+        return self.filled * share_between(self.quantiles, low, high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +52,7 @@ class Subject:
 
 
 @dataclass(frozen=True, slots=True)
-class Link:
+class JoinPath:
     """A join in which a row of `left` meets about one row of `right` at most."""
 
     left: Subject
@@ -147,7 +137,7 @@ def _assumed_sky(names: tuple[str, str], area: float) -> tuple[Measure, Measure]
     return Measure(names[0], (180 - 180 * side, 180 + 180 * side)), Measure(names[1], decs)
 
 
-def find_links(left: Subject, subjects: Sequence[Subject]) -> list[Link]:
+def find_joins(left: Subject, subjects: Sequence[Subject]) -> list[JoinPath]:
     links = []
     names = {column.name for column in left.table.columns}
     for right in subjects:
@@ -163,9 +153,9 @@ def find_links(left: Subject, subjects: Sequence[Subject]) -> list[Link]:
             parent = min(1.0, right.rows / known.distinct) if known.distinct else matched
             sparse = len(set(known.quantiles)) < len(known.quantiles) / 2
             share = min(matched if sparse else parent, 1 - known.null_fraction)
-            links.append(Link(left, right, column, share))
+            links.append(JoinPath(left, right, column, share))
         elif left.sky and right.sky and not same_site:
-            links.append(Link(left, right, None, matched / 2))
+            links.append(JoinPath(left, right, None, matched / 2))
     return links
 
 

@@ -8,19 +8,20 @@ from federation.catalogue import Catalogue, Column, Table, TableId
 from federation.settings import Settings
 from federation.statistics import TableStatistics
 from mediator.core import Mediator, scratch_mediator
-from traces.workloads.subjects import Measure, identifier, identifying_column, table_sql
+from mediator.yields.quantiles import value_at
+from traces.workloads.subjects import identifier, identifying_column, table_sql
 
-_PLACES, _IDS_A_PLACE = 8, 100
+_RUNS, _IDS_A_RUN = 8, 100
 
 
 @dataclass(frozen=True, slots=True)
-class Survey:
+class FederationProfile:
     catalogue: Catalogue
     statistics: dict[TableId, TableStatistics]
     samples: dict[TableId, list[object]]
 
 
-def survey(settings: Settings) -> Survey:
+def survey(settings: Settings) -> FederationProfile:
     """The service's cache is left alone."""
     uncached = replace(settings, cache=replace(settings.cache, policy="none"), cubes={})
     with scratch_mediator(uncached) as mediator:
@@ -31,7 +32,7 @@ def survey(settings: Settings) -> Survey:
             for id, table in tables.items()
             if (column := identifying_column(table, statistics[id]))
         }
-        return Survey(mediator.catalogue, statistics, samples)
+        return FederationProfile(mediator.catalogue, statistics, samples)
 
 
 def _sample(
@@ -39,10 +40,10 @@ def _sample(
 ) -> list[object]:
     """Short runs of ids from across their range, which an index finds without a scan."""
     name, known = identifier(column.name), statistics.columns.get(column.name)
-    conditions, limit = [f"{name} IS NOT NULL"], _PLACES * _IDS_A_PLACE
+    conditions, limit = [f"{name} IS NOT NULL"], _RUNS * _IDS_A_RUN
     if known is not None and len(known.quantiles) > 1:
-        spread, limit = Measure(name, known.quantiles), _IDS_A_PLACE
-        conditions += [f"{name} >= {int(spread.at(at / _PLACES))}" for at in range(1, _PLACES)]
+        quantiles, limit = known.quantiles, _IDS_A_RUN
+        conditions += [f"{name} >= {int(value_at(quantiles, n / _RUNS))}" for n in range(1, _RUNS)]
     ids: list[object] = []
     for condition in conditions:
         sql = f"SELECT {name} FROM {table_sql(table)} WHERE {condition} ORDER BY {name}"

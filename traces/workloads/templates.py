@@ -10,24 +10,25 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
 
-from traces.workloads.subjects import Link, Measure, Subject, identifier
+from mediator.yields.quantiles import value_at
+from traces.workloads.subjects import JoinPath, Measure, Subject, identifier
 
 #: A statement and its expected rows.
-Query = tuple[str, float]
+Generated = tuple[str, float]
 
 _MATCH_RADIUS = 0.0008
 
 
 @dataclass(frozen=True, slots=True)
-class Template:
-    write: Callable[[Template, Draw], Query]
+class QueryTemplate:
+    write: Callable[[QueryTemplate, Draw], Generated]
     subject: Subject
     columns: tuple[str, ...]
     #: The columns that it filters or aggregates on.
     measures: tuple[Measure, ...]
     #: The median share of the table that it selects.
     selectivity: float
-    link: Link | None = None
+    link: JoinPath | None = None
     joined: tuple[str, ...] = ()
     #: Ids that exist.
     sample: Sequence[object] = ()
@@ -40,20 +41,20 @@ class Draw:
     random: Random
     selectivity: float
     #: Where on the sky the client is looking, as quantiles of ra and dec.
-    gaze: tuple[float, float]
+    focus: tuple[float, float]
 
 
-def range_query(template: Template, draw: Draw) -> Query:
+def range_query(template: QueryTemplate, draw: Draw) -> Generated:
     where, share = _ranges(template.measures, draw)
     return f"{_select(template)} WHERE {where}", share * template.subject.rows
 
 
-def box_query(template: Template, draw: Draw) -> Query:
+def box_query(template: QueryTemplate, draw: Draw) -> Generated:
     where, share = _box(template.subject, draw)
     return f"{_select(template)} WHERE {where}", share * template.subject.rows
 
 
-def brightest_query(template: Template, draw: Draw) -> Query:
+def brightest_query(template: QueryTemplate, draw: Draw) -> Generated:
     """A sky viewer's: the first rows of a box."""
     statement, rows = box_query(template, draw)
     order = dict.fromkeys(
@@ -62,7 +63,7 @@ def brightest_query(template: Template, draw: Draw) -> Query:
     return f"{statement} ORDER BY {_listed(tuple(order))} LIMIT 1000", min(rows, 1000)
 
 
-def cone_query(template: Template, draw: Draw) -> Query:
+def cone_query(template: QueryTemplate, draw: Draw) -> Generated:
     ra, dec = _sky(template.subject)
     (west, east), (south, north) = _sides(template.subject, draw)
     middle = (south + north) / 2
@@ -78,7 +79,7 @@ def cone_query(template: Template, draw: Draw) -> Query:
     return statement, share * template.subject.rows
 
 
-def identity_query(template: Template, draw: Draw) -> Query:
+def identity_query(template: QueryTemplate, draw: Draw) -> Generated:
     subject = template.subject
     assert subject.identifier is not None
     known = subject.statistics.columns.get(subject.identifier.name)
@@ -86,14 +87,14 @@ def identity_query(template: Template, draw: Draw) -> Query:
     if template.sample:
         value = draw.random.choice(template.sample)
     elif known is not None and len(known.quantiles) > 1:
-        value = int(Measure("", known.quantiles).at(draw.random.random()))
+        value = int(value_at(known.quantiles, draw.random.random()))
     literal = str(value)
     if not subject.identifier.type.numeric:
         literal = "'" + literal.replace("'", "''") + "'"
     return f"{_select(template)} WHERE {identifier(subject.identifier.name)} = {literal}", 1
 
 
-def join_query(template: Template, draw: Draw) -> Query:
+def join_query(template: QueryTemplate, draw: Draw) -> Generated:
     link = template.link
     assert link is not None
     if link.column is None:
@@ -121,7 +122,7 @@ def join_query(template: Template, draw: Draw) -> Query:
     return statement, share * link.left.rows * link.matched
 
 
-def summary_query(template: Template, draw: Draw) -> Query:
+def summary_query(template: QueryTemplate, draw: Draw) -> Generated:
     """Counts and extremes, over a category if the table has one among the template's columns."""
     where, share = _ranges(template.measures[:1], draw)
     subject, name = template.subject, identifier(template.measures[-1].name)
@@ -134,7 +135,7 @@ def summary_query(template: Template, draw: Draw) -> Query:
     return f"SELECT {rest}", 1
 
 
-def histogram_query(template: Template, draw: Draw) -> Query:
+def histogram_query(template: QueryTemplate, draw: Draw) -> Generated:
     where, share = _ranges(template.measures[:1], draw)
     subject, binned = template.subject, template.measures[-1]
     # A power of two divides without rounding, so no value changes its bin between engines.
@@ -151,7 +152,7 @@ def _listed(columns: Sequence[str], alias: str = "") -> str:
     return ", ".join(alias + identifier(name) for name in columns)
 
 
-def _select(template: Template) -> str:
+def _select(template: QueryTemplate) -> str:
     return f"SELECT {_listed(template.columns) or '*'} FROM {template.subject.sql}"
 
 
@@ -186,7 +187,7 @@ def _ranges(measures: Sequence[Measure], draw: Draw, alias: str = "") -> tuple[s
 
 def _sides(subject: Subject, draw: Draw) -> list[tuple[float, float]]:
     side = math.sqrt(draw.selectivity)
-    return [_window(axis, side, at) for axis, at in zip(_sky(subject), draw.gaze, strict=True)]
+    return [_window(axis, side, at) for axis, at in zip(_sky(subject), draw.focus, strict=True)]
 
 
 def _box(subject: Subject, draw: Draw, alias: str = "") -> tuple[str, float]:

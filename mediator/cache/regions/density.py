@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any
 
 from federation.catalogue import Table
 from federation.statistics import ColumnStatistics, TableStatistics
 from mediator.cache.regions.cells import OUTSIDE, Index, ancestor, area, bounds
+from mediator.yields.quantiles import share_between
 
 _WHOLE_SKY = area(0, 360, -90, 90)
 _ROOT: Index = (-2, 0, 0)
-#: A counted cell speaks for the cells that share these ancestors, so many levels up.
-_KIN = (1, 3)
+#: A cell's count corrects the estimates of the cells that share its ancestor, so many levels up.
+_ANCESTOR_STEPS = (1, 3)
 _REMEMBERED = 100_000
 
 
@@ -55,28 +55,37 @@ class Density:
         self._counted: dict[Index, float] = {}
         self._at_least: dict[Index, float] = {}
         #: Under an ancestor: the rows that counted cells had, and the rows that were expected.
-        self._kin: dict[Index, tuple[float, float]] = {}
+        self._sums: dict[Index, tuple[float, float]] = {}
 
     def rows(self, cell: Index, prior: float) -> float:
         if (counted := self._counted.get(cell)) is not None:
             return counted
-        if self._kin and cell != OUTSIDE:
-            prior *= self._ratio(_kin_of(cell))
+        if self._sums and cell != OUTSIDE:
+            prior *= self._ratio(_ancestors(cell))
         return max(round(prior), self._at_least.get(cell, 0))
 
     def counted(self, cell: Index, rows: float, prior: float) -> None:
         before = self._counted.get(cell)
         if before == rows:
             return
-        kin = [] if cell == OUTSIDE else _kin_of(cell)
-        expected = self.rows(cell, prior), [self._ratio(kin[at:]) for at in range(len(kin))]
+        chain = [] if cell == OUTSIDE else _ancestors(cell)
+        expected = (
+            self.rows(cell, prior),
+            [self._ratio(chain[at:]) for at in range(len(chain))],
+        )
         self._counted[cell] = rows
-        for relative in dict.fromkeys(kin):
-            had, hoped = self._kin.get(relative, (0.0, 0.0))
-            self._kin[relative] = had + rows - (before or 0), hoped + prior * (before is None)
-        self.epoch += expected != (rows, [self._ratio(kin[at:]) for at in range(len(kin))])
+        for above in dict.fromkeys(chain):
+            had, predicted = self._sums.get(above, (0.0, 0.0))
+            self._sums[above] = (
+                had + rows - (before or 0),
+                predicted + prior * (before is None),
+            )
+        self.epoch += expected != (
+            rows,
+            [self._ratio(chain[at:]) for at in range(len(chain))],
+        )
         self._trim(self._counted)
-        self._trim(self._kin)
+        self._trim(self._sums)
 
     def at_least(self, cell: Index, rows: float) -> None:
         if cell not in self._counted and rows > self._at_least.get(cell, 0):
@@ -88,18 +97,18 @@ class Density:
         return {
             "counted": [[*cell, rows] for cell, rows in self._counted.items()],
             "at_least": [[*cell, rows] for cell, rows in self._at_least.items()],
-            "kin": [[*cell, *sums] for cell, sums in self._kin.items()],
+            "kin": [[*cell, *sums] for cell, sums in self._sums.items()],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._counted = {(level, x, y): rows for level, x, y, rows in state["counted"]}
         self._at_least = {(level, x, y): rows for level, x, y, rows in state["at_least"]}
-        self._kin = {(level, x, y): (a, b) for level, x, y, a, b in state["kin"]}
+        self._sums = {(level, x, y): (a, b) for level, x, y, a, b in state["kin"]}
         self.epoch += 1
 
-    def _ratio(self, kin: Sequence[Index]) -> float:
-        for relative in kin:
-            if known := self._kin.get(relative):
+    def _ratio(self, chain: Sequence[Index]) -> float:
+        for above in chain:
+            if known := self._sums.get(above):
                 # A few rows on each side keep one small count from swaying it.
                 steps = round(4 * math.log2((max(0, known[0]) + 20) / (known[1] + 20)))
                 return math.exp2(steps / 4)
@@ -112,18 +121,9 @@ class Density:
                 del records[cell]
 
 
-def _kin_of(cell: Index) -> list[Index]:
-    return [ancestor(cell, max(0, cell[0] - steps)) for steps in _KIN] + [_ROOT]
+def _ancestors(cell: Index) -> list[Index]:
+    return [ancestor(cell, max(0, cell[0] - steps)) for steps in _ANCESTOR_STEPS] + [_ROOT]
 
 
 def _mass(quantiles: Sequence[float], low: float, high: float) -> float:
-    return _below(quantiles, high) - _below(quantiles, low)
-
-
-def _below(quantiles: Sequence[float], value: float) -> float:
-    above = bisect_left(quantiles, value)
-    if above in (0, len(quantiles)):
-        return above / len(quantiles)
-    low, high = quantiles[above - 1], quantiles[above]
-    within = (value - low) / (high - low)
-    return (above - 1 + (within if math.isfinite(within) else 0.5)) / (len(quantiles) - 1)
+    return share_between(quantiles, low, high, inclusive=False)

@@ -41,10 +41,10 @@ def footprint(tests: Sequence[Expr], alias: str, table: Table) -> Footprint | No
     if not all(kind in (Kind.FLOAT, Kind.DECIMAL, Kind.INTEGER) for kind in kinds):
         return None
     axes = {Ref(alias, name): axis for axis, name in enumerate(table.sky)}
-    return _Reader(axes, all(kind is Kind.FLOAT for kind in kinds)).all_of(tests)
+    return _FootprintReader(axes, all(kind is Kind.FLOAT for kind in kinds)).all_of(tests)
 
 
-class _Reader:
+class _FootprintReader:
     def __init__(self, axes: dict[Ref, int], binary: bool) -> None:
         self._axes = axes
         self._binary = binary

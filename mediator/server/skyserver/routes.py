@@ -6,6 +6,7 @@ The release in a path is passed over: the federation holds what it holds.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import pyarrow as pa
 from aiohttp import web
@@ -32,14 +33,6 @@ _RELEASE = r"{release:(?i:dr\d+)}"
 _PAGE = r"{page:(?i:en/tools/search/x_(?:results\.aspx|sql\.aspx?))}"
 _SERVICE = "{service:(?i:SkyServerWS)}"
 _TOOL = "{tool:(?i:SearchTools/SqlSearch/?)}"
-
-
-async def _search_page(request: web.Request) -> web.StreamResponse:
-    return await _search(request, "csv")
-
-
-async def _sql_search(request: web.Request) -> web.StreamResponse:
-    return await _search(request, "json")
 
 
 async def _search(request: web.Request, default_format: str) -> web.StreamResponse:
@@ -89,6 +82,7 @@ def _service_error(request: web.Request, error: BypassYieldError) -> web.Respons
     return web.json_response(body, status=error.status)
 
 
+_search_page, _sql_search = (partial(_search, default_format=name) for name in ("csv", "json"))
 _page_routes, _service_routes = web.RouteTableDef(), web.RouteTableDef()
 for _method in ("GET", "POST"):
     _page_routes.route(_method, f"/{_RELEASE}/{_PAGE}")(_search_page)

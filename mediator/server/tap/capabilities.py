@@ -1,4 +1,4 @@
-"""VOSI's accounts of what the service can do, and of whether it is up."""
+"""VOSI's documents on what the service can do, and whether it is up."""
 
 from __future__ import annotations
 

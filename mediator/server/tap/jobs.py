@@ -47,6 +47,8 @@ _MEND = "delete the jobs that you no longer need"
 
 
 class Jobs:
+    """The service's TAP jobs: keeps them, runs them and deletes them when they expire."""
+
     def __init__(self, mediator: Mediator, admission: AdmissionControl) -> None:
         self._mediator, self._admission = mediator, admission
         self._settings = mediator.settings.service
@@ -55,7 +57,7 @@ class Jobs:
         self._jobs: dict[str, Job] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._changes: dict[str, asyncio.Event] = {}
-        # Most places are kept for clients that wait on the line.
+        # Most slots are left to synchronous queries.
         self._turns = asyncio.Semaphore(max(1, self._settings.max_queries // 4))
 
     async def open(self) -> None:
@@ -212,7 +214,7 @@ class Jobs:
             await self._save(job)
 
     def _execute(self, job: Job, cancellation: Cancellation) -> None:
-        """In one of the door's threads. It leaves a whole result or none."""
+        """Runs in a query's thread. It leaves a whole result or none."""
         if job.duration < self._settings.timeout:
             cancellation.timeout = job.duration
             cancellation.deadline = time.monotonic() + job.duration

@@ -64,7 +64,7 @@ class Tableset:
                 "schema",
                 leaf("name", name),
                 leaf("description", _schema_description(tables[0], self.catalogue)),
-                *(element("table", *self._told(t, detailed), type=_type(t)) for t in tables),
+                *(element("table", *self._body(t, detailed), type=_type(t)) for t in tables),
             )
             for name, tables in self._schemas.items()
         )
@@ -74,7 +74,7 @@ class Tableset:
         named = [table for table in self._tables if table_name(table).lower() == name.lower()]
         exact = (table for table in named if table_name(table) == name)
         table = next(exact, None) or (named[0] if named else self.catalogue.find_table(name))
-        root = element("vosi:table", *self._told(table, True), type=_type(table), **_ROOT)
+        root = element("vosi:table", *self._body(table, True), type=_type(table), **_ROOT)
         return (DECLARATION + root).encode()
 
     @cached_property
@@ -141,7 +141,7 @@ class Tableset:
             flags = int(indexed), principal, standard
             yield name, adql_name(column.name), *type, *words, *flags, index
 
-    def _told(self, table: Table, detailed: bool) -> Iterator[str]:
+    def _body(self, table: Table, detailed: bool) -> Iterator[str]:
         yield leaf("name", table_name(table)) + optional("description", table.description)
         for column, field, indexed in self._fields(table) if detailed else ():
             type = {"arraysize": field.arraysize or None, "extendedType": field.xtype or None}

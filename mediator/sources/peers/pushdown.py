@@ -1,4 +1,4 @@
-"""Borrowing only the rows that a sub-query's ranges leave.
+"""Filter pushdown to peers: borrow only the rows that may pass a sub-query's ranges.
 
 The holder of the narrowest range's column goes first, and sends its rows that may pass with their
 positions. Each next holder is given those positions, and narrows them by the columns that it has.
@@ -24,16 +24,17 @@ from mediator.sources.peers.messages import Bounds, Signed
 from mediator.store.manifest import Chunk, Stored
 from mediator.store.pruning import Range, ranges_of
 from mediator.store.store import Store
+from mediator.yields.quantiles import share_between
 from mediator.yields.shares import columns_of
 
 Positions = NDArray[np.int64]
 
-#: Comes before the columns of sifted rows. No column has an empty name.
+#: Comes before the columns of filtered rows. No column has an empty name.
 POSITION = pa.field("", pa.int64())
 #: The most positions that a message carries.
 MOST_PICKED = 400_000
 
-#: A scan is sifted if it is expected to leave at most this share of the rows, and so many.
+#: A filter is pushed down if it is expected to pass at most this share and this number of rows.
 _SHARE, _ROWS = 0.3, MOST_PICKED // 4
 #: The positions add about this much to the rows that they pick.
 _OVERHEAD = 1.5
@@ -52,19 +53,19 @@ class PushedFilter:
 class FilteredRows(NamedTuple):
     #: The `POSITION` of each row, and some columns.
     rows: pa.Table
-    #: The rows before sifting.
+    #: The rows before filtering.
     total: int
 
 
-#: Gives its columns at those of the positions, or of all, that are within the bounds.
+#: Returns its columns' rows that are within the bounds, among the given positions or among all.
 Holder = Callable[[dict[str, Bounds], Positions | None], FilteredRows]
 
 
 def filters_of(
     query: Query, statistics: Callable[[Table], TableStatistics]
 ) -> dict[str, PushedFilter]:
-    """By alias. A table that is scanned twice is not sifted."""
-    scans, sieves = columns_of(query), {}
+    """By alias. A table that is scanned twice is not filtered."""
+    scans, filters = columns_of(query), {}
     tables = [table.id for table, _ in scans.values()]
     for alias, ranges in ranges_of(query).items():
         if alias not in scans or tables.count((table := scans[alias][0]).id) > 1:
@@ -75,12 +76,12 @@ def filters_of(
                 wanted = ranges[column.name]
                 bounds[column.name] = _bounds(wanted, column)
                 figures = known.columns.get(column.name, ColumnStatistics())
-                left[column.name] = _left(wanted, figures)
+                left[column.name] = _selectivity(wanted, figures)
         share = min(left.values(), default=1.0)
         if share <= _SHARE and share * (known.rows or 0) <= _ROWS:
             ordered = {name: bounds[name] for name in sorted(left, key=left.__getitem__)}
-            sieves[alias] = PushedFilter(table.id, ordered, _OVERHEAD * share)
-    return sieves
+            filters[alias] = PushedFilter(table.id, ordered, _OVERHEAD * share)
+    return filters
 
 
 def filter_rows(
@@ -110,10 +111,10 @@ def filter_rows(
 
 
 def gather(
-    sieve: PushedFilter, holders: Sequence[tuple[Sequence[Column], Holder]]
+    pushed: PushedFilter, holders: Sequence[tuple[Sequence[Column], Holder]]
 ) -> dict[str, pa.ChunkedArray] | None:
     """The same rows of all the holders' columns; None if those do not line up, or are too many."""
-    order = list(sieve.bounds)
+    order = list(pushed.bounds)
 
     def turn(holder: tuple[Sequence[Column], Holder]) -> int:
         return min((order.index(c.name) for c in holder[0] if c.name in order), default=len(order))
@@ -123,7 +124,7 @@ def gather(
     for columns, holder in sorted(holders, key=turn):
         if picked is not None and len(picked) > MOST_PICKED:
             return None
-        within = {c.name: sieve.bounds[c.name] for c in columns if c.name in sieve.bounds}
+        within = {c.name: pushed.bounds[c.name] for c in columns if c.name in pushed.bounds}
         part = holder(within, picked)
         left = part.rows.column(0).fill_null(-1).to_numpy()
         among = picked is None or np.isin(left, picked).all()
@@ -180,12 +181,10 @@ def _may_pass(array: pa.Array, wanted: Range) -> NDArray[np.bool_]:
     return passing
 
 
-def _left(wanted: Range, known: ColumnStatistics) -> float:
+def _selectivity(wanted: Range, known: ColumnStatistics) -> float:
     """The share of the rows that a range is expected to leave."""
     one = 1 / max(1.0, known.distinct or 1.0)
     if len(known.quantiles) < 2:
         return one if wanted.low == wanted.high else 1.0
-    ranks = np.linspace(0, 1, len(known.quantiles))
-    ends = np.nextafter([float(wanted.low), float(wanted.high)], [-math.inf, math.inf])
-    low, high = np.interp(ends, known.quantiles, ranks)
-    return max(float(high - low), one if known.distinct else 0.0)
+    share = share_between(known.quantiles, float(wanted.low), float(wanted.high))
+    return max(share, one if known.distinct else 0.0)

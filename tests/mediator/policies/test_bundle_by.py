@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mediator.policies import heat, markets
+from mediator.policies import heat, object_classes
 from tests.mediator.cache.advice.bench import Bench, select, table, whole
 
 T = table("T", "abcd")
@@ -74,7 +74,7 @@ def test_an_adversary_who_leaves_each_column_once_it_is_bought(share, capacity):
         sequence += round(share * 8000)
         if bench.run(select((WIDE, [name])), round(share * 8000)).loads:
             name = next(names, None)
-        assert bench.total <= (2 + markets.MOST) * sequence
+        assert bench.total <= (2 + object_classes.MOST) * sequence
     assert bench.fetch
 
 
@@ -89,7 +89,7 @@ def test_the_worst_case_on_any_trace(random, capacity):
 
 
 def test_metadata_is_bounded_and_heat_never_overflows(monkeypatch):
-    monkeypatch.setattr(markets, "REMEMBERED", 20)
+    monkeypatch.setattr(object_classes, "REMEMBERED", 20)
     monkeypatch.setattr(heat, "REMEMBERED", 20)
     monkeypatch.setattr(heat, "HALF_LIFE", 0.25)
     learnt = run("bundle-by", 1e6, [([name], 40) for name in NAMES]).adviser.state()["learnt"]

@@ -71,12 +71,12 @@ def test_a_slow_client_holds_the_site_back_and_no_thread(settings, postgres_serv
     with service(settings) as running:
         with begin(running, "SELECT * FROM big") as line:
             response = reply_on(line)
-            (place,) = running.app[DOOR]._places
+            (slot,) = running.app[DOOR]._slots
 
             def stalled():
-                latest = place.latest
+                latest = slot.latest
                 time.sleep(0.4)
-                return place.latest is latest and latest.done()
+                return slot.latest is latest and latest.done()
 
             eventually(stalled)
             assert active_at(postgres_server, "big") == 1

@@ -6,7 +6,7 @@ from mediator.store.chunks import pack, unpack
 from mediator.store.hot import HotChunks
 from mediator.store.manifest import Chunk
 from mediator.store.pruning import Range
-from mediator.store.sorted_index import sieve
+from mediator.store.sorted_index import candidate_rows
 
 
 @pytest.mark.parametrize("type", ["int16", "int64", "uint64", "float32", "float64"])
@@ -22,7 +22,7 @@ def test_no_row_in_the_ranges_is_lost_before_or_after_sorting(type):
     for low in [row[0] for row in rows[:30] if row[0] is not None]:
         ranges = [Range(low, low + 5), Range(high=offset + 500)]
         tests = list(zip(chunks, ranges, strict=True))
-        found = sieve(tests, lambda chunk: arrays[chunk.id], hot).tolist()
+        found = candidate_rows(tests, lambda chunk: arrays[chunk.id], hot).tolist()
         wanted = [
             n
             for n, (x, y) in enumerate(rows)

@@ -53,7 +53,7 @@ def test_only_the_rows_in_range_are_borrowed_and_no_answer_changes(
         assert outcome.cost.peer_bytes < 30_000, sql
 
 
-def test_a_peer_that_does_not_say_it_sifts_is_asked_for_whole_columns(group, monkeypatch):
+def test_a_peer_without_pushdown_is_asked_for_whole_columns(group, monkeypatch):
     holding = CacheHoldings.holding
     monkeypatch.setattr(CacheHoldings, "holding", lambda *a: replace(holding(*a), sifts=False))
     asker = group.start(group.holder("id", "r"), group.holder("name"))
@@ -77,6 +77,6 @@ def test_rows_at_other_positions_than_were_picked_are_refused(positions, total, 
         rows = pa.table({"": pa.array(positions, pa.int64()), name: positions})
         return [Column(name, ColumnType(Kind.INTEGER))], lambda *_: FilteredRows(rows, total)
 
-    sieve = PushedFilter(TableId("s", "t"), {"x": Bounds(0, 5)}, 0.1)
-    arrays = gather(sieve, [holder("y", positions, total), holder("x", [1, 4], 9)])
+    pushed = PushedFilter(TableId("s", "t"), {"x": Bounds(0, 5)}, 0.1)
+    arrays = gather(pushed, [holder("y", positions, total), holder("x", [1, 4], 9)])
     assert (arrays is not None) == sound

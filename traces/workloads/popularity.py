@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from random import Random
 from typing import TypeVar
 
 from federation.catalogue import TableId
 from traces.workloads import templates
-from traces.workloads.subjects import Link, Subject, find_links
-from traces.workloads.templates import Template
+from traces.workloads.subjects import JoinPath, Subject, find_joins
+from traces.workloads.templates import QueryTemplate
 
 T = TypeVar("T")
 
@@ -31,8 +32,8 @@ def zipf(random: Random, ranked: Sequence[T], exponent: float) -> T:
     return random.choices(ranked, [rank**-exponent for rank in range(1, len(ranked) + 1)])[0]
 
 
-class Taste:
-    """Large tables tend to rank first; the order of a table's columns is chance."""
+class PopularityModel:
+    """Ranks tables and columns, and makes templates of them. Large tables tend to come first."""
 
     def __init__(
         self,
@@ -47,14 +48,14 @@ class Taste:
                 random.gauss(0, 1) - math.log(subject.rows * len(subject.table.columns))
             ),
         )
-        self._ranked: dict[Subject, list[str]] = {}
-        self._links: dict[Subject, list[Link]] = {}
+        self._columns = cache(self._rank_columns)
+        self._joins = cache(partial(find_joins, subjects=self._subjects))
 
     def kinds(self) -> dict[str, float]:
         """The kinds that the federation allows, with their shares."""
         return {kind: share for kind, share in KINDS.items() if self._able(kind)}
 
-    def template(self, kind: str, selectivity: float) -> Template:
+    def template(self, kind: str, selectivity: float) -> QueryTemplate:
         random = self._random
         subject = zipf(random, self._able(kind), 1.5)
         columns = [*self._leading(subject), *self._some(subject, random.randint(2, 8))]
@@ -69,7 +70,7 @@ class Taste:
             joined = self._some(link.right, random.randint(1, 4))
         if kind == "identity" and random.random() < 0.3:
             columns = []
-        return Template(
+        return QueryTemplate(
             random.choice(_WRITERS[kind]),
             subject,
             tuple(dict.fromkeys(columns)),
@@ -88,26 +89,19 @@ class Taste:
             return [subject for subject in measured if subject.sky]
         return [subject for subject in measured if kind != "join" or self._joins(subject)]
 
-    def _joins(self, subject: Subject) -> list[Link]:
-        if subject not in self._links:
-            self._links[subject] = find_links(subject, self._subjects)
-        return self._links[subject]
-
     def _leading(self, subject: Subject) -> list[str]:
         named = [subject.identifier.name] if subject.identifier else []
         return [*named, *(subject.table.sky or ())]
 
-    def _columns(self, subject: Subject) -> list[str]:
-        if subject not in self._ranked:
-            names = [column.name for column in subject.table.columns if column.type.numeric]
-            names = names or [column.name for column in subject.table.columns]
-            self._ranked[subject] = self._random.sample(names, len(names))
-        return self._ranked[subject]
+    def _rank_columns(self, subject: Subject) -> list[str]:
+        names = [column.name for column in subject.table.columns if column.type.numeric]
+        names = names or [column.name for column in subject.table.columns]
+        return self._random.sample(names, len(names))
 
     def _some(self, subject: Subject, draws: int) -> list[str]:
         ranked = self._columns(subject)
         return list(dict.fromkeys(zipf(self._random, ranked, 1.5) for _ in range(draws)))
 
 
-def _same_site(link: Link) -> bool:
+def _same_site(link: JoinPath) -> bool:
     return link.left.table.site == link.right.table.site
