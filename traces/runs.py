@@ -308,7 +308,8 @@ class RunBuilder:
         decisions, *costs = np.array(self._numbers, dtype=np.int64).reshape(-1, 4).T
         bypass, fetch, cache = (each.copy() for each in costs)
         outcome = decisions.astype(np.int8), bypass, fetch, cache, self._loads, dict(contents)
-        return Run(workload, *self._settings, *outcome, tuple(notes))
+        policy, granularity, capacity = self._settings
+        return Run(workload, policy, granularity, capacity, *outcome, tuple(notes))
 
 
 class _SetsBuilder:

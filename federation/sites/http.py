@@ -12,7 +12,6 @@ import concurrent.futures
 import ipaddress
 import socket
 import tempfile
-import threading
 import time
 from collections.abc import Coroutine, Mapping
 from contextlib import suppress
@@ -25,6 +24,7 @@ from yarl import URL
 
 from federation.errors import SettingsError, SiteError
 from federation.io_context import IOContext
+from federation.loop_thread import LoopThread
 from federation.settings import SiteSettings
 from federation.sites.pace import Pace, pause
 
@@ -116,8 +116,7 @@ class HttpClient:
         self.pace = Pace(self.url.authority, settings.queries_per_minute or queries_per_minute)
         self._slots = asyncio.Semaphore(settings.max_connections)
         self._idle: list[_Link] = []
-        self._running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
-        self._lock = threading.Lock()
+        self._loop = LoopThread("http")
 
     def at(self, path: str) -> URL:
         return self.url.with_path(f"{self.url.path.rstrip('/')}/{path}").with_query(self.url.query)
@@ -164,14 +163,7 @@ class HttpClient:
         raise SiteError(f"site {self._name} {problem}")
 
     def close(self) -> None:
-        with self._lock:
-            running, self._running = self._running, None
-        if running is not None:
-            loop, thread = running
-            asyncio.run_coroutine_threadsafe(self._shut(), loop).result()
-            loop.call_soon_threadsafe(loop.stop)
-            thread.join()
-            loop.close()
+        self._loop.close(self._shut)
 
     def _await_turn(self, io: IOContext) -> None:
         held, deadline = self.pace.held(), io.cancellation.deadline
@@ -180,24 +172,10 @@ class HttpClient:
         self.pace.take_turn(io)
 
     def _run(self, work: Coroutine[Any, Any, T], io: IOContext) -> T:
-        with self._lock:
-            if self._running is None:
-                loop = asyncio.new_event_loop()
-                thread = threading.Thread(target=loop.run_forever, name="http", daemon=True)
-                thread.start()
-                self._running = loop, thread
-            future = asyncio.run_coroutine_threadsafe(work, self._running[0])
         try:
-            with io.cancellation.interrupting(future.cancel):
-                while not future.done():
-                    io.cancellation.check()
-                    with suppress(TimeoutError):
-                        future.exception(0.1)
-                return future.result()
+            return self._loop.run(work, io.cancellation)
         except concurrent.futures.CancelledError:
             raise SiteError(f"site {self._name} has been closed") from None
-        finally:
-            future.cancel()
 
     async def _exchange(
         self,
@@ -233,10 +211,6 @@ class HttpClient:
                 self._idle.append(link)
 
     async def _shut(self) -> None:
-        others = asyncio.all_tasks() - {asyncio.current_task()}
-        for task in others:
-            task.cancel()
-        await asyncio.gather(*others, return_exceptions=True)
         while self._idle:
             await self._idle.pop().session.close()
 

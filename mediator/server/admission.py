@@ -220,7 +220,7 @@ class AdmissionControl:
         self._free.release()
 
 
-DOOR = web.AppKey("door", AdmissionControl)
+ADMISSION = web.AppKey("admission", AdmissionControl)
 
 
 @dataclass(slots=True, eq=False)

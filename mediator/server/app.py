@@ -12,7 +12,7 @@ from mediator.core import Mediator
 from mediator.execution.sources import RouteHandler
 from mediator.server import cache_routes, console, logs, monitoring, query_routes, skyserver, tap
 from mediator.server.access import Guard, public, token_of
-from mediator.server.admission import DOOR, AdmissionControl
+from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.connections import break_off, connection_options
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
 from mediator.server.failures import as_reported, error_headers
@@ -40,7 +40,7 @@ def create_app(mediator: Mediator) -> web.Application:
         handler_args={"handler_cancellation": True, **connection_options(settings)},
     )
     app[MEDIATOR] = mediator
-    app[DOOR] = admission = AdmissionControl(mediator)
+    app[ADMISSION] = admission = AdmissionControl(mediator)
     app.on_response_prepare.append(_mark)
     app.on_shutdown.append(lambda _: admission.close())
     for endpoint in (*ENDPOINTS, _sources_endpoint(mediator)):

@@ -11,7 +11,7 @@ from aiohttp import web
 from federation.errors import InputError, QueryError
 from mediator.core import Mediator
 from mediator.server.access import admin
-from mediator.server.admission import DOOR, PIECE_BYTES
+from mediator.server.admission import ADMISSION, PIECE_BYTES
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply, read_fields
 
 routes = web.RouteTableDef()
@@ -21,14 +21,14 @@ endpoint = Endpoint(routes)
 @routes.get("/cache")
 async def contents(request: web.Request) -> web.Response:
     mediator = request.app[MEDIATOR]
-    return await request.app[DOOR].chore(lambda: json_reply(mediator.contents()))
+    return await request.app[ADMISSION].chore(lambda: json_reply(mediator.contents()))
 
 
 @routes.post("/cache/load")
 @admin
 async def load(request: web.Request) -> web.Response:
     mediator, (table, columns) = request.app[MEDIATOR], await _columns(request)
-    return await request.app[DOOR].run(
+    return await request.app[ADMISSION].run(
         lambda stop: json_reply(mediator.load(table, columns, cancellation=stop))
     )
 
@@ -37,7 +37,7 @@ async def load(request: web.Request) -> web.Response:
 @admin
 async def evict(request: web.Request) -> web.Response:
     mediator, (table, columns) = request.app[MEDIATOR], await _columns(request)
-    return await request.app[DOOR].run(lambda _: json_reply(mediator.evict(table, columns)))
+    return await request.app[ADMISSION].run(lambda _: json_reply(mediator.evict(table, columns)))
 
 
 @routes.post("/cache/invalidate")
@@ -51,13 +51,13 @@ async def invalidate(request: web.Request) -> web.Response:
     if "site" in fields and name.lower() not in map(str.lower, sites):
         message = f"unknown site {name[:80]}; the sites are {', '.join(sites)}"
         raise QueryError(message, code="unknown_site")
-    return await request.app[DOOR].run(lambda _: json_reply(mediator.invalidate(name)))
+    return await request.app[ADMISSION].run(lambda _: json_reply(mediator.invalidate(name)))
 
 
 @routes.get("/cache/export", allow_head=False)
 @admin
 async def export(request: web.Request) -> web.StreamResponse:
-    mediator, admission = request.app[MEDIATOR], request.app[DOOR]
+    mediator, admission = request.app[MEDIATOR], request.app[ADMISSION]
     file, size = await admission.run(lambda _: _exported(mediator, request.query.get("table")))
     with file:
         response = web.StreamResponse(

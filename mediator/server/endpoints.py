@@ -32,7 +32,7 @@ class Endpoint:
     render_error: Callable[[web.Request, BypassYieldError], web.Response] = json_error
     #: Unknown paths and methods under this path, such as `/tap`, get its errors too.
     prefix: str = ""
-    #: Adds its state and its `cleanup_ctx`, once `MEDIATOR` and `DOOR` are there.
+    #: Adds its state and its `cleanup_ctx`, once `MEDIATOR` and `ADMISSION` are there.
     setup: Callable[[web.Application], None] | None = None
 
 

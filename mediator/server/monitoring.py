@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from mediator.core import Mediator
 from mediator.server.access import public
-from mediator.server.admission import DOOR, AdmissionControl
+from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply
 
 _PREFIX = "bypass_yield"
@@ -78,7 +78,7 @@ METRICS = web.AppKey("metrics", Metrics)
 
 
 def _setup(app: web.Application) -> None:
-    app[METRICS] = Metrics(app[MEDIATOR], app[DOOR])
+    app[METRICS] = Metrics(app[MEDIATOR], app[ADMISSION])
 
 
 routes = web.RouteTableDef()
@@ -88,25 +88,25 @@ endpoint = Endpoint(routes, setup=_setup)
 @routes.get("/health")
 @public
 async def health(request: web.Request) -> web.Response:
-    admission = request.app[DOOR]
+    admission = request.app[ADMISSION]
     return json_reply({"status": "ok", "running": admission.running, "waiting": admission.waiting})
 
 
 @routes.get("/stats")
 async def stats(request: web.Request) -> web.Response:
     mediator = request.app[MEDIATOR]
-    return await request.app[DOOR].chore(lambda: json_reply(mediator.stats()))
+    return await request.app[ADMISSION].chore(lambda: json_reply(mediator.stats()))
 
 
 @routes.get("/history")
 async def history(request: web.Request) -> web.Response:
     ledger = request.app[MEDIATOR].ledger
-    return await request.app[DOOR].chore(lambda: json_reply({"history": ledger.history()}))
+    return await request.app[ADMISSION].chore(lambda: json_reply({"history": ledger.history()}))
 
 
 @routes.get("/metrics")
 async def metrics(request: web.Request) -> web.Response:
     registry = request.app[METRICS].registry
     encode, media_type = choose_encoder(request.headers.get("Accept", ""))
-    body = await request.app[DOOR].chore(lambda: encode(registry))
+    body = await request.app[ADMISSION].chore(lambda: encode(registry))
     return web.Response(body=body, headers={"Content-Type": media_type})

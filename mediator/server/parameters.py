@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from aiohttp import web
 
 from federation.errors import InputError
-from mediator.server.admission import DOOR
+from mediator.server.admission import ADMISSION
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +49,7 @@ async def read_parameters(request: web.Request) -> Parameters:
     for name, value in (*request.query.items(), *form.items()):
         if isinstance(value, web.FileField):
             with value.file:
-                found.parts[name] = await request.app[DOOR].chore(value.file.read)
+                found.parts[name] = await request.app[ADMISSION].chore(value.file.read)
         elif isinstance(value, str):
             found.values.setdefault(name.upper(), []).append(value)
             if multipart:

@@ -8,7 +8,7 @@ from aiohttp import web
 
 from federation.errors import InputError
 from mediator.formats import find_format
-from mediator.server.admission import DOOR, QueryRequest
+from mediator.server.admission import ADMISSION, QueryRequest
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply, read_fields
 from mediator.server.tables import describe_tables
 
@@ -24,7 +24,7 @@ async def query(request: web.Request) -> web.StreamResponse:
     fields = await _read(request)
     format = find_format(fields.get("format", "json"), fields.get("spreadsheet", False))
     statement = QueryRequest(fields["sql"], fields.get("dialect"), max_rows=fields.get("max_rows"))
-    return await request.app[DOOR].stream(
+    return await request.app[ADMISSION].stream(
         request,
         statement,
         lambda answer: format.encode(answer.stream()),
@@ -34,7 +34,11 @@ async def query(request: web.Request) -> web.StreamResponse:
 
 @routes.post("/explain")
 async def explain(request: web.Request) -> web.Response:
-    fields, mediator, admission = await _read(request), request.app[MEDIATOR], request.app[DOOR]
+    fields, mediator, admission = (
+        await _read(request),
+        request.app[MEDIATOR],
+        request.app[ADMISSION],
+    )
     sql, dialect = fields["sql"], fields.get("dialect")
     admission.check(sql)
     return await admission.run(
@@ -45,7 +49,7 @@ async def explain(request: web.Request) -> web.Response:
 @routes.get("/tables")
 async def tables(request: web.Request) -> web.Response:
     catalogue = request.app[MEDIATOR].catalogue
-    return await request.app[DOOR].chore(lambda: json_reply(describe_tables(catalogue)))
+    return await request.app[ADMISSION].chore(lambda: json_reply(describe_tables(catalogue)))
 
 
 async def _read(request: web.Request) -> dict[str, Any]:

@@ -12,10 +12,10 @@ from itertools import islice
 import numpy as np
 import pyarrow as pa
 
-from federation.sql.tree import Expr, Query, Ref, Scan, Select
-from federation.sql.walk import conjuncts
+from federation.sql.tree import Query, Ref, Scan, Select
 from federation.types import empty_batch
-from mediator.store.pruning import Range, comparison
+from mediator.intervals import ColumnPredicate, read_conjuncts
+from mediator.store.pruning import Range, rounded
 from mediator.store.scans import CachedScan
 from mediator.store.sorted_index import Values
 
@@ -28,9 +28,9 @@ def look_up(query: Query, scan: CachedScan) -> pa.RecordBatch | None:
     if not (isinstance(query, Select) and query == Select(query.items, query.source, query.where)):
         return None
     names = [item.expr.name for item in query.items if isinstance(item.expr, Ref)]
-    tests = [found for found in map(_test, conjuncts(query.where)) if found is not None]
+    tests, others = read_conjuncts(query.where, rounded)
     plain = isinstance(query.source, Scan) and len(names) == len(query.items)
-    if not plain or not tests or len(tests) < len(conjuncts(query.where)):
+    if not plain or not tests or others or any(test.op == "in" for test in tests):
         return None
     batches, rows = [], 0
     for batch in islice(scan.batches(), _MOST_BATCHES + 1):
@@ -47,30 +47,24 @@ def look_up(query: Query, scan: CachedScan) -> pa.RecordBatch | None:
     return found.select(names) if passing.all() else found.select(names).filter(passing)
 
 
-def _test(test: Expr) -> tuple[str, str, list[Range]] | None:
-    found = comparison(test)
-    return None if found is None or found[1] == "in" else (found[0].name, *found[1:])
-
-
-def _passing(rows: pa.RecordBatch, tests: list[tuple[str, str, list[Range]]]) -> Values | None:
+def _passing(rows: pa.RecordBatch, tests: list[ColumnPredicate[Range]]) -> Values | None:
     passes, fails = np.ones(rows.num_rows, bool), np.zeros(rows.num_rows, bool)
-    for name, op, constants in tests:
-        column = rows.column(name)
+    for ref, _, [(low, high)] in tests:
+        column = rows.column(ref.name)
         floating = pa.types.is_floating(column.type)
         if not (floating or pa.types.is_integer(column.type)):
             return None
         if column.null_count:
             null = column.is_null().to_numpy(zero_copy_only=False)
             passes, fails, column = passes & ~null, fails | null, column.fill_null(0)
-        values = column.to_numpy()
-        if floating:
-            values, constants = values.astype(np.float64), [each.widened() for each in constants]
+        values = column.to_numpy().astype(np.float64) if floating else column.to_numpy()
         # Each constant is somewhere in its range, which for an integer is that integer alone.
-        low, high = constants[0], constants[-1]
-        if op not in ("<", "<="):
-            passes &= values > low.high if op == ">" else values >= low.high
-            fails |= values <= low.low if op == ">" else values < low.low
-        if op not in (">", ">="):
-            passes &= values < high.low if op == "<" else values <= high.low
-            fails |= values >= high.high if op == "<" else values > high.high
+        if low:
+            edge = low.value.widened() if floating else low.value
+            passes &= values >= edge.high if low.closed else values > edge.high
+            fails |= values < edge.low if low.closed else values <= edge.low
+        if high:
+            edge = high.value.widened() if floating else high.value
+            passes &= values <= edge.low if high.closed else values < edge.low
+            fails |= values > edge.high if high.closed else values >= edge.high
     return passes if (passes | fails).all() else None

@@ -9,14 +9,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from federation.sql.tree import MIRRORED, Cast, Expr, Join, Literal, Op, Query, Ref, Select, Source
-from federation.sql.walk import conjuncts, find, leaves
+from federation.sql.tree import Cast, Expr, Join, Literal, Query, Select, Source
+from federation.sql.walk import find, leaves
 from federation.sql.writer import hex_value
+from mediator.intervals import ColumnPredicate, read_conjuncts
 from mediator.store.chunks import Number
 
 #: A site may round either side of a comparison to a 4-byte float.
 _SLACK = 2.0**-22
-_FLIPPED = {**MIRRORED, "=": "="}
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +25,7 @@ class Range:
     high: Number = math.inf
 
     def widened(self) -> Range:
-        """As floats may be compared with it."""
+        """Wide enough to compare with floats that a site may have rounded."""
         return Range(_widened(self.low, -1), _widened(self.high, 1))
 
     def meets(self, bounds: tuple[Number, Number] | None) -> bool:
@@ -45,7 +45,8 @@ def ranges_of(query: Query) -> dict[str, dict[str, Range]]:
     for select in find(query, Select):
         for test, source in ((select.where, select.source), *_inner_joins(select.source)):
             aliases = {leaf.alias for leaf in leaves(source)}
-            for ref, new in filter(None, map(_range, conjuncts(test))):
+            for predicate in read_conjuncts(test, rounded)[0]:
+                ref, new = predicate.column, _hull(predicate)
                 if ref.source in aliases:
                     ranges = found.setdefault(ref.source, {})
                     old = ranges.get(ref.name, new)
@@ -61,27 +62,15 @@ def _inner_joins(source: Source | None) -> Iterator[tuple[Expr | None, Source]]:
         yield from _inner_joins(source.right)
 
 
-def comparison(test: Expr) -> tuple[Ref, str, list[Range]] | None:
-    """A column, how it is compared, and with which numbers, each as all it may be rounded to."""
-    match test:
-        case Op(op, (value, Ref() as ref)) if op in _FLIPPED and not isinstance(value, Ref):
-            return comparison(Op(_FLIPPED[op], (ref, value)))
-        case Op(op, (Ref() as ref, *args)) if op in _FLIPPED or op in ("between", "in"):
-            values = [each for each in map(_value, args) if each is not None]
-            return (ref, op, values) if len(values) == len(args) else None
-    return None
-
-
-def _range(test: Expr) -> tuple[Ref, Range] | None:
-    found = comparison(test)
-    if found is None:
-        return None
-    ref, op, values = found
+def _hull(predicate: ColumnPredicate[Range]) -> Range:
+    values = [end.value for ends in predicate.intervals for end in ends if end]
     low, high = min(each.low for each in values), max(each.high for each in values)
-    return ref, Range(-math.inf if "<" in op else low, math.inf if ">" in op else high)
+    op = predicate.op
+    return Range(-math.inf if "<" in op else low, math.inf if ">" in op else high)
 
 
-def _value(expr: Expr) -> Range | None:
+def rounded(expr: Expr) -> Range | None:
+    """A number, as the range of all that a site may round it to."""
     match expr:
         case Literal("integer", text) if len(text) < 30 and abs(int(text)) < 2**63:
             return Range(int(text), int(text))

@@ -18,7 +18,7 @@ from federation.sql import tree
 from federation.sql.tree import Query
 from federation.sql.walk import walk
 from federation.statistics import TableStatistics
-from mediator.yields.selectivity import SizeEstimator
+from mediator.yields.selectivity import Sizing
 
 _KEPT = 10_000
 #: The weight that the past keeps at each new sub-query of a template.
@@ -59,7 +59,7 @@ class Estimator:
     def estimate(self, query: Query, transfer: TransferModel, exchange: int = 0) -> Estimate:
         """`exchange` is what the statement costs whatever its rows."""
         template, statement = _keys(query)
-        predicted, widths = SizeEstimator(self._statistics).size(query)
+        predicted, widths = Sizing(self._statistics).size(query)
         with self._lock:
             history, repeat = self._templates.get(template), self._statements.get(statement)
         rows, width, basis = predicted, transfer.row_bytes(widths), "statistics"

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 from federation.catalogue import Table
 from federation.sql import tree
-from federation.sql.tree import MIRRORED, Expr, Op, Query, Ref, Select, Source
+from federation.sql.tree import Expr, Op, Query, Ref, Select, Source
 from federation.sql.walk import conjuncts, is_grouped
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import DEFAULT_WIDTH
+from mediator.intervals import read_predicate
 from mediator.planner.bound_cones import constant, nearness
 from mediator.yields.quantiles import share_between
 
@@ -31,7 +32,7 @@ class _ColumnEstimate:
     statistics: ColumnStatistics = _UNKNOWN
 
 
-class SizeEstimator:
+class Sizing:
     """Estimates the rows and the row width of one query."""
 
     def __init__(self, statistics: Callable[[Table], TableStatistics]) -> None:
@@ -106,11 +107,12 @@ class SizeEstimator:
         share = 1.0
         intervals: dict[Ref, tuple[float, float]] = {}
         for part in conjuncts(test):
-            bound = _interval(part)
-            if bound is None:
+            found = read_predicate(part, constant)
+            if found is None or found.op in ("=", "in"):
                 share *= self._single(part)
             else:
-                ref, low, high = bound
+                ref, _, [(start, end)] = found
+                low, high = start.value if start else -math.inf, end.value if end else math.inf
                 old = intervals.get(ref, (low, high))
                 intervals[ref] = max(low, old[0]), min(high, old[1])
         for ref, (low, high) in intervals.items():
@@ -142,17 +144,3 @@ class SizeEstimator:
             return _SHARE if math.isinf(high - low) else _SHARE**2
         share = share_between(quantiles, low, high)
         return max(0.0, share) * (1 - column.statistics.null_fraction)
-
-
-def _interval(test: Expr) -> tuple[Ref, float, float] | None:
-    match test:
-        case Op("between", (Ref() as ref, first, second)):
-            low, high = constant(first), constant(second)
-            return None if low is None or high is None else (ref, low, high)
-        case Op(op, (Ref() as ref, other)) if op in MIRRORED:
-            value = constant(other)
-            if value is not None:
-                return (ref, -math.inf, value) if "<" in op else (ref, value, math.inf)
-        case Op(op, (other, Ref() as ref)) if op in MIRRORED:
-            return _interval(Op(MIRRORED[op], (ref, other)))
-    return None

@@ -32,24 +32,10 @@ def narrowest(table: Table) -> Column:
     return min(table.columns, key=lambda column: (column.derived is not None, column.width))
 
 
-def column_shares(query: Query, width: Width | None = None) -> dict[tuple[TableId, str], float]:
+def shares_by_width(scans: Iterable[Scanned], width: Width) -> dict[tuple[TableId, str], float]:
     """In proportion to width, over every column referred to. The shares add up to 1."""
-    return shares_by_width(columns_of(query).values(), width)
-
-
-def table_shares(query: Query) -> dict[TableId, float]:
-    """In proportion to the number of the query's attributes that each table gives."""
-    shares: dict[TableId, float] = {}
-    for (table, _), share in column_shares(query, lambda table, column: 1).items():
-        shares[table] = shares.get(table, 0.0) + share
-    return shares
-
-
-def shares_by_width(
-    scans: Iterable[Scanned], width: Width | None = None
-) -> dict[tuple[TableId, str], float]:
     widths = {
-        (table.id, column.name): max(1.0, width(table, column) if width else column.width)
+        (table.id, column.name): max(1.0, width(table, column))
         for table, columns in scans
         for column in columns or (narrowest(table),)
     }

@@ -10,9 +10,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 from federation.catalogue import Table
-from federation.sql.tree import MIRRORED, Expr, Literal, Op, Ref
+from federation.sql.tree import Expr, Literal, Op, Ref
 from federation.types import Kind
 from mediator.cache.regions.cells import FINEST, SIDES, Box
+from mediator.intervals import IntervalEnd, read_predicate
 
 #: The text of a literal: its own, or that of another statement of its template.
 Spelling = Callable[[Literal], str]
@@ -25,7 +26,6 @@ _Value = Callable[[Spelling], float]
 _MARGIN = 2**-14
 _MOST_BOXES = 16
 _NUMBERS = ("integer", "decimal", "float")
-_MIRRORED = {**MIRRORED, "=": "="}
 _EVERYWHERE = Box(-math.inf, math.inf, -math.inf, math.inf)
 
 
@@ -64,18 +64,20 @@ class _FootprintReader:
                 if len(branches) == len(test.args):
                     choices.append(branches)
             elif test.op == "between":
+                # One end may be a constant though the other is not.
                 pending += Op(">=", test.args[:2]), Op("<=", test.args[::2])
-            elif test.op in _MIRRORED:
-                left, right = test.args
-                limits += self._limits(left, test.op, right)
-                limits += self._limits(right, _MIRRORED[test.op], left)
+            elif (read := read_predicate(test, _constant)) and read.op != "in":
+                axis = self._axes.get(read.column)
+                for side, end in enumerate(read.intervals[0]):
+                    if end and axis is not None:
+                        limits.append((2 * axis + side, self._edge(end, 1 if side else -1)))
         if not limits and not choices:
             return None
 
         def boxes(spell: Spelling) -> list[Box]:
             ends = list(_EVERYWHERE)
-            for end, value in limits:
-                ends[end] = (min if end % 2 else max)(ends[end], value(spell))
+            for at, value in limits:
+                ends[at] = (min if at % 2 else max)(ends[at], value(spell))
             found = [Box(*ends)]
             for branches in choices:
                 either = [box for branch in branches for box in branch(spell)]
@@ -84,27 +86,20 @@ class _FootprintReader:
 
         return boxes
 
-    def _limits(self, column: Expr, op: str, other: Expr) -> list[tuple[int, _Value]]:
-        """Which ends of a `Box` the comparison sets, and to what."""
-        axis = self._axes.get(column) if isinstance(column, Ref) else None
-        if axis is None or (value := _constant(other)) is None:
-            return []
-        plain = other if self._binary and isinstance(other, Literal) else None
+    def _edge(self, end: IntervalEnd[_Value], outward: int) -> _Value:
+        """A box's edge at this end of an interval, moved outward by any rounding."""
+        plain = end.expr if self._binary and isinstance(end.expr, Literal) else None
 
-        def end(outward: int) -> _Value:
-            def at(spell: Spelling) -> float:
-                edge = value(spell)
-                if not abs(edge) < 720:
-                    return outward * math.inf
-                # A short constant on a cell's edge is the same number in every precision.
-                if plain and edge % SIDES[FINEST] == 0 and len(spell(plain)) < 16:
-                    return edge - _MARGIN if op == "<" else edge
-                return edge + outward * _MARGIN
+        def at(spell: Spelling) -> float:
+            edge = end.value(spell)
+            if not abs(edge) < 720:
+                return outward * math.inf
+            # A short constant on a cell's edge is the same number in every precision.
+            if plain and edge % SIDES[FINEST] == 0 and len(spell(plain)) < 16:
+                return edge - _MARGIN if outward > 0 and not end.closed else edge
+            return edge + outward * _MARGIN
 
-            return at
-
-        ends = {"<": (1,), ">": (-1,), "=": (-1, 1)}[op[0]]
-        return [(2 * axis + (outward > 0), end(outward)) for outward in ends]
+        return at
 
 
 def _constant(expr: Expr) -> _Value | None:

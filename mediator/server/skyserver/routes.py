@@ -15,7 +15,7 @@ from federation.errors import AccessError, BypassYieldError, InputError
 from federation.votable.writer import MEDIA_TYPE, error_document
 from mediator.execution.answer import Answer
 from mediator.formats.stream import ResultStream
-from mediator.server.admission import DOOR, QueryRequest
+from mediator.server.admission import ADMISSION, QueryRequest
 from mediator.server.endpoints import MEDIATOR, Endpoint
 from mediator.server.parameters import read_parameters
 from mediator.server.skyserver.formats import encode_table_csv, encode_table_json
@@ -52,7 +52,7 @@ async def _search(request: web.Request, default_format: str) -> web.StreamRespon
         return encode_table_csv(reply) if format == "csv" else encode_table_json(reply, sql)
 
     headers = {"Content-Type": _MEDIA_TYPES[format]}
-    return await request.app[DOOR].stream(request, QueryRequest(sql, "tsql"), encode, headers)
+    return await request.app[ADMISSION].stream(request, QueryRequest(sql, "tsql"), encode, headers)
 
 
 def _page_error(request: web.Request, error: BypassYieldError) -> web.Response:

@@ -14,7 +14,7 @@ from federation.sql.adql_names import delimited
 from federation.votable import Field
 from federation.votable.writer import error_document
 from mediator.execution.answer import Answer
-from mediator.server.admission import DOOR, QueryRequest
+from mediator.server.admission import ADMISSION, QueryRequest
 from mediator.server.endpoints import MEDIATOR, Endpoint
 from mediator.server.parameters import Parameters, read_parameters
 from mediator.server.tap.results import TapResult, rows_to_ask
@@ -58,7 +58,9 @@ async def search(request: web.Request) -> web.StreamResponse:
         return TapResult(answer, catalogue, maxrec).votable(binary=False, adjust=with_roles)
 
     statement = QueryRequest(adql, "adql", max_rows=rows_to_ask(maxrec))
-    return await request.app[DOOR].stream(request, statement, encode, {"Content-Type": _MEDIA_TYPE})
+    return await request.app[ADMISSION].stream(
+        request, statement, encode, {"Content-Type": _MEDIA_TYPE}
+    )
 
 
 def _degrees(parameters: Parameters, name: str, low: float, high: float) -> float:

@@ -8,7 +8,7 @@ from aiohttp import web
 
 from federation.errors import InputError
 from federation.votable.writer import MEDIA_TYPE, error_document
-from mediator.server.admission import DOOR
+from mediator.server.admission import ADMISSION
 from mediator.server.endpoints import Endpoint
 from mediator.server.parameters import Parameters, read_parameters
 from mediator.server.tap import job_documents as documents
@@ -41,7 +41,7 @@ async def list_jobs(request: web.Request) -> web.Response:
     if (last := parameters.whole("LAST", least=1)) is not None:
         jobs = jobs[::-1][:last]
     url = _url(request)
-    return xml_reply(await request.app[DOOR].chore(lambda: documents.list_document(jobs, url)))
+    return xml_reply(await request.app[ADMISSION].chore(lambda: documents.list_document(jobs, url)))
 
 
 @routes.post("/tap/async")

@@ -27,7 +27,7 @@ from federation.io_context import Cancellation
 from federation.sizes import format_bytes
 from mediator.core import Mediator
 from mediator.server import logs
-from mediator.server.admission import DOOR, AdmissionControl
+from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.endpoints import MEDIATOR
 from mediator.server.parameters import Parameters
 from mediator.server.tap.job_folder import ACTIVE, Job, JobFolder, Phase
@@ -270,7 +270,7 @@ JOBS = web.AppKey("jobs", Jobs)
 
 
 async def keep_jobs(app: web.Application) -> AsyncIterator[None]:
-    app[JOBS] = jobs = Jobs(app[MEDIATOR], app[DOOR])
+    app[JOBS] = jobs = Jobs(app[MEDIATOR], app[ADMISSION])
     await jobs.open()
     yield
     await jobs.close()

@@ -10,7 +10,7 @@ from federation.errors import BypassYieldError, InputError, QueryError
 from federation.votable.writer import MEDIA_TYPE, error_document
 from mediator.execution.answer import Answer
 from mediator.formats import FORMATS
-from mediator.server.admission import DOOR
+from mediator.server.admission import ADMISSION
 from mediator.server.endpoints import MEDIATOR, Endpoint
 from mediator.server.parameters import read_parameters
 from mediator.server.tap.capabilities import availability, capabilities
@@ -36,7 +36,7 @@ def xml_reply(body: bytes) -> web.Response:
 @routes.get("/tap/sync")
 @routes.post("/tap/sync")
 async def sync(request: web.Request) -> web.StreamResponse:
-    admission, mediator = request.app[DOOR], request.app[MEDIATOR]
+    admission, mediator = request.app[ADMISSION], request.app[MEDIATOR]
     parameters = await read_query_parameters(request)
     if parameters.one("REQUEST").lower() == "getcapabilities":
         return await show_capabilities(request)
@@ -71,7 +71,7 @@ async def tables(request: web.Request) -> web.Response:
     if detail not in ("min", "max"):
         raise InputError(f"detail must be min or max, not {detail[:40]!r}")
     tableset = tableset_of(request.app[MEDIATOR].catalogue)
-    admission = request.app[DOOR]
+    admission = request.app[ADMISSION]
     return xml_reply(await admission.chore(lambda: tableset.document(detailed=detail == "max")))
 
 
@@ -79,6 +79,8 @@ async def tables(request: web.Request) -> web.Response:
 async def table(request: web.Request) -> web.Response:
     tableset, name = tableset_of(request.app[MEDIATOR].catalogue), request.match_info["name"]
     try:
-        return xml_reply(await request.app[DOOR].chore(lambda: tableset.table_document(name[:500])))
+        return xml_reply(
+            await request.app[ADMISSION].chore(lambda: tableset.table_document(name[:500]))
+        )
     except QueryError as error:
         raise InputError(error.message, code=error.code, status=404) from None

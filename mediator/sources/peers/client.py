@@ -14,7 +14,6 @@ import json
 import socket
 import ssl
 import tempfile
-import threading
 from collections.abc import Coroutine, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -24,6 +23,7 @@ import aiohttp
 
 from federation.errors import SettingsError
 from federation.io_context import IOContext
+from federation.loop_thread import LoopThread
 from federation.peer_settings import PeerSettings
 from mediator.sources.peers.codec import LONGEST, PeerError, decode, encode
 from mediator.sources.peers.messages import REPLIES, VERSION, Borrow, Message, Question, Reply
@@ -41,6 +41,8 @@ class AbsentError(PeerError):
 
 
 class Client:
+    """Sends messages to peers over HTTP. Any thread may use it."""
+
     def __init__(self, settings: PeerSettings, networks: Networks, spill: Path) -> None:
         self._networks = networks
         self._spill = spill
@@ -53,9 +55,7 @@ class Client:
                 message = f"cannot read PEM certificates from {settings.tls_authority}"
                 raise SettingsError(f"{message}; mend tls_authority under [peers]") from None
         self._session: aiohttp.ClientSession | None = None
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, name="peers", daemon=True)
-        self._thread.start()
+        self._loop = LoopThread("peers")
 
     def exchange(
         self, messages: Mapping[str, Message], seconds: float, context: IOContext
@@ -78,7 +78,7 @@ class Client:
     def transfer(
         self, peer: str, message: Borrow | Question, longer: float, most: float, context: IOContext
     ) -> IO[bytes]:
-        """The whole reply, of `most` bytes at most, within its patience and so much `longer`."""
+        """The whole reply, of up to `most` bytes, within the message's timeout plus `longer`."""
         body = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(self._spill))  # noqa: SIM115
         seconds = message.patience + longer
         try:
@@ -92,20 +92,13 @@ class Client:
         return body
 
     def close(self) -> None:
-        asyncio.run_coroutine_threadsafe(self._shut(), self._loop).result()
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
+        self._loop.close(self._shut)
 
     def _run(self, work: Coroutine[Any, Any, T], context: IOContext) -> T:
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
         try:
-            with context.cancellation.interrupting(future.cancel):
-                return future.result()
+            return self._loop.run(work, context.cancellation)
         except concurrent.futures.CancelledError:
             raise PeerError("the mediator is stopping") from None
-        finally:
-            future.cancel()
 
     async def _post(
         self,
@@ -162,8 +155,6 @@ class Client:
         return socket.socket(*address[:3])
 
     async def _shut(self) -> None:
-        for task in asyncio.all_tasks() - {asyncio.current_task()}:
-            task.cancel()
         if self._session is not None:
             await self._session.close()
 

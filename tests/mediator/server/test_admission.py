@@ -15,7 +15,7 @@ import pytest
 import requests
 
 import bypass_yield
-from mediator.server.admission import DOOR
+from mediator.server.admission import ADMISSION
 from tests.served import (
     BIG_ROWS,
     FAILS_MIDWAY,
@@ -56,7 +56,7 @@ def test_a_client_that_leaves_cancels_its_query_at_the_site(settings, postgres_s
         with begin(running, NAP):
             eventually(lambda: active_at(postgres_server, "nap"))
         eventually(lambda: not active_at(postgres_server, "nap"), 10)
-        eventually(lambda: running.app[DOOR].running == 0)
+        eventually(lambda: running.app[ADMISSION].running == 0)
         assert post_query(running, "SELECT id FROM one").json()["rows"] == [[1]]
 
 
@@ -71,7 +71,7 @@ def test_a_slow_client_holds_the_site_back_and_no_thread(settings, postgres_serv
     with service(settings) as running:
         with begin(running, "SELECT * FROM big") as line:
             response = reply_on(line)
-            (slot,) = running.app[DOOR]._slots
+            (slot,) = running.app[ADMISSION]._slots
 
             def stalled():
                 latest = slot.latest
@@ -84,19 +84,19 @@ def test_a_slow_client_holds_the_site_back_and_no_thread(settings, postgres_serv
         with begin(running, "SELECT * FROM big") as line, reply_on(line):
             assert active_at(postgres_server, "big") == 1
         eventually(lambda: not active_at(postgres_server, "big"), 10)
-        eventually(lambda: running.app[DOOR].running == 0)
+        eventually(lambda: running.app[ADMISSION].running == 0)
 
 
 def test_a_client_that_never_reads_loses_its_place_at_the_deadline(settings):
     with service(settings, timeout=1.5) as running, begin(running, "SELECT * FROM big"):
-        eventually(lambda: running.app[DOOR].running == 1)
-        eventually(lambda: running.app[DOOR].running == 0, 10)
+        eventually(lambda: running.app[ADMISSION].running == 1)
+        eventually(lambda: running.app[ADMISSION].running == 0, 10)
 
 
 def test_a_full_service_says_so_and_stays_healthy(settings):
     limits = {"max_queries": 2, "max_waiting": 1, "max_wait": 1.0}
     with service(settings, **limits) as running, ExitStack() as clients:
-        admission = running.app[DOOR]
+        admission = running.app[ADMISSION]
         first, _ = (clients.enter_context(begin(running, NAP)) for _ in range(2))
         eventually(lambda: admission.running == 2)
         patient = clients.enter_context(begin(running, "SELECT 1"))

@@ -10,8 +10,9 @@ from federation.errors import CacheError
 from federation.settings import POLICIES
 from federation.sql.tree import LOADED, Call, Item, Ref, Scan, Select
 from mediator.objects import Cell, Extent, ObjectId
-from mediator.yields.shares import column_shares, table_shares
+from mediator.yields.shares import columns_of, shares_by_width
 from tests.mediator.cache.advice.bench import BIGINT, DOUBLE, REAL, Bench, select, table, whole
+from traces.runs import Access, Share
 
 T = table("T", "abcd")
 U = table("U", {"x": DOUBLE, "y": REAL})
@@ -39,8 +40,10 @@ def test_the_papers_split():
     photo = table("PhotoObj", {"objID": BIGINT, "ra": DOUBLE, "dec": DOUBLE})
     spec = table("SpecObj", {"objID": BIGINT, "z": REAL, "zConf": REAL})
     query = select((photo, ["objID", "ra", "dec"]), (spec, ["objID", "z", "zConf"]))
-    assert column_shares(query)[photo.id, "objID"] == 8 / 40
-    assert table_shares(query) == pytest.approx({photo.id: 0.5, spec.id: 0.5})
+    shares = shares_by_width(columns_of(query).values(), lambda _, column: column.width)
+    assert shares[photo.id, "objID"] == 8 / 40
+    access = Access(photo.site, tuple(Share(*name, share) for name, share in shares.items()))
+    assert access.table_shares() == pytest.approx({photo.id: 0.5, spec.id: 0.5})
     # 8/40 of 40,000 bytes pays for a column of 8,000 exactly.
     for measured, loaded in ((39_990, False), (40_000, True)):
         bench = Bench("online-by", 10**6, {photo: 1000, spec: 10**4})
