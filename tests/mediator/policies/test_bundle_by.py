@@ -74,7 +74,7 @@ def test_an_adversary_who_leaves_each_column_once_it_is_bought(share, capacity):
         sequence += round(share * 8000)
         if bench.run(select((WIDE, [name])), round(share * 8000)).loads:
             name = next(names, None)
-        assert bench.total <= (2 + object_classes.MOST) * sequence
+        assert bench.total <= (2 + object_classes.MOST_SHORTFALL) * sequence
     assert bench.fetch
 
 

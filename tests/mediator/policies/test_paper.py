@@ -76,7 +76,7 @@ def test_an_episode_ends_when_its_rate_halves_and_older_ones_count_for_less():
         idle(bench, 5)
     (_, _, total, best, *earlier), _ = bench.adviser.state()["learnt"]["histories"].values()
     assert (total, best, earlier) == (16_000, 1, [1] * 8)
-    assert rate_profile._History(0, 0, 0, 7, (0, -7)).rate() == 3
+    assert rate_profile._Episodes(0, 0, 0, 7, (0, -7)).rate() == 3
 
 
 @pytest.mark.parametrize(
