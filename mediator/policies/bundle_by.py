@@ -21,7 +21,7 @@ from random import Random
 from typing import Any, NamedTuple
 
 from mediator.policies.contents import Contents
-from mediator.policies.heat import DecayedDemand
+from mediator.policies.demand import DecayedDemand
 from mediator.policies.object_classes import ObjectClass
 from mediator.policies.protocol import Need, Part, Request
 
@@ -58,7 +58,7 @@ class BundleBY:
         self._demand.add(request.parts, cost)
 
     def wanted(self, request: Request, cost: float) -> list[Need]:
-        group = copy(self._classes.get(request.market) or ObjectClass())
+        group = copy(self._classes.get(request.object_class) or ObjectClass())
         group.advance(self._contents.time)
         group.sequence += cost
         wanted = []
@@ -113,8 +113,8 @@ class BundleBY:
             )
 
     def _class_of(self, request: Request) -> ObjectClass:
-        if (group := self._classes.get(request.market)) is None:
-            group = self._classes[request.market] = ObjectClass()
+        if (group := self._classes.get(request.object_class)) is None:
+            group = self._classes[request.object_class] = ObjectClass()
         group.advance(self._contents.time)
         group.prune()
         return group

@@ -38,7 +38,7 @@ class Request(NamedTuple):
     #: Each with its share of the yield.
     parts: Sequence[tuple[Part, float]]
     #: Names a sort of object, such as one table's cells, whose loads are likely to fare alike.
-    market: str = ""
+    object_class: str = ""
     #: Whether each part is a bundle of its own, which saves its share without the others.
     divisible: bool = False
 

@@ -11,7 +11,7 @@ from mediator.cache.advice.demands import Demand, QueryShape
 from mediator.cache.advice.inventory import Inventory
 from mediator.cache.advice.pieces import Piece, Reading
 from mediator.cache.advice.prices import Prices
-from mediator.cache.regions.placements import Member
+from mediator.cache.regions.placements import PlacedScan
 from mediator.objects import ALL_COLUMNS, Anchor, Extent, ObjectId
 from mediator.policies.protocol import Request
 from mediator.yields.shares import narrowest
@@ -123,7 +123,7 @@ class Bundles:
                 # Only all the cells together save anything, so they share as columns do: by size.
                 scale = coverer.width / width / sum([piece.part.fetch for piece, _ in cover])
                 parts += [(piece.part, piece.part.fetch * scale) for piece, _ in cover]
-        bundle = Bundle(pieces, Request(parts, covers[0][0].market, divisible))
+        bundle = Bundle(pieces, Request(parts, covers[0][0].object_class, divisible))
         if self._splittable:
             bundle.cover, bundle.rows = covers[0][1], rows
         return bundle
@@ -147,7 +147,7 @@ class Bundles:
             self._splittable = self._shape.splittable and members[0] in lacking
         self._rest = self._whole([alias for alias in self._shape.scans if alias not in placed])
 
-    def _coverer(self, sky: Table, members: Sequence[Member]) -> Coverer:
+    def _coverer(self, sky: Table, members: Sequence[PlacedScan]) -> Coverer:
         groups: dict[tuple[TableId, Anchor | None], list[str]] = {}
         for alias, anchor in members:
             groups.setdefault((self._shape.scans[alias][0].id, anchor), []).append(alias)

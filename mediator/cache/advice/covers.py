@@ -47,7 +47,7 @@ class Coverer:
     ) -> None:
         self.sky = sky
         self.readings = readings
-        self.market = str(sky.table.id)
+        self.object_class = str(sky.table.id)
         self._density = sky.density(None)
         self._followers = [
             (r.prices.density(r.layer.anchor), prices.fanout(r.layer.table, r.layer.anchor))

@@ -13,7 +13,7 @@ from federation.sql.tree import Literal, Query, Ref, Scan, Select
 from federation.sql.walk import is_grouped, padded
 from mediator.cache.regions.cells import Box
 from mediator.cache.regions.footprints import Footprint, Spelling, as_written
-from mediator.cache.regions.placements import Member, placements
+from mediator.cache.regions.placements import PlacedScan, placements
 from mediator.planner import can_split_rows
 from mediator.yields.shares import Scanned, columns_of
 
@@ -26,7 +26,7 @@ class QueryShape:
 
     scans: Mapping[str, Scanned]
     #: Each sky table that a footprint bounds, with the scans that read its cells.
-    placed: tuple[tuple[Table, tuple[Member, ...]], ...]
+    placed: tuple[tuple[Table, tuple[PlacedScan, ...]], ...]
     #: Whether cached cells can answer for their rows, and the site for the others.
     splittable: bool
     #: Whether it groups rows or drops repeats, so that a part may yield as much as the whole.

@@ -21,7 +21,7 @@ from mediator.cache.regions.footprints import Footprint, footprint
 from mediator.objects import Anchor
 
 
-class Member(NamedTuple):
+class PlacedScan(NamedTuple):
     alias: str
     #: None for a scan of the sky table itself.
     anchor: Anchor | None
@@ -33,7 +33,7 @@ class Placement:
 
     table: Table
     footprint: Footprint
-    members: list[Member] = field(default_factory=list)
+    members: list[PlacedScan] = field(default_factory=list)
 
 
 def placements(query: Query) -> list[Placement]:
@@ -49,7 +49,7 @@ def placements(query: Query) -> list[Placement]:
                         keys[Ref(leaf.alias, item.name)] = keys[item.expr]
             elif isinstance(leaf, Scan):
                 if boxes := footprint(tests, leaf.alias, leaf.table):
-                    found.append(Placement(leaf.table, boxes, [Member(leaf.alias, None)]))
+                    found.append(Placement(leaf.table, boxes, [PlacedScan(leaf.alias, None)]))
                     if len(leaf.table.key) == 1:
                         keys[Ref(leaf.alias, leaf.table.key[0])] = found[-1]
                 else:
@@ -79,7 +79,7 @@ def _follow(scan: Scan, tests: list[Expr], keys: dict[Ref, Placement]) -> bool:
                 sky = placement.table
                 itself = scan.table.id == sky.id and own.name == sky.key[0]
                 anchor = None if itself else Anchor(sky.id.name, sky.key[0], own.name)
-                placement.members.append(Member(scan.alias, anchor))
+                placement.members.append(PlacedScan(scan.alias, anchor))
                 keys[own] = placement
                 return True
     return False

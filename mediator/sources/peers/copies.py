@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from mediator.policies.contents import Contents
-from mediator.policies.heat import HALF_LIFE
+from mediator.policies.demand import HALF_LIFE
 
 #: Each search also asks who has the originals of so many copies.
 _REVIEWED = 2

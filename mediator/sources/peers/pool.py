@@ -36,7 +36,7 @@ from mediator.sources.peers.messages import Ruling, State
 from mediator.sources.peers.rents import Rents
 from mediator.sources.peers.requests import alone, without
 
-#: The market of what peers cause, which must not colour the forecasts for this mediator's loads.
+#: The object class of what peers cause, which must not affect the forecasts for our own loads.
 _PEERS = "peers"
 #: Objects are bought alone if borrowing the rest of their bundle costs under this share of a yield.
 _CHEAP = 0.5
@@ -250,7 +250,7 @@ class PooledPolicy:
             if need.key in findings.sources:
                 self.rents.spend(need.key)
             elif news:
-                self._policy.correct(alone(need, request.market), news * need.fetch, False)
+                self._policy.correct(alone(need, request.object_class), news * need.fetch, False)
 
     def _shown(self, request: Request, route: AccessPath) -> tuple[Request, dict[str, Replica]]:
         """What the policy is to see, and the lenders of what it sees at a peer's price."""

@@ -8,8 +8,8 @@ from mediator.policies.protocol import Need, Part, Request
 from mediator.sources.peers.access_paths import Replica
 
 
-def alone(need: Need, market: str) -> Request:
-    return Request([(Part([need._replace(share=1.0)]), 1.0)], market)
+def alone(need: Need, object_class: str) -> Request:
+    return Request([(Part([need._replace(share=1.0)]), 1.0)], object_class)
 
 
 def without(request: Request, apart: Set[str], lent: Mapping[str, Replica]) -> Request:

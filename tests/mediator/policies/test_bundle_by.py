@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mediator.policies import heat, object_classes
+from mediator.policies import demand, object_classes
 from tests.mediator.cache.advice.bench import Bench, select, table, whole
 
 T = table("T", "abcd")
@@ -88,10 +88,10 @@ def test_the_worst_case_on_any_trace(random, capacity):
     assert run("bundle-by", capacity, trace).total <= 4 * sum(measured for _, measured in trace)
 
 
-def test_metadata_is_bounded_and_heat_never_overflows(monkeypatch):
+def test_metadata_is_bounded_and_demand_never_overflows(monkeypatch):
     monkeypatch.setattr(object_classes, "REMEMBERED", 20)
-    monkeypatch.setattr(heat, "REMEMBERED", 20)
-    monkeypatch.setattr(heat, "HALF_LIFE", 0.25)
+    monkeypatch.setattr(demand, "REMEMBERED", 20)
+    monkeypatch.setattr(demand, "HALF_LIFE", 0.25)
     learnt = run("bundle-by", 1e6, [([name], 40) for name in NAMES]).adviser.state()["learnt"]
     market = learnt["markets"][""]
     assert 0 < max(len(market["missed"]), len(market["paid"]), len(learnt["heat"])) <= 21
