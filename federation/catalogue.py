@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from federation.errors import QueryError, did_you_mean
 from federation.types import DEFAULT_WIDTH, ColumnType
-
-if TYPE_CHECKING:
-    from federation.sql.tree import Expr
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True)
 class Column:
+    """A column of a table, or of a function's result."""
+
     name: str
     type: ColumnType
     nullable: bool = True
     unit: str = ""
     ucd: str = ""
     description: str = ""
-    #: For a derived column, what the site computes on load, over the source `tree.LOADED`.
-    derived: Expr | None = None
+    #: For a derived column, the `tree.Expr` over `tree.LOADED` that the site computes on load.
+    derived: Hashable | None = None
 
     @property
     def width(self) -> int:
@@ -140,7 +139,7 @@ def matching(name: str, items: Iterable[T], name_of: Callable[[T], str]) -> list
 class Catalogue:
     """Every site's tables and functions.
 
-    `kinds` gives each site's kind (`sqlite`, `postgresql`, `mysql`, `tap`, `skyserver`).
+    `kinds` gives each site's kind, by its name in `kinds.KINDS`.
     `open_site` is for logs whose site cannot be asked: any unknown function is taken to be that
     site's, and a qualifier that names no site (`BestDR7..Star`) is ignored.
     """

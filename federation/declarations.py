@@ -1,4 +1,4 @@
-"""What the settings say of a site's tables and functions, laid over what the site reports."""
+"""Applies the settings' keys, sky columns and cones to the catalogue that a site reports."""
 
 from __future__ import annotations
 

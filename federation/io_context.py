@@ -1,4 +1,4 @@
-"""One visit to a site: the bytes it moves, and the means to stop it."""
+"""The I/O context of a request to a site: the bytes that it moves, and its cancellation."""
 
 from __future__ import annotations
 
@@ -64,7 +64,7 @@ class Cancellation:
 
 @dataclass(slots=True)
 class IOContext:
-    """A site adds to `bytes` all that crosses the wire, both ways, at once and on failure too."""
+    """Counts a request's bytes both ways, as they move and on failure too, and can cancel it."""
 
     cancellation: Cancellation = field(default_factory=Cancellation)
     bytes: int = 0

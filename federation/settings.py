@@ -70,6 +70,8 @@ class TableSettings:
 
 @dataclass(frozen=True, slots=True)
 class SiteSettings:
+    """One `[sites.NAME]` section."""
+
     name: str
     #: May hold a password. The path of a SQLite file is absolute.
     url: str = field(repr=False)
@@ -122,6 +124,8 @@ class CubeSettings:
 
 @dataclass(frozen=True, slots=True)
 class Settings:
+    """All that `federation.toml` says."""
+
     sites: Mapping[str, SiteSettings]
     cache: CacheSettings = field(default_factory=CacheSettings)
     service: ServiceSettings = field(default_factory=ServiceSettings)

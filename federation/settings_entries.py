@@ -14,7 +14,7 @@ from federation.errors import InputError, SettingsError, did_you_mean
 from federation.sizes import Size, parse_size
 
 T = TypeVar("T")
-Readers = Mapping[str, Callable[["Entry"], Any]]
+Readers = Mapping[str, Callable[["TomlEntry"], Any]]
 
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)\}")
 _DURATION = re.compile(r"(\d+\.?\d*|\.\d+)\s*([a-z]*)\s*")
@@ -28,7 +28,7 @@ _SECONDS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class TomlEntry:
     """A value and its place in the file."""
 
     file: Path
@@ -38,14 +38,14 @@ class Entry:
     def error(self, problem: str) -> SettingsError:
         return SettingsError(f"{self.file}: {'.'.join(self.keys) or 'the file'} {problem}")
 
-    def children(self) -> dict[str, Entry]:
+    def children(self) -> dict[str, TomlEntry]:
         if not isinstance(self.value, dict):
             raise self.error(f"must be a section; write [{'.'.join(self.keys)}] above its keys")
-        children: dict[str, Entry] = {}
+        children: dict[str, TomlEntry] = {}
         for key, value in self.value.items():
             if key.lower() in map(str.lower, children):
                 raise self.error(f"has {key} twice, in different letter case; remove one")
-            children[key] = Entry(self.file, (*self.keys, key), value)
+            children[key] = TomlEntry(self.file, (*self.keys, key), value)
         return children
 
     def fields(self, readers: Readers, required: Sequence[str] = ()) -> dict[str, Any]:
@@ -89,7 +89,7 @@ class Entry:
             return tuple(replace(self, value=item).text() for item in self.value)
         return tuple(name.strip() for name in self.text().split(",") if name.strip())
 
-    def items(self) -> list[Entry]:
+    def items(self) -> list[TomlEntry]:
         """Those of a list, or the one value."""
         values = self.value if isinstance(self.value, list) else [self.value]
         return [replace(self, value=value) for value in values]
@@ -115,12 +115,12 @@ class Entry:
         return sum(float(amount) * _SECONDS[unit] for amount, unit in parts)
 
 
-def each(read: Callable[[Entry], T]) -> Callable[[Entry], dict[str, T]]:
+def each(read: Callable[[TomlEntry], T]) -> Callable[[TomlEntry], dict[str, T]]:
     return lambda entry: {name: read(child) for name, child in entry.children().items()}
 
 
-def choice(choices: Sequence[str]) -> Callable[[Entry], str]:
-    def read(entry: Entry) -> str:
+def choice(choices: Sequence[str]) -> Callable[[TomlEntry], str]:
+    def read(entry: TomlEntry) -> str:
         written = entry.text().lower().replace("_", "-")
         if written not in choices:
             hint = did_you_mean(written, choices)
@@ -130,8 +130,8 @@ def choice(choices: Sequence[str]) -> Callable[[Entry], str]:
     return read
 
 
-def number_that_is(wanted: str, fits: Callable[[float], bool]) -> Callable[[Entry], float]:
-    def read(entry: Entry) -> float:
+def number_that_is(wanted: str, fits: Callable[[float], bool]) -> Callable[[TomlEntry], float]:
+    def read(entry: TomlEntry) -> float:
         try:
             number = float(entry.scalar())
         except (ValueError, SettingsError) as error:
@@ -145,32 +145,32 @@ def number_that_is(wanted: str, fits: Callable[[float], bool]) -> Callable[[Entr
     return read
 
 
-def whole_from(least: int) -> Callable[[Entry], int]:
+def whole_from(least: int) -> Callable[[TomlEntry], int]:
     read = number_that_is(
         f"a whole number, {least} or more", lambda n: n >= least and n.is_integer()
     )
 
-    def whole(entry: Entry) -> int:
+    def whole(entry: TomlEntry) -> int:
         number = read(entry)
         return entry.value if isinstance(entry.value, int) else int(number)
 
     return whole
 
 
-def timeout(entry: Entry) -> float:
+def timeout(entry: TomlEntry) -> float:
     if not (seconds := entry.duration()):
         raise entry.error("must be longer than 0 seconds")
     return seconds
 
 
-def memory(entry: Entry) -> int:
+def memory(entry: TomlEntry) -> int:
     size = entry.size()
     if size.percent or size.amount < 1:
         raise entry.error('must be a number of bytes, such as "2GB"')
     return int(size.amount)
 
 
-def flag(entry: Entry) -> bool:
+def flag(entry: TomlEntry) -> bool:
     if not isinstance(entry.value, bool):
         raise entry.error("must be true or false, without quotes")
     return entry.value

@@ -1,6 +1,6 @@
 """Reads `federation.toml`.
 
-Each section is a table from key to reader, and a reader takes an `Entry`. To add a key, add the
+Each section is a table from key to reader, and a reader takes an `TomlEntry`. To add a key, add the
 field to its dataclass in `settings` and a line to the table here. No message shows a secret.
 """
 
@@ -32,8 +32,8 @@ from federation.settings import (
     TableSettings,
 )
 from federation.settings_entries import (
-    Entry,
     Readers,
+    TomlEntry,
     choice,
     each,
     flag,
@@ -61,11 +61,11 @@ def load_settings(path: Path | str) -> Settings:
         raise SettingsError(f"{file} is not valid TOML: {error}; {mend}") from None
     for note in text.notes.values():
         logging.getLogger(__name__).warning(note)
-    found = Entry(file, (), document).fields(_SECTIONS)
+    found = TomlEntry(file, (), document).fields(_SECTIONS)
     if not found.get("sites"):
         raise SettingsError(f'{file} names no site; add [sites.NAME] with url = "sqlite:///a.db"')
-    found.setdefault("cache", _cache(Entry(file, ("cache",), {})))
-    found.setdefault("service", _service(Entry(file, ("service",), {})))
+    found.setdefault("cache", _cache(TomlEntry(file, ("cache",), {})))
+    found.setdefault("service", _service(TomlEntry(file, ("service",), {})))
     return Settings(**found)
 
 
@@ -80,7 +80,7 @@ def _toml_mend(written: str, error: tomllib.TOMLDecodeError) -> str:
     return "text goes in straight quotes, and in single ones if it holds a backslash"
 
 
-def _sky(entry: Entry) -> tuple[str, str]:
+def _sky(entry: TomlEntry) -> tuple[str, str]:
     names = entry.names()
     if len(names) != 2 or names[0].lower() == names[1].lower():
         raise entry.error('must name two columns, such as ["ra", "dec"]')
@@ -98,7 +98,7 @@ def _escape_in_url(found: re.Match[str], value: str) -> str:
     return quote(value, safe="") if "?" in rest and rest.endswith("=") else value
 
 
-def read_url(entry: Entry) -> str:
+def read_url(entry: TomlEntry) -> str:
     url = entry.text(_escape_in_url)
     found = re.fullmatch(r"([A-Za-z][\w+.-]*)://(.*)", url, re.DOTALL)
     if found is None:
@@ -115,22 +115,22 @@ def read_url(entry: Entry) -> str:
     return f"{scheme}:///{entry.resolve(file)}{mark}{options}"
 
 
-def _cache(entry: Entry) -> CacheSettings:
+def _cache(entry: TomlEntry) -> CacheSettings:
     default = entry.resolve(str(CacheSettings().path))
     return CacheSettings(**{"path": default, **entry.fields(_CACHE)})
 
 
-def _service(entry: Entry) -> ServiceSettings:
+def _service(entry: TomlEntry) -> ServiceSettings:
     token = os.environ.get(ADMIN_TOKEN_VARIABLE, "").strip() or None
     return ServiceSettings(**{"admin_token": token, **entry.fields(_SERVICE)})
 
 
-def _cone(entry: Entry) -> Cone:
+def _cone(entry: TomlEntry) -> Cone:
     found = entry.fields(_CONE, required=("table", "unit"))
     return Cone(found["table"], _DEGREES[found["unit"]])
 
 
-def _site(entry: Entry) -> SiteSettings:
+def _site(entry: TomlEntry) -> SiteSettings:
     name = entry.keys[-1]
     if name == "url" and isinstance(entry.value, str):
         raise entry.error("belongs to no site; write [sites.NAME] above it")
@@ -142,19 +142,19 @@ def _site(entry: Entry) -> SiteSettings:
     return replace(site, functions=(*site.functions, *implied))
 
 
-def _clauses(entry: Entry) -> tuple[str, ...]:
+def _clauses(entry: TomlEntry) -> tuple[str, ...]:
     """Pieces of SQL, whose commas are their own."""
     return entry.names() if isinstance(entry.value, list) else (entry.text(),)
 
 
-def _levels(entry: Entry) -> tuple[str, ...]:
+def _levels(entry: TomlEntry) -> tuple[str, ...]:
     levels = _clauses(entry) if "(" in str(entry.value) else entry.names()
     if not levels:
         raise entry.error('must name its levels, coarse to fine, such as ["year", "month"]')
     return levels
 
 
-def _cube(entry: Entry) -> CubeSettings:
+def _cube(entry: TomlEntry) -> CubeSettings:
     name = entry.keys[-1]
     if not isinstance(entry.value, dict):
         raise entry.error("belongs to no cube; write [cubes.NAME] above it")
@@ -166,20 +166,20 @@ def _cube(entry: Entry) -> CubeSettings:
     return CubeSettings(name=name, **found)
 
 
-def _peer_url(entry: Entry) -> str:
+def _peer_url(entry: TomlEntry) -> str:
     if (url := peer_url(entry.text())) is None:
         raise entry.error("must be a mediator's URL, such as http://cache2.example.org:8080")
     return url
 
 
-def _network(entry: Entry) -> str:
+def _network(entry: TomlEntry) -> str:
     try:
         return str(ipaddress.ip_network(entry.text(), strict=False))
     except ValueError:
         raise entry.error('must list networks, such as ["192.0.2.0/24"]') from None
 
 
-def _peers(entry: Entry) -> PeerSettings:
+def _peers(entry: TomlEntry) -> PeerSettings:
     found = entry.fields(_PEERS, required=("token",))
     if not (found["token"].isascii() and found["token"].isprintable()):
         raise entry.error("has a token that no HTTP header can carry; use plain ASCII")
@@ -190,8 +190,8 @@ def _peers(entry: Entry) -> PeerSettings:
 
 
 _CACHE: Readers = {
-    "path": Entry.path,
-    "size": Entry.size,
+    "path": TomlEntry.path,
+    "size": TomlEntry.size,
     "policy": choice(POLICIES),
     "granularity": choice(GRANULARITIES),
     "seed": whole_from(0),
@@ -199,60 +199,60 @@ _CACHE: Readers = {
     "episode_idle": whole_from(1),
 }
 _SERVICE: Readers = {
-    "admin_token": Entry.text,
+    "admin_token": TomlEntry.text,
     "timeout": timeout,
     "memory": memory,
-    "query_log": Entry.path,
-    "query_tokens": Entry.names,
-    "hosts": Entry.names,
-    "tls_certificate": Entry.path,
-    "tls_key": Entry.path,
+    "query_log": TomlEntry.path,
+    "query_tokens": TomlEntry.names,
+    "hosts": TomlEntry.names,
+    "tls_certificate": TomlEntry.path,
+    "tls_key": TomlEntry.path,
     "max_statement": memory,
     "max_upload": memory,
     "max_queries": whole_from(1),
     "max_waiting": whole_from(0),
     "max_wait": timeout,
-    "grace": Entry.duration,
+    "grace": TomlEntry.duration,
     "max_jobs": whole_from(1),
     "job_space": memory,
     "job_lifetime": timeout,
 }
-_TABLE: Readers = {"key": Entry.names, "sky": _sky, "rows": whole_from(0)}
-_CONE: Readers = {"table": Entry.text, "unit": choice(tuple(_DEGREES))}
+_TABLE: Readers = {"key": TomlEntry.names, "sky": _sky, "rows": whole_from(0)}
+_CONE: Readers = {"table": TomlEntry.text, "unit": choice(tuple(_DEGREES))}
 _SITE: Readers = {
     "url": read_url,
     "cost_per_byte": number_that_is("a number above 0", lambda n: n > 0),
-    "functions": Entry.names,
+    "functions": TomlEntry.names,
     "cones": each(_cone),
     "tables": each(lambda entry: TableSettings(**entry.fields(_TABLE))),
-    "schemas": Entry.names,
+    "schemas": TomlEntry.names,
     "max_connections": whole_from(1),
-    "ttl": Entry.duration,
-    "version_query": Entry.text,
-    "version_interval": Entry.duration,
+    "ttl": TomlEntry.duration,
+    "version_query": TomlEntry.text,
+    "version_interval": TomlEntry.duration,
     "row_limit": whole_from(2),
     "queries_per_minute": whole_from(1),
-    "sync_timeout": Entry.duration,
+    "sync_timeout": TomlEntry.duration,
     "mirrors": lambda entry: tuple(map(read_url, entry.items())),
-    "identity": Entry.text,
-    "release": Entry.scalar,
+    "identity": TomlEntry.text,
+    "release": TomlEntry.scalar,
 }
 _CUBE: Readers = {
-    "table": Entry.text,
+    "table": TomlEntry.text,
     "dimensions": each(_levels),
-    "measures": Entry.names,
+    "measures": TomlEntry.names,
     "joins": _clauses,
-    "version": Entry.text,
+    "version": TomlEntry.text,
     "rewriting": choice(REWRITINGS),
     "policy": choice(CUBE_POLICIES),
-    "size": Entry.size,
+    "size": TomlEntry.size,
     "bytes_per_second": memory,
     "prefetch": flag,
 }
 _LINK_COST = number_that_is("a number, 0 or more", lambda n: n >= 0)
 _PEERS: Readers = {
     "urls": lambda entry: tuple(map(_peer_url, entry.items())),
-    "token": Entry.text,
+    "token": TomlEntry.text,
     "url": _peer_url,
     "networks": lambda entry: tuple(map(_network, entry.items())),
     "cost_per_byte": _LINK_COST,
@@ -269,7 +269,7 @@ _PEERS: Readers = {
     "broker": _peer_url,
     "caching": choice(CACHINGS),
     "voluntary": flag,
-    "tls_authority": Entry.path,
+    "tls_authority": TomlEntry.path,
 }
 _SECTIONS: Readers = {
     "cache": _cache,

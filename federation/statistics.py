@@ -20,6 +20,8 @@ class ColumnStatistics:
 
 @dataclass(frozen=True, slots=True)
 class TableStatistics:
+    """A table's row count, and the statistics of some of its columns."""
+
     #: None where it is unknown. Such a table is never cached whole.
     rows: int | None
     columns: Mapping[str, ColumnStatistics] = field(default_factory=dict)

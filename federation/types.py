@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -17,6 +18,8 @@ _DECIMAL_TEXT = {b"bypass_yield.type": b"decimal"}
 
 
 class Kind(StrEnum):
+    """The broad class of a column's type."""
+
     BOOLEAN = "boolean"
     INTEGER = "integer"
     FLOAT = "float"
@@ -86,8 +89,11 @@ class ColumnType:
 #: A result column of SQLite's in which each value has its own type.
 ANY = ColumnType(Kind.OTHER, "mixed")
 
-_MEMBERS = {"integer": pa.int64(), "real": pa.float64(), "text": pa.string(), "blob": pa.binary()}
-_ANY_ARROW = pa.sparse_union([pa.field(*member) for member in _MEMBERS.items()])
+#: SQLite's types of value, as Python and Arrow have them.
+STORAGE_CLASSES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bytes: pa.binary()}
+_MEMBERS = ["integer", "real", "text", "blob"]
+_CODES = {type(None): 0, **{kind: code for code, kind in enumerate(STORAGE_CLASSES)}}
+_ANY_ARROW = pa.sparse_union(list(map(pa.field, _MEMBERS, STORAGE_CLASSES.values())))
 _PLAIN_ARROW = {
     Kind.BOOLEAN: pa.bool_(),
     Kind.BINARY: pa.binary(),
@@ -125,3 +131,13 @@ def type_of_field(field: pa.Field) -> ColumnType:
 def empty_batch(schema: pa.Schema) -> pa.RecordBatch:
     """Arrow's own ways to make one fail on a column of mixed types."""
     return pa.RecordBatch.from_arrays([pa.nulls(0, type) for type in schema.types], schema=schema)
+
+
+def as_mixed(values: Sequence[object]) -> pa.Array:
+    """Python's values as an array of the type `ANY`."""
+    codes = pa.array([_CODES[type(value)] for value in values], pa.int8())
+    members = [
+        pa.array([value if type(value) is kind else None for value in values], arrow)
+        for kind, arrow in STORAGE_CLASSES.items()
+    ]
+    return pa.UnionArray.from_sparse(codes, members, _MEMBERS)

@@ -13,7 +13,7 @@ from federation.errors import InputError
 Mode = Literal["create", "replace", "append"]
 
 
-class RepeatedKeyError(InputError):
+class DuplicateKeyError(InputError):
     """Two rows have the same key."""
 
 

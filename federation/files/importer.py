@@ -13,7 +13,7 @@ import pyarrow as pa
 from federation.catalogue import matching
 from federation.errors import InputError, did_you_mean
 from federation.files.delimited import DelimitedFile
-from federation.files.destination import Mode, NewTable, RepeatedKeyError
+from federation.files.destination import DuplicateKeyError, Mode, NewTable
 from federation.files.records import Damage, Row
 from federation.files.text import TextFile
 from federation.files.writer import find_table, open_destination, write_into
@@ -57,7 +57,7 @@ def import_file(
             schema = pa.schema(types)
             new = NewTable(table, schema, keys)
             write_into(destination, new, source.batches(schema, keys), mode)
-    except RepeatedKeyError as error:
+    except DuplicateKeyError as error:
         raise source.repeat(schema, keys) or error from None
     return Imported(source.rows, schema, tuple(source.file.text.notes.values()))
 
@@ -166,7 +166,7 @@ class _Source:
             values = zip(*(column.to_pylist() for column in batch.columns), strict=True)
             for line, value in zip(lines, values, strict=True):
                 if seen.setdefault(value, line) != line:
-                    return RepeatedKeyError(
+                    return DuplicateKeyError(
                         f"{self.path}: the key {', '.join(keys)} repeats: lines {seen[value]} and"
                         f" {line} both have {', '.join(map(str, value))}; choose another or none"
                     )

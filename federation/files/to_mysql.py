@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pymysql
 
 from federation.errors import InputError
-from federation.files.destination import NewTable, RepeatedKeyError, listed, python_rows, quoted
+from federation.files.destination import DuplicateKeyError, NewTable, listed, python_rows, quoted
 
 _TYPES = {
     pa.bool_(): "BOOLEAN",
@@ -41,7 +41,7 @@ def open_mysql(connection: Any, label: str) -> Iterator[MysqlDestination]:
         yield destination
     except pymysql.MySQLError as error:
         repeated = error.args[0] == _DUPLICATE_ENTRY
-        raise (RepeatedKeyError if repeated else InputError)(
+        raise (DuplicateKeyError if repeated else InputError)(
             f"cannot write to {label}: {error.args[-1]}"
         ) from None
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from federation.errors import InputError
-from federation.files.destination import NewTable, RepeatedKeyError, listed, quoted
+from federation.files.destination import DuplicateKeyError, NewTable, listed, quoted
 
 _TYPES = {
     pa.bool_(): "boolean",
@@ -51,7 +51,7 @@ def open_postgresql(connection: Any, label: str) -> Iterator[PostgresDestination
     except psycopg.Error as error:
         repeated = isinstance(error, psycopg.errors.UniqueViolation)
         cause = " ".join(str(error).split("\nHINT")[0].split())
-        raise (RepeatedKeyError if repeated else InputError)(
+        raise (DuplicateKeyError if repeated else InputError)(
             f"cannot write to {label}: {cause}"
         ) from None
 

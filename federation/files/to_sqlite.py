@@ -11,7 +11,7 @@ import pyarrow as pa
 import sqlite_utils
 
 from federation.errors import InputError
-from federation.files.destination import NewTable, RepeatedKeyError, listed, python_rows, quoted
+from federation.files.destination import DuplicateKeyError, NewTable, listed, python_rows, quoted
 from federation.types import DIGITS
 
 
@@ -24,7 +24,7 @@ def open_sqlite(path: Path) -> Iterator[SqliteDestination]:
             yield SqliteDestination(connection)
     except (sqlite3.Error, OSError) as error:
         repeated = "UNIQUE constraint" in str(error)
-        raise (RepeatedKeyError if repeated else InputError)(
+        raise (DuplicateKeyError if repeated else InputError)(
             f"cannot write to {path}: {error}"
         ) from None
     finally:

@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from federation.errors import InputError, SiteError
 from federation.files.destination import Destination, Mode, NewTable
-from federation.sites.urls import kind_of, sqlalchemy_url
+from federation.kinds import kind_of
+from federation.sites.urls import sqlalchemy_url
 
 
 def write_table(
@@ -79,7 +80,7 @@ def open_destination(site: Path | str) -> Iterator[Destination]:
         # Each driver has its own errors, and raw connections are not wrapped in SQLAlchemy's.
         cause = " ".join(str(getattr(error, "orig", error)).split())
         raise SiteError(f"cannot reach {label}: {cause}") from None
-    opener = open_postgresql if kind_of(str(site)) == "postgresql" else open_mysql
+    opener = open_postgresql if kind_of(str(site)).name == "postgresql" else open_mysql
     with closing(pooled), opener(pooled.driver_connection, label) as server:
         yield server
 
@@ -87,7 +88,7 @@ def open_destination(site: Path | str) -> Iterator[Destination]:
 def sqlite_path(site: Path | str) -> Path | None:
     """The file that a path or a SQLite URL names; None for a server's URL."""
     if "://" in str(site):
-        if kind_of(str(site)) != "sqlite":
+        if not kind_of(str(site)).is_file:
             return None
         site = sqlalchemy_url(str(site)).database or ""
     elif re.match(r"\w\w+:.*@", str(site)):

@@ -1,6 +1,6 @@
-"""What the accounts of TAP and SkyServer share: a short list of what is vouched for, and readings.
+"""What the dialects of TAP and SkyServer share: a short list of what is vouched for, and readings.
 
-Both start from PostgreSQL's account, which gives `combine` a nearest meaning for everything. For
+Both start from PostgreSQL's dialect, which gives `combine` a nearest meaning for everything. For
 the cache they keep only the operators and functions in `vouched`.
 
 Where an archive's arithmetic is not fixed, a number has *readings*: the two other values that the
@@ -15,11 +15,11 @@ from decimal import Decimal
 from typing import Any, ClassVar
 
 from federation.semantics import strings
-from federation.semantics.account import Account, Mode, Rule
-from federation.semantics.aggregates import Rows
+from federation.semantics.aggregates import RowSet
+from federation.semantics.dialect import Dialect, Mode, Rule
 from federation.semantics.postgresql import numbers
-from federation.semantics.postgresql.account import PostgreSQL
 from federation.semantics.postgresql.coercion import as_float, exact_constant
+from federation.semantics.postgresql.dialect import PostgresDialect
 from federation.semantics.values import (
     BOOLEAN,
     DOUBLE,
@@ -60,14 +60,16 @@ def is_double(value: Value) -> bool:
     return value.kind is Kind.FLOAT and value.type.bits == 64
 
 
-def narrowed(account: Account, values: Sequence[Value]) -> list[Value]:
+def narrowed(dialect: Dialect, values: Sequence[Value]) -> list[Value]:
     """SQL Server's way: beside a real, every number but a double becomes a real."""
     if any(map(is_real, values)) and all(v.type.numeric and not is_double(v) for v in values):
-        return [as_float(account, value, REAL) for value in values]
+        return [as_float(dialect, value, REAL) for value in values]
     return list(values)
 
 
-class Archive(PostgreSQL):
+class ArchiveDialect(PostgresDialect):
+    """The base of the dialects of archives, whose exact arithmetic is not known."""
+
     vouched: ClassVar[frozenset[str]]
     #: Functions whose last digit is the archive's own.
     inexact: ClassVar[frozenset[str]] = frozenset()
@@ -92,8 +94,8 @@ class Archive(PostgreSQL):
         if name in _OPERATIONS:
             return lambda _, *values: self._arithmetic(name, rule, values)
 
-        def settled(_: Account, *args: Value | Rows) -> Value:
-            if any(isinstance(arg, Rows) and arg.window for arg in args):
+        def settled(_: Dialect, *args: Value | RowSet) -> Value:
+            if any(isinstance(arg, RowSet) and arg.window for arg in args):
                 self.refuse(f"window functions are left to {self.site}")
             values = [self.settled(arg) if isinstance(arg, Value) else arg for arg in args]
             result = rule(self, *values)
@@ -203,7 +205,7 @@ class Archive(PostgreSQL):
         if any(v.kind is Kind.FLOAT or v.raw in self._readings for v in (value, *choices)):
             tests = (self.compare("=", value, choice).sql for choice in choices)
             return Value(f"({' OR '.join(tests)})", BOOLEAN)
-        return Account.among(self, value, choices)
+        return Dialect.among(self, value, choices)
 
     def comparable(self, values: Sequence[Value], *, ordered: bool) -> list[Value]:
         kinds = {value.kind for value in values if value.type is not NULL}
@@ -269,5 +271,5 @@ def _is_small(value: Value) -> bool:
     return type(value.const) is int and abs(value.const) < 2**24
 
 
-def _is_square(values: Sequence[Value | Rows]) -> bool:
+def _is_square(values: Sequence[Value | RowSet]) -> bool:
     return isinstance(values[1], Value) and values[1].const == 2

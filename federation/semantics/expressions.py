@@ -1,4 +1,4 @@
-"""Expressions as typed DuckDB SQL: the parts that all sites share, and the way to the account."""
+"""Expressions as typed DuckDB SQL. What differs between sites is left to the `Dialect`."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from federation.catalogue import Table
-from federation.semantics.account import Account, Mode
-from federation.semantics.aggregates import Rows
+from federation.semantics.aggregates import RowSet
+from federation.semantics.dialect import Dialect, Mode
 from federation.semantics.values import BOOLEAN, NULL, Value, computed, null
 from federation.semantics.vectors import STEADY_ERROR
 from federation.sql import tree
@@ -26,6 +26,8 @@ _LONGEST_CALL = 1_000_000
 
 
 class Relation(NamedTuple):
+    """A translated query and its output columns."""
+
     sql: str
     columns: list[Value]
 
@@ -43,19 +45,21 @@ class Grouping(NamedTuple):
     keys: dict[Expr, Value]
 
 
-def standing_for(account: Account, value: Value, *, alike: bool = False) -> Value:
-    """One value for a group. Which one a site picks depends on its plan, so they must be alike."""
+def standing_for(dialect: Dialect, value: Value, *, alike: bool = False) -> Value:
+    """One value for a group. A site may pick any, so a check makes sure that all are the same."""
     sql = value.sql
     chosen = Value(f"first({sql})", value.type)
     if alike:
         return chosen
     differ = f"min({sql}) <> max({sql}) OR count({sql}) NOT IN (0, count(*))"
-    return chosen.checked(account.doubt(differ, "the site picks one of a group's several values"))
+    return chosen.checked(dialect.doubt(differ, "the site picks one of a group's several values"))
 
 
-class Expressions(ABC):
-    def __init__(self, account: Account) -> None:
-        self.account = account
+class ExpressionTranslator(ABC):
+    """The half of the `Translator` that handles expressions."""
+
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect = dialect
         #: By alias: a source's columns, its table, and its query's grouping once that applies.
         self.sources: dict[str, Callable[[str], Value]] = {}
         self.tables: dict[str, Table] = {}
@@ -71,50 +75,50 @@ class Expressions(ABC):
         if type(expr) is Ref:
             return self._ref(expr)
         if type(expr) is Literal:
-            return null() if expr.kind == "null" else self.account.literal(expr)
+            return null() if expr.kind == "null" else self.dialect.literal(expr)
         if self.grouping is not None and self.grouping.keys and expr in self.grouping.keys:
             return self.grouping.keys[expr]
         value = _NODES[type(expr)](self, expr)
         if len(value.raw) > _LONGEST_CALL and value.type is not BOOLEAN:
-            self.account.refuse("an expression is nested too deeply")
+            self.dialect.refuse("an expression is nested too deeply")
         return value
 
     def condition(self, expr: Expr) -> str:
         value = self.value(expr)
         if value.type is BOOLEAN:
             return value.sql
-        return "NULL::BOOLEAN" if value.type is NULL else self.account.truth(value)
+        return "NULL::BOOLEAN" if value.type is NULL else self.dialect.truth(value)
 
     def sort_term(self, sql: str, order: Order) -> str:
         first = order.nulls_first
         if first is None:
-            first = self.account.nulls_low != order.descending
+            first = self.dialect.nulls_low != order.descending
         return f"{sql}{' DESC' * order.descending} NULLS {'FIRST' if first else 'LAST'}"
 
     def _ref(self, ref: Ref) -> Value:
         if ref.source not in self.sources:
-            self.account.refuse(f"column {ref.name} belongs to an outer query")
+            self.dialect.refuse(f"column {ref.name} belongs to an outer query")
         grouping = self.groupings.get(ref.source)
         if grouping is None:
             return self.sources[ref.source](ref.name)
         return grouping.keys.get(ref) or self._bare_column(ref, grouping)
 
     def _bare_column(self, ref: Ref, grouping: Grouping) -> Value:
-        account, value = self.account, self.sources[ref.source](ref.name)
+        dialect, value = self.dialect, self.sources[ref.source](ref.name)
         table = self.tables.get(ref.source)
         if table is not None and table.key_enforced:
             key = [Ref(ref.source, name) for name in table.key]
             if key and all(column in grouping.keys for column in key):
-                return standing_for(account, value, alike=True)
-        if not account.bare_columns:
-            account.unsure(f"column {ref.name} is neither grouped nor aggregated")
-        elif not account.strict and (extreme := _only_extreme(grouping.select)):
+                return standing_for(dialect, value, alike=True)
+        if not dialect.bare_columns:
+            dialect.unsure(f"column {ref.name} is neither grouped nor aggregated")
+        elif not dialect.strict and (extreme := _only_extreme(grouping.select)):
             # SQLite takes bare columns from the row that holds the minimum or maximum.
-            by = account.key(self._ungrouped(extreme.args[0]), ordered=True).sql
+            by = dialect.key(self._ungrouped(extreme.args[0]), ordered=True).sql
             best = f"arg_{extreme.name}_null({value.sql}, {by})"
             sql = f"CASE WHEN count({by}) > 0 THEN {best} ELSE last({value.sql}) END"
             return Value(sql, value.type)
-        return standing_for(account, value)
+        return standing_for(dialect, value)
 
     def _ungrouped(self, expr: Expr, *, truth: bool = False) -> Value:
         """An aggregate's argument, which sees rows and not groups."""
@@ -126,9 +130,9 @@ class Expressions(ABC):
         return value
 
     def _operator(self, expr: Op) -> Value:
-        account, op, args = self.account, expr.op, expr.args
+        dialect, op, args = self.dialect, expr.op, expr.args
         if op in _COMPARISONS:
-            return account.compare(op, self.value(args[0]), self.value(args[1]))
+            return dialect.compare(op, self.value(args[0]), self.value(args[1]))
         if op in ("and", "or"):
             return Value("(" + f" {op.upper()} ".join(map(self.condition, args)) + ")", BOOLEAN)
         if op == "not":
@@ -139,33 +143,33 @@ class Expressions(ABC):
             # Sites read the sign as part of the number, which decides its type.
             text = args[0].text
             if not text.startswith("-"):
-                return account.literal(Literal(args[0].kind, f"-{text}"))
+                return dialect.literal(Literal(args[0].kind, f"-{text}"))
         if op == "in":
             return self._among(self.value(args[0]), args[1:])
         values = [self.value(arg) for arg in args]
         if op == "is null":
-            return Value(f"({account.stored(values[0]).sql} IS NULL)", BOOLEAN)
+            return Value(f"({dialect.stored(values[0]).sql} IS NULL)", BOOLEAN)
         if op == "between":
-            return account.between(*values)
-        return account.rule(account.operators, op, len(values))(account, *values)
+            return dialect.between(*values)
+        return dialect.rule(dialect.operators, op, len(values))(dialect, *values)
 
     def _among(self, value: Value, choices: tuple[Expr, ...]) -> Value:
         digits = [c.text for c in choices if type(c) is Literal and c.kind == "integer"]
-        if len(digits) == len(choices) and (quick := self.account.among_integers(value, digits)):
+        if len(digits) == len(choices) and (quick := self.dialect.among_integers(value, digits)):
             return quick
-        return self.account.among(value, [self.value(choice) for choice in choices])
+        return self.dialect.among(value, [self.value(choice) for choice in choices])
 
     def _call(self, call: Call) -> Value:
-        account, name = self.account, call.name
+        dialect, name = self.dialect, call.name
         if name in VOLATILE:
-            account.unsure(f"{name} differs from call to call")
+            dialect.unsure(f"{name} differs from call to call")
         if call.window is not None or name in AGGREGATES:
             return self._aggregate(call)
         values = [self.value(arg) for arg in call.args]
-        return account.rule(account.functions, name, len(values))(account, *values)
+        return dialect.rule(dialect.functions, name, len(values))(dialect, *values)
 
     def _aggregate(self, call: Call) -> Value:
-        account, window = self.account, call.window
+        dialect, window = self.dialect, call.window
         read: Callable[[Expr], Value] = self.value
         suffix, condition = "", ""
         if window is None:
@@ -173,37 +177,37 @@ class Expressions(ABC):
             if len(self.sources) > len(self.local):
                 used = free_sources(call)
                 if used and used.isdisjoint(self.local):
-                    account.refuse(f"{call.name} aggregates the rows of an outer query")
+                    dialect.refuse(f"{call.name} aggregates the rows of an outer query")
             if call.filter is not None:
                 condition = self._ungrouped(call.filter, truth=True).sql
         else:
             suffix = f" OVER ({self._window(window)})"
             condition = "" if call.filter is None else self.condition(call.filter)
             if call.distinct:
-                account.unsure("sites do not take DISTINCT in a window")
+                dialect.unsure("sites do not take DISTINCT in a window")
         if condition:
             suffix = f" FILTER (WHERE {condition}){suffix}"
         order = self._sort_terms(call.order_by, read)
-        rows = Rows(suffix, call.distinct, order, window)
+        rows = RowSet(suffix, call.distinct, order, window)
         values = [read(arg) for arg in call.args]
-        return account.rule(account.aggregates, call.name, len(values) + 1)(account, rows, *values)
+        return dialect.rule(dialect.aggregates, call.name, len(values) + 1)(dialect, rows, *values)
 
     def _sort_terms(self, keys: tuple[Order, ...], read: Callable[[Expr], Value]) -> str:
         terms = (
-            self.sort_term(self.account.key(value, ordered=True).sql, key)
+            self.sort_term(self.dialect.key(value, ordered=True).sql, key)
             for key in keys
             if (value := read(key.expr)).const is None and value.type is not NULL
         )
         return ", ".join(terms)
 
     def _window(self, window: tree.Window) -> str:
-        account, read = self.account, self.value
+        dialect, read = self.dialect, self.value
         if _RANGE_WITH_OFFSET.match(window.frame):
             read = self._range_key
-        raising, account.raising = account.raising, STEADY_ERROR
-        keys = [account.key(self.value(e), ordered=False).sql for e in window.partition_by]
+        raising, dialect.raising = dialect.raising, STEADY_ERROR
+        keys = [dialect.key(self.value(e), ordered=False).sql for e in window.partition_by]
         order = self._sort_terms(window.order_by, read)
-        account.raising = raising
+        dialect.raising = raising
         parts = (keys and f"PARTITION BY {', '.join(keys)}", order and f"ORDER BY {order}")
         return " ".join(part for part in (*parts, window.frame) if part)
 
@@ -211,46 +215,37 @@ class Expressions(ABC):
         value = self.value(expr)
         if value.kind is Kind.INTEGER:
             return computed(f"CAST({value.raw} AS HUGEINT)", value.type, value)
-        self.account.unsure("a RANGE frame with an offset is known only for integers")
-        return self.account.double(value)
+        self.dialect.unsure("a RANGE frame with an offset is known only for integers")
+        return self.dialect.double(value)
 
     def _case(self, case: tree.Case) -> Value:
         results = [self.value(when.result) for when in case.whens]
         results.append(null() if case.default is None else self.value(case.default))
-        return self.account.choose([self.condition(w.condition) for w in case.whens], results)
-
-    def _cast(self, cast: tree.Cast) -> Value:
-        return self.account.cast(self.value(cast.arg), cast)
-
-    def _collate(self, collate: tree.Collate) -> Value:
-        return self.account.collate(self.value(collate.arg), collate.collation)
-
-    def _interval(self, interval: tree.Interval) -> Value:
-        return self.account.interval(interval)
+        return self.dialect.choose([self.condition(w.condition) for w in case.whens], results)
 
     def _site_call(self, call: tree.SiteCall) -> Value:
         function = call.function
-        if self.account.mode is not Mode.TYPES or function.returns is None:
-            self.account.refuse(f"{function.name} is a function of site {function.site}")
-        return self.account.column("NULL", function.returns)
+        if self.dialect.mode is not Mode.TYPES or function.returns is None:
+            self.dialect.refuse(f"{function.name} is a function of site {function.site}")
+        return self.dialect.column("NULL", function.returns)
 
     def _nested(self, nested: tree.Nested) -> Value:
-        account, rows = self.account, self.query(nested.query)
+        dialect, rows = self.dialect, self.query(nested.query)
         if nested.kind == "exists":
             return Value(f"EXISTS ({rows.sql})", BOOLEAN)
         if len(rows.columns) != 1:
-            account.refuse("a sub-select that is used as a value must have one column")
+            dialect.refuse("a sub-select that is used as a value must have one column")
         column = rows.read()[0]
         if nested.operand is None:
-            first = account.takes_first_row and not account.strict
+            first = dialect.takes_first_row and not dialect.strict
             sql = f"(SELECT * FROM ({rows.sql}) LIMIT 1)" if first else f"({rows.sql})"
-            return account.selected(column._replace(raw=sql))
-        pair = (self.value(nested.operand), account.member(column))
-        operand, key = account.comparable(pair, ordered=nested.op not in ("", "=", "<>"))
+            return dialect.selected(column._replace(raw=sql))
+        pair = (self.value(nested.operand), dialect.member(column))
+        operand, key = dialect.comparable(pair, ordered=nested.op not in ("", "=", "<>"))
         keys = rows.sql if key.sql == column.raw else f"SELECT {key.sql} FROM ({rows.sql}) s"
-        account.uses(nested.kind.upper())
+        dialect.uses(nested.kind.upper())
         found = Value(f"({operand.sql} {nested.op} {nested.kind.upper()} ({keys}))", BOOLEAN)
-        return account.sought(*pair, found)
+        return dialect.sought(*pair, found)
 
 
 def _only_extreme(select: Select) -> Call | None:
@@ -259,13 +254,13 @@ def _only_extreme(select: Select) -> Call | None:
     return extremes.pop() if len(extremes) == 1 else None
 
 
-_NODES: dict[type, Callable[[Expressions, Any], Value]] = {
-    Op: Expressions._operator,
-    Call: Expressions._call,
-    tree.Case: Expressions._case,
-    tree.Cast: Expressions._cast,
-    tree.Collate: Expressions._collate,
-    tree.Interval: Expressions._interval,
-    tree.SiteCall: Expressions._site_call,
-    tree.Nested: Expressions._nested,
+_NODES: dict[type, Callable[[ExpressionTranslator, Any], Value]] = {
+    Op: ExpressionTranslator._operator,
+    Call: ExpressionTranslator._call,
+    tree.Case: ExpressionTranslator._case,
+    tree.Cast: lambda self, cast: self.dialect.cast(self.value(cast.arg), cast),
+    tree.Collate: lambda self, node: self.dialect.collate(self.value(node.arg), node.collation),
+    tree.Interval: lambda self, interval: self.dialect.interval(interval),
+    tree.SiteCall: ExpressionTranslator._site_call,
+    tree.Nested: ExpressionTranslator._nested,
 }

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 
-from federation.semantics.account import Account, Rule
-from federation.semantics.values import DATE, DOUBLE, ZONED, Value, computed, floating, null
+from federation.semantics.dialect import Dialect, Rule
+from federation.semantics.values import DATE, DOUBLE, ZONED, Value, called, computed, floating, null
 from federation.types import ColumnType
 
 
-def coalesce(account: Account, first: Value, *rest: Value) -> Value:
-    values = account.unify([first, *rest])
+def coalesce(dialect: Dialect, first: Value, *rest: Value) -> Value:
+    values = dialect.unify([first, *rest])
     return Value(f"coalesce({', '.join(value.sql for value in values)})", values[0].type)
 
 
-def nullif(account: Account, value: Value, other: Value) -> Value:
-    return account.choose([account.compare("=", value, other).sql], [null(), value])
+def nullif(dialect: Dialect, value: Value, other: Value) -> Value:
+    return dialect.choose([dialect.compare("=", value, other).sql], [null(), value])
 
 
 def best_of(
@@ -27,10 +27,10 @@ def best_of(
 ) -> Rule:
     """`greatest` or `least`. Among equal values the first is the result, unless `last_wins`."""
 
-    def rule(account: Account, first: Value, *rest: Value) -> Value:
-        values = account.unify([first, *rest])
+    def rule(dialect: Dialect, first: Value, *rest: Value) -> Value:
+        values = dialect.unify([first, *rest])
         compared = [v._replace(type=compared_as) for v in values] if compared_as else values
-        keys = [account.key(value, ordered=True) for value in compared]
+        keys = [dialect.key(value, ordered=True) for value in compared]
         if all(key is value for key, value in zip(keys, compared, strict=True)):
             sql = f"{function}({', '.join(value.sql for value in values)})"
         else:
@@ -49,41 +49,32 @@ def best_of(
     return rule
 
 
-def pi(account: Account) -> Value:
+def atan2(dialect: Dialect, y: Value, x: Value) -> Value:
+    return called("atan2", DOUBLE, dialect.double(y), dialect.double(x))
+
+
+def pi(dialect: Dialect) -> Value:
     return floating(math.pi)
 
 
-def sky_distance(account: Account, ra1: Value, dec1: Value, ra2: Value, dec2: Value) -> Value:
+def sky_distance(dialect: Dialect, ra1: Value, dec1: Value, ra2: Value, dec2: Value) -> Value:
     """`geometry.spell_out_distance`, step for step, with one check on each angle."""
-    angles = [account.double(value) for value in (ra1, dec1, ra2, dec2)]
+    angles = [dialect.double(value) for value in (ra1, dec1, ra2, dec2)]
     a1, d1, a2, d2 = (f"radians({angle.raw})" for angle in angles)
     along, across = (f"pow(sin(({p} - {q}) / 2), 2)" for p, q in ((d1, d2), (a1, a2)))
     haversine = f"({along} + cos({d1}) * cos({d2}) * {across})"
     arc = f"(2 * atan2(sqrt(abs({haversine})), sqrt(abs(1 - {haversine}))))"
-    distance = computed(account.degrees.format(arc), DOUBLE, *angles)
+    distance = computed(dialect.degrees.format(arc), DOUBLE, *angles)
     for angle in angles:
         if angle.const is None or not (angle.const == 0 or 1e-100 < abs(angle.const) < 1e100):
             odd = f"isinf({angle.raw}) OR ({angle.raw} <> 0 AND abs({angle.raw}) < 1e-100)"
-            distance = distance.checked(account.doubt(odd, "an angle is infinite or all but zero"))
+            distance = distance.checked(dialect.doubt(odd, "an angle is infinite or all but zero"))
     return distance
-
-
-def _random(account: Account) -> Value:
-    return Value("random()", DOUBLE)
-
-
-def _now(account: Account) -> Value:
-    return Value("now()", ZONED)
-
-
-def _today(account: Account) -> Value:
-    return Value("CAST(timezone('UTC', now()) AS DATE)", DATE)
 
 
 #: Evaluated by the mediator when they stand at the top of a cross-site query.
 VOLATILE: dict[str, Rule] = {
-    "random": _random,
-    "now": _now,
-    "current_timestamp": _now,
-    "current_date": _today,
+    "random": lambda _: Value("random()", DOUBLE),
+    **dict.fromkeys(("now", "current_timestamp"), lambda _: Value("now()", ZONED)),
+    "current_date": lambda _: Value("CAST(timezone('UTC', now()) AS DATE)", DATE),
 }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import string as alphabet
 
-from federation.semantics.account import Account, Rule
+from federation.semantics.dialect import Dialect
 from federation.semantics.values import BIGINT, Value, called, computed, converted, string
 
 _SPACE = string(" ")
@@ -30,81 +30,73 @@ def ascii_case(function: str, value: Value) -> Value:
     return computed(sql, value.type, value)
 
 
-def only_ascii(account: Account, value: Value, reason: str) -> Value:
+def only_ascii(dialect: Dialect, value: Value, reason: str) -> Value:
     """The value, where the site's rules for other characters are not known."""
     if not isinstance(value.const, str):
-        return value.checked(account.doubt(not_ascii(value.raw), reason))
+        return value.checked(dialect.doubt(not_ascii(value.raw), reason))
     if not value.const.isascii():
-        account.unsure(reason)
+        dialect.unsure(reason)
     return value
 
 
-def of_text(function: str, arguments: int = 1) -> Rule:
+def _of_text(function: str, dialect: Dialect, *values: Value) -> Value:
     """A DuckDB function from text to text."""
-
-    def rule(account: Account, *values: Value) -> Value:
-        if len(values) != arguments:
-            account.refuse(f"{function} takes {arguments} arguments")
-        texts = [account.text(value) for value in values]
-        return called(function, account.text_result(texts), *texts)
-
-    return rule
+    texts = [dialect.text(value) for value in values]
+    return called(function, dialect.text_result(texts), *texts)
 
 
-def measure(function: str) -> Rule:
-    def rule(account: Account, value: Value) -> Value:
-        return converted(called(function, BIGINT, account.text(value)), account.count_type)
-
-    return rule
+def replace(dialect: Dialect, value: Value, old: Value, new: Value) -> Value:
+    return _of_text("replace", dialect, value, old, new)
 
 
-def instr(account: Account, whole: Value, part: Value) -> Value:
-    found = called("instr", BIGINT, account.text(whole), account.text(part))
-    return converted(found, account.count_type)
+def measure(function: str, dialect: Dialect, value: Value) -> Value:
+    return converted(called(function, BIGINT, dialect.text(value)), dialect.count_type)
 
 
-def position(account: Account, part: Value, whole: Value) -> Value:
-    return instr(account, whole, part)
+def instr(dialect: Dialect, whole: Value, part: Value) -> Value:
+    found = called("instr", BIGINT, dialect.text(whole), dialect.text(part))
+    return converted(found, dialect.count_type)
 
 
-def trimming(function: str) -> Rule:
-    def rule(account: Account, value: Value, characters: Value = _SPACE) -> Value:
-        return of_text(function, 2)(account, value, characters)
-
-    return rule
+def position(dialect: Dialect, part: Value, whole: Value) -> Value:
+    return instr(dialect, whole, part)
 
 
-def concatenate(account: Account, left: Value, right: Value) -> Value:
-    a, b = account.text(left), account.text(right)
-    return computed(f"({a.raw} || {b.raw})", account.text_result([a, b]), a, b)
+def trimming(function: str, dialect: Dialect, value: Value, characters: Value = _SPACE) -> Value:
+    return _of_text(function, dialect, value, characters)
 
 
-def reverse(account: Account, value: Value) -> Value:
-    text = account.text(value)
+def concatenate(dialect: Dialect, left: Value, right: Value) -> Value:
+    a, b = dialect.text(left), dialect.text(right)
+    return computed(f"({a.raw} || {b.raw})", dialect.text_result([a, b]), a, b)
+
+
+def reverse(dialect: Dialect, value: Value) -> Value:
+    text = dialect.text(value)
     # DuckDB's own reverse keeps a letter and its accent together, and the sites do not.
     sql = f"array_to_string(list_reverse(string_split({text.raw}, '')), '')"
-    return computed(sql, account.text_result([text]), text)
+    return computed(sql, dialect.text_result([text]), text)
 
 
-def like_pattern(account: Account, pattern: Value, escape: str) -> str:
+def like_pattern(dialect: Dialect, pattern: Value, escape: str) -> str:
     """The end of a LIKE. Sites differ over a pattern that ends in its escape, and DuckDB fails."""
     if isinstance(pattern.const, str) and escape:
         if escape not in pattern.const:
             return pattern.raw
         if (len(pattern.const) - len(pattern.const.rstrip(escape))) % 2:
-            account.refuse(_DANGLING)
+            dialect.refuse(_DANGLING)
     if not escape:
         return pattern.raw
     if len(escape.encode()) != 1 or escape in "%_" or escape.isalpha():
-        account.refuse(f"{escape} is not known as an escape character")
-    dangling = account.doubt(f"ends_with({pattern.raw}, {string(escape).raw})", _DANGLING)
+        dialect.refuse(f"{escape} is not known as an escape character")
+    dangling = dialect.doubt(f"ends_with({pattern.raw}, {string(escape).raw})", _DANGLING)
     checked = pattern.raw if pattern.const else Value(pattern.raw, pattern.type, None, dangling).sql
     return f"{checked} ESCAPE {string(escape).raw}"
 
 
-def escape_of(account: Account, escape: Value | None, default: str) -> str:
+def escape_of(dialect: Dialect, escape: Value | None, default: str) -> str:
     if escape is None:
         return default
     if not isinstance(escape.const, str):
-        account.refuse("the escape character of a LIKE must be a constant")
+        dialect.refuse("the escape character of a LIKE must be a constant")
     return escape.const

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, time
 
-from federation.semantics.account import Account
+from federation.semantics.dialect import Dialect
 from federation.semantics.values import (
     BIGINT,
     DATE,
@@ -35,7 +35,7 @@ _MOMENT = re.compile(rf"\d{{4}}-\d\d-\d\d(?:[ T]{_CLOCK}(?:Z|[-+](?:0\d|1[0-4])(
 _TIME = re.compile(_CLOCK)
 
 
-def constant(account: Account, text: str, type: ColumnType) -> Value:
+def constant(dialect: Dialect, text: str, type: ColumnType) -> Value:
     """Text in ISO 8601, which every site reads alike."""
     moment: date | time | None = None
     with suppress(ValueError):
@@ -44,22 +44,22 @@ def constant(account: Account, text: str, type: ColumnType) -> Value:
         elif type.kind is not Kind.TIME and _MOMENT.fullmatch(text):
             moment = datetime.fromisoformat(text)
     if moment is None:
-        account.unsure(f"'{text}' is not a {type.kind} in ISO 8601")
+        dialect.unsure(f"'{text}' is not a {type.kind} in ISO 8601")
         return converted(string(text), type)
     if isinstance(moment, datetime):
-        if moment.tzinfo is not None and not (type.zoned and account.reads_offsets):
-            account.unsure(f"the zone in '{text}' is left to {account.site}")
+        if moment.tzinfo is not None and not (type.zoned and dialect.reads_offsets):
+            dialect.unsure(f"the zone in '{text}' is left to {dialect.site}")
         moment = moment.replace(tzinfo=(moment.tzinfo or UTC) if type.zoned else None)
         moment = moment.date() if type.kind is Kind.DATE else moment
     return Value(f"'{moment}'::{duck(type)}", type, moment)
 
 
-def as_type(account: Account, value: Value, type: ColumnType) -> Value:
+def as_type(dialect: Dialect, value: Value, type: ColumnType) -> Value:
     """One kind of time as another."""
     if value.kind is Kind.TIME and type.kind is not Kind.TIME:
-        account.refuse("a time of day is used as a date")
+        dialect.refuse("a time of day is used as a date")
     if value.kind is Kind.DATE and type.kind is Kind.TIME:
-        account.refuse("a date is used as a time of day")
+        dialect.refuse("a date is used as a time of day")
     if value.type.zoned != type.zoned:
         moment = value if value.type.zoned else converted(value, TIMESTAMP)
         other = TIMESTAMP if value.type.zoned else ZONED
@@ -67,42 +67,46 @@ def as_type(account: Account, value: Value, type: ColumnType) -> Value:
     return converted(value, type)
 
 
-def unified(account: Account, values: Sequence[Value]) -> list[Value]:
+def unified(dialect: Dialect, values: Sequence[Value]) -> list[Value]:
     kinds = {value.kind for value in values}
     if Kind.TIMESTAMP in kinds:
         type = ZONED if any(value.type.zoned for value in values) else TIMESTAMP
     else:
         type = DATE if Kind.DATE in kinds else TIME
-    return [as_type(account, value, type) for value in values]
+    return [as_type(dialect, value, type) for value in values]
 
 
-def local(account: Account, value: Value) -> Value:
+def local(dialect: Dialect, value: Value) -> Value:
     """A date or a timestamp, as a timestamp without a zone."""
     if value.kind not in (Kind.DATE, Kind.TIMESTAMP):
-        account.unsure(f"{listed([value])} is used as a date")
+        dialect.unsure(f"{listed([value])} is used as a date")
         return converted(value, TIMESTAMP)
-    return as_type(account, value, TIMESTAMP)
+    return as_type(dialect, value, TIMESTAMP)
 
 
-def shifted(account: Account, op: str, left: Value, right: Value) -> Value:
+def shifted(dialect: Dialect, op: str, left: Value, right: Value) -> Value:
     """A date or a timestamp, plus or minus an interval."""
     moment, step = (right, left) if left.type is INTERVAL and op == "+" else (left, right)
     if op not in "+-" or step.type is not INTERVAL or moment.type is INTERVAL:
-        account.refuse(f"{op} is not known for {listed([left, right])}")
-    start = local(account, moment)
-    result = in_calendar(account, computed(f"({start.raw} {op} {step.raw})", TIMESTAMP, start))
+        dialect.refuse(f"{op} is not known for {listed([left, right])}")
+    start = local(dialect, moment)
+    result = in_calendar(dialect, computed(f"({start.raw} {op} {step.raw})", TIMESTAMP, start))
     return (
         computed(f"timezone('UTC', {result.raw})", ZONED, result) if moment.type.zoned else result
     )
 
 
-def in_calendar(account: Account, value: Value) -> Value:
+def in_calendar(dialect: Dialect, value: Value) -> Value:
     outside = f"year({value.raw}) NOT BETWEEN 1 AND 9999"
-    return value.checked(account.doubt(outside, "a date falls outside the years 1 to 9999"))
+    return value.checked(dialect.doubt(outside, "a date falls outside the years 1 to 9999"))
 
 
-def part(account: Account, unit: str, value: Value) -> Value:
+def part(unit: str, dialect: Dialect, value: Value) -> Value:
     """A whole field, by DuckDB's name for it."""
     of_clock = unit in ("hour", "minute", "second", "microsecond")
-    moment = value if value.kind is Kind.TIME and of_clock else local(account, value)
+    moment = value if value.kind is Kind.TIME and of_clock else local(dialect, value)
     return computed(f"date_part('{unit}', {moment.raw})", BIGINT, moment)
+
+
+def date_of(dialect: Dialect, value: Value) -> Value:
+    return converted(local(dialect, value), DATE)

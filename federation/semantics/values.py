@@ -138,10 +138,6 @@ def quoted(text: str) -> str:
     return "(" + literal.replace("\0", "' || chr(0) || '") + ")" if "\0" in text else literal
 
 
-def identifier(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
-
-
 def null(type: ColumnType = NULL) -> Value:
     return Value("NULL" if type is NULL else f"NULL::{duck(type)}", type)
 

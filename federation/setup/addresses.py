@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from federation.errors import InputError
+from federation.kinds import SiteKind, kind_of
 from federation.settings import SiteSettings
-from federation.settings_entries import Entry
+from federation.settings_entries import TomlEntry
 from federation.settings_file import read_url
-from federation.sites.urls import kind_of
 
 _NAMED = re.compile(r"([\w-]+)=(.+)", re.DOTALL)
 #: After the user's name, or as a parameter. The last @ ends a password that holds one.
@@ -23,7 +23,7 @@ _SAYS_NOTHING = ("www", "tap", "api", "archive", "archives", "db", "localhost", 
 @dataclass(frozen=True, slots=True)
 class Address:
     settings: SiteSettings
-    kind: str
+    kind: SiteKind
     #: The URL for the file.
     written: str
     #: The variable that stands in it for a password that was given.
@@ -45,8 +45,8 @@ def read_addresses(given: Sequence[str], schemas: Sequence[str], file: Path) -> 
             choices = (stem, *(f"{stem}{n}" for n in range(2, len(given) + 2)))
             name = next(choice for choice in choices if choice not in taken)
             taken.append(name)
-        own = [s for site, s in wanted if site.lower() in ("", name.lower()) and kind != "sqlite"]
-        whole = read_url(Entry(file, ("sites", name, "url"), url))
+        own = [s for site, s in wanted if site.lower() in ("", name.lower()) and not kind.is_file]
+        whole = read_url(TomlEntry(file, ("sites", name, "url"), url))
         settings = SiteSettings(name, whole, schemas=tuple(own))
         found.append(Address(settings, kind, *_without_password(url, name, kind)))
     if unknown := next((site for site, _ in wanted if site and site.lower() not in taken), None):
@@ -74,22 +74,22 @@ def _as_url(text: str, file: Path) -> str:
     return "sqlite:///" + near.as_posix().replace("${", "$${")
 
 
-def _name_for(url: str, kind: str) -> str:
+def _name_for(url: str, kind: SiteKind) -> str:
     rest = url.partition("://")[2]
-    host, _, path = (rest if kind == "sqlite" else rest.rpartition("@")[2]).partition("/")
+    host, _, path = (rest if kind.is_file else rest.rpartition("@")[2]).partition("/")
     words = [Path(path.partition("?")[0]).stem]
-    if kind == "tap":
+    if kind.name == "tap":
         words = host.partition(":")[0].split(".")[:-1]
-    elif kind == "skyserver":
+    elif kind.name == "skyserver":
         words = ["sdss"]
     names = (re.sub(r"\W+", "_", word.lower(), flags=re.ASCII).strip("_") for word in words)
-    return next((name for name in names if name[:1].isalpha() and name not in _SAYS_NOTHING), kind)
+    return next((n for n in names if n[:1].isalpha() and n not in _SAYS_NOTHING), kind.name)
 
 
-def _without_password(url: str, name: str, kind: str) -> tuple[str, str]:
+def _without_password(url: str, name: str, kind: SiteKind) -> tuple[str, str]:
     variable = re.sub(r"\W|^(?=\d)", "_", name.upper(), flags=re.ASCII) + "_PASSWORD"
     written = url
-    for pattern in () if kind == "sqlite" else _PASSWORDS:
+    for pattern in () if kind.is_file else _PASSWORDS:
         found = re.search(pattern, written)
         if found and not re.fullmatch(r"\$\{\w+\}", found[2]):
             written = f"{written[: found.end(1)]}${{{variable}}}{written[found.end(2) :]}"

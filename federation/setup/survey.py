@@ -50,7 +50,7 @@ class Survey:
 
 
 def survey(address: Address) -> Survey:
-    if address.kind == "skyserver":
+    if address.kind.name == "skyserver":
         usual = replace(address.settings, functions=_SKYSERVER_FUNCTIONS)
         # Not every release has them all.
         with suppress(SettingsError):

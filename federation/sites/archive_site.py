@@ -7,19 +7,22 @@ not whole is fetched in pages by key where that is sound, and is otherwise an er
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from federation.catalogue import Column, Table, TableId, matching
-from federation.errors import QueryError, SiteError
+from federation.errors import QueryError
 from federation.io_context import IOContext
+from federation.kinds import kind_of
 from federation.settings import SiteSettings
-from federation.sites import archive_statistics, loads, paging, protocol
+from federation.sites import loads, paging, protocol
+from federation.sites.archive_statistics import PROBE_TIMEOUT, measure
 from federation.sites.http import HttpClient
-from federation.sites.protocol import KeyRange, TransferModel, UnloadableError
+from federation.sites.loads import rows_in
+from federation.sites.protocol import Batches, KeyRange, TransferModel, UnloadableError
 from federation.sql.tree import LOADED, Call, Expr, Query, Ref, Scan, Select, number, output_names
 from federation.statistics import TableStatistics
 from federation.types import empty_batch
@@ -34,11 +37,13 @@ class Page(NamedTuple):
 
 
 class ArchiveSite(ABC):
+    """The base of the adapters for HTTP archives, which limit the rows of a reply."""
+
     transfer: TransferModel
 
     def __init__(self, settings: SiteSettings, client: HttpClient) -> None:
-        self.settings = settings
-        self._client = client
+        self.settings, self.kind = settings, kind_of(settings.url).name
+        self._client, self._fault = client, client.fault
         #: The row counts that the archive's catalogue gives.
         self._sizes: dict[TableId, int] = {}
 
@@ -46,14 +51,14 @@ class ArchiveSite(ABC):
         said = self.settings.tables
         named = (name for each in (table.id.name, table.name) for name in matching(each, said, str))
         size = next((said[name].rows for name in named), None) or self._sizes.get(table.id)
-        return archive_statistics.measure(lambda q: self._probe(q, io), table, columns, size)
+        return measure(lambda q: self._page(q, io, PROBE_TIMEOUT).table, table, columns, size)
 
     def version(self, io: IOContext) -> str:
         sql = self.settings.version_query
-        rows = _rows(self._verbatim(sql.strip().rstrip(";"), io)) if sql else []
+        rows = rows_in(self._verbatim(sql.strip().rstrip(";"), io)) if sql else []
         return "\n".join("\t".join(map(str, row)) for row in rows)
 
-    def run(self, query: Query, io: IOContext) -> Generator[pa.RecordBatch, None, None]:
+    def run(self, query: Query, io: IOContext) -> Batches:
         schema = None
         for table in self._result(query, io):
             table = table.rename_columns(list(output_names(query)))
@@ -82,7 +87,7 @@ class ArchiveSite(ABC):
         where: Expr | None,
         keys: KeyRange,
         io: IOContext,
-    ) -> Generator[pa.RecordBatch, None, None]:
+    ) -> Batches:
         key, values = paging.key_of(table, LOADED), list(map(loads.value_of, columns))
         if table.key and not key:
             raise loads.repeated_key(table)
@@ -169,8 +174,8 @@ class ArchiveSite(ABC):
         expected: dict[Call, int],
         io: IOContext,
     ) -> None:
-        census = replace(select, items=paging.items_of(list(expected)))
-        [counts] = _rows(self._page(census, io).table)
+        counting = replace(select, items=paging.items_of(list(expected)))
+        [counts] = rows_in(self._page(counting, io).table)
         wrong = [
             call for call, count in zip(expected, counts, strict=True) if expected[call] != count
         ]
@@ -191,7 +196,7 @@ class ArchiveSite(ABC):
                 raise loads.repeated_key(table)
 
     def _key_at(self, select: Select, key: Sequence[Ref], place: int, io: IOContext) -> loads.Bound:
-        rows = _rows(self._page(paging.key_at(select, key, place), io).table)
+        rows = rows_in(self._page(paging.key_at(select, key, place), io).table)
         bound = paging.bound_of(rows[0]) if rows else None
         if bound is None:
             raise self._fault("has no key at which to start the next page")
@@ -199,9 +204,6 @@ class ArchiveSite(ABC):
 
     def _count(self, query: Query, io: IOContext) -> int:
         return int(self._page(paging.count_of(query), io).table.column(0)[0].as_py())
-
-    def _fault(self, what: str) -> SiteError:
-        return SiteError(f"site {self.settings.name} {what}")
 
     def _may_mistake_nulls(self, array: pa.ChunkedArray) -> bool:
         """Whether some of these values could stand for NULL or for something else."""
@@ -211,19 +213,11 @@ class ArchiveSite(ABC):
     def _row_limit(self, io: IOContext) -> int: ...
 
     @abstractmethod
-    def _page(self, query: Query, io: IOContext) -> Page:
-        """As much of a result as the archive gives at once, from its first row."""
-
-    @abstractmethod
-    def _probe(self, query: Query, io: IOContext) -> pa.Table:
-        """A small result that is not worth a long wait, for which it raises `SilenceError`."""
+    def _page(self, query: Query, io: IOContext, timeout: float | None = None) -> Page:
+        """As much of a result as the archive gives at once. May raise `ReadTimeoutError`."""
 
     @abstractmethod
     def _verbatim(self, sql: str, io: IOContext) -> pa.Table: ...
-
-
-def _rows(table: pa.Table) -> list[tuple[Any, ...]]:
-    return list(zip(*(column.to_pylist() for column in table.columns), strict=True))
 
 
 def _batches(table: pa.Table) -> list[pa.RecordBatch]:

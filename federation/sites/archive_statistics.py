@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 
 from federation.catalogue import Column, Table
 from federation.errors import QueryError
-from federation.sites.http import SilenceError
+from federation.sites.http import ReadTimeoutError
+from federation.sites.loads import rows_in
 from federation.sites.paging import COUNT, count_of, items_of
 from federation.sites.samples import COUNT_ROWS
 from federation.sql.tree import LOADED, Call, Expr, Query, Ref, Scan, Select, number
@@ -25,8 +26,8 @@ from federation.types import Kind
 
 Ask = Callable[[Query], pa.Table]
 
-#: Seconds for which a query is kept waiting on one probe.
-PATIENCE = 20.0
+#: The timeout of one probe, in seconds.
+PROBE_TIMEOUT = 20.0
 _COLUMNS_A_PROBE = 30
 _WIDTH_ROWS = 40
 
@@ -36,7 +37,7 @@ def measure(ask: Ask, table: Table, columns: Sequence[Column], size: int | None)
     scan, rows = Scan(table, LOADED), size
     found: dict[str, dict[str, Any]] = {column.name: {} for column in columns}
     # Whatever has been learnt when the archive refuses or takes too long is better than nothing.
-    with suppress(QueryError, SilenceError):
+    with suppress(QueryError, ReadTimeoutError):
         varying = [c for c in columns if c.type.fixed_width is None]
         for some in _groups(varying):
             refs = [Ref(LOADED, column.name) for column in some]
@@ -45,14 +46,14 @@ def measure(ask: Ask, table: Table, columns: Sequence[Column], size: int | None)
                 if values.type in (pa.string(), pa.binary()):
                     found[column.name]["width"] = pc.mean(pc.binary_length(values)).as_py()
         if rows is None:
-            rows = _first_row(ask(count_of(Select((), scan, limit=number(COUNT_ROWS + 1)))))[0]
+            rows = rows_in(ask(count_of(Select((), scan, limit=number(COUNT_ROWS + 1)))))[0][0]
             if rows > COUNT_ROWS:
                 rows = None
-                rows = _first_row(ask(count_of(Select((), scan))))[0]
+                rows = rows_in(ask(count_of(Select((), scan))))[0][0]
         if rows <= COUNT_ROWS:
             for some in _groups([column for column in columns if _aggregates(column)]):
                 calls = [call for column in some for call in _aggregates(column).values()]
-                rows, *rest = _first_row(ask(Select(items_of([COUNT, *calls]), scan)))
+                rows, *rest = rows_in(ask(Select(items_of([COUNT, *calls]), scan)))[0]
                 answers = iter(rest)
                 for column in some:
                     told = {name: next(answers) for name in _aggregates(column)}
@@ -82,7 +83,3 @@ def _summary(told: dict[str, Any], rows: int) -> dict[str, Any]:
         "distinct": told.get("distinct", present),
         "null_fraction": 1 - present / rows if rows else 0.0,
     }
-
-
-def _first_row(table: pa.Table) -> list[Any]:
-    return [column[0].as_py() for column in table.columns]

@@ -22,11 +22,9 @@ class ArchiveTransfer(ABC):
     #: By whether replies are compressed: the bytes of an exchange with no columns, of a column's
     #: description, of a value beyond its own bytes, and of each of those.
     costs: ClassVar[dict[bool, tuple[int, int, float, float]]]
-
-    def __init__(self, *, compressed: bool) -> None:
-        #: The site sets these from what the archive does.
-        self.compressed = compressed
-        self.range_rows = RANGE_ROWS
+    #: The site sets these from what the archive does.
+    compressed: bool
+    range_rows = RANGE_ROWS
 
     def exchange_bytes(self, sql: str, columns: int) -> int:
         exchange, column, _, _ = self.costs[self.compressed]

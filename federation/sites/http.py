@@ -26,7 +26,7 @@ from federation.errors import SettingsError, SiteError
 from federation.io_context import IOContext
 from federation.loop_thread import LoopThread
 from federation.settings import SiteSettings
-from federation.sites.pace import Pace, pause
+from federation.sites.rate_limit import RateLimiter, pause
 
 T = TypeVar("T")
 
@@ -35,18 +35,18 @@ ATTEMPTS = 4
 _BACK_OFF, _LONGEST_WAIT = 0.25, 120.0
 _CONNECT_SECONDS = 10.0
 #: Longer than any archive lets a synchronous query run.
-_SILENCE_SECONDS = 660.0
+_READ_TIMEOUT = 660.0
 _BUSY = (429, 503)
 _IN_MEMORY = 16_000_000
 _HEADERS = {"User-Agent": "bypass-yield", "Accept-Encoding": "gzip"}
 
 
-class SilenceError(SiteError):
+class ReadTimeoutError(SiteError):
     """The archive took the request, and then sent nothing for too long."""
 
 
 @dataclass(frozen=True, slots=True)
-class Reply:
+class HttpResponse:
     status: int
     headers: Mapping[str, str]
     #: Decompressed.
@@ -64,35 +64,35 @@ class Reply:
 
 
 class _CountingSocket(socket.socket):
-    """Beneath TLS and gzip, so it sees what crosses the wire."""
+    """Counts bytes below TLS and gzip, as they cross the network."""
 
-    link: _Link
+    connection: _HttpConnection
 
     def recv(self, *args: Any) -> bytes:
         data = super().recv(*args)
-        self.link.count(len(data))
+        self.connection.count(len(data))
         return data
 
     def recv_into(self, *args: Any, **options: Any) -> int:
-        return self.link.count(super().recv_into(*args, **options))
+        return self.connection.count(super().recv_into(*args, **options))
 
     def send(self, *args: Any) -> int:
-        return self.link.count(super().send(*args))
+        return self.connection.count(super().send(*args))
 
     def sendmsg(self, *args: Any) -> int:
-        return self.link.count(super().sendmsg(*args))
+        return self.connection.count(super().sendmsg(*args))
 
 
-class _Link:
+class _HttpConnection:
     """A session that serves one request at a time, so that its bytes are that request's."""
 
-    def __init__(self, through_proxy: bool) -> None:
+    def __init__(self, url: URL) -> None:
         self.io = IOContext()
         self.session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(socket_factory=self._socket),
             headers=_HEADERS,
             skip_auto_headers=("Accept",),
-            trust_env=through_proxy,
+            trust_env=not _is_loopback(url),
         )
 
     def count(self, size: int) -> int:
@@ -101,22 +101,27 @@ class _Link:
 
     def _socket(self, address: aiohttp.AddrInfoType) -> socket.socket:
         made = _CountingSocket(*address[:3])
-        made.link = self
+        made.connection = self
         return made
 
 
 class HttpClient:
-    def __init__(self, settings: SiteSettings, queries_per_minute: int | None = None) -> None:
+    """Sends requests to one archive, with retries and a rate limit, and counts their bytes."""
+
+    def __init__(self, settings: SiteSettings, per_minute: int | None = None) -> None:
         self._name = settings.name
         given = _address(settings.url)
         #: Without the user and the password.
         self.url = given.with_user(None)
         account = base64.b64encode(f"{given.user}:{given.password or ''}".encode()).decode()
         self._credentials = {"Authorization": f"Basic {account}"} if given.user else {}
-        self.pace = Pace(self.url.authority, settings.queries_per_minute or queries_per_minute)
+        self.limiter = RateLimiter(self.url.authority, settings.queries_per_minute or per_minute)
         self._slots = asyncio.Semaphore(settings.max_connections)
-        self._idle: list[_Link] = []
         self._loop = LoopThread("http")
+        self._idle: list[_HttpConnection] = []
+
+    def fault(self, what: str) -> SiteError:
+        return SiteError(f"site {self._name} {what}")
 
     def at(self, path: str) -> URL:
         return self.url.with_path(f"{self.url.path.rstrip('/')}/{path}").with_query(self.url.query)
@@ -128,26 +133,27 @@ class HttpClient:
         io: IOContext,
         form: Mapping[str, str] | None = None,
         *,
-        patience: float = _SILENCE_SECONDS,
+        timeout: float | None = None,
         repeatable: bool = True,
         follow: bool = True,
-    ) -> Reply:
-        """Any reply but a refusal for being busy. `patience` is the seconds of silence to bear.
+    ) -> HttpResponse:
+        """Retries while the archive is busy. `timeout` is the longest wait for data, in seconds.
 
         What is not `repeatable` is sent again only if the archive is known not to have taken it.
         """
-        problem = ""
+        problem, timeout = "", timeout or _READ_TIMEOUT
         for attempt in range(ATTEMPTS):
             self._await_turn(io)
             wait = _BACK_OFF * 2**attempt
             try:
-                reply = self._run(self._exchange(method, url, io, form, patience, follow), io)
+                reply = self._run(self._exchange(method, url, io, form, timeout, follow), io)
             except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
                 problem = f"cannot be reached: {error}"
                 if attempt or isinstance(error, TimeoutError):
                     break
             except TimeoutError:
-                raise SilenceError(f"site {self._name} sent nothing for {patience:g} s") from None
+                message = f"site {self._name} sent nothing for {timeout:g} s"
+                raise ReadTimeoutError(message) from None
             except aiohttp.ClientError as error:
                 problem = f"broke off its reply ({type(error).__name__})"
                 if not repeatable:
@@ -157,19 +163,19 @@ class HttpClient:
                     return reply
                 reply.body.close()
                 problem = f"is busy or down (HTTP {reply.status}); try again later"
-                self.pace.hold(_retry_after(reply.headers))
+                self.limiter.hold(_retry_after(reply.headers))
             if attempt + 1 < ATTEMPTS:
                 pause(wait, io)
-        raise SiteError(f"site {self._name} {problem}")
+        raise self.fault(problem)
 
     def close(self) -> None:
         self._loop.close(self._shut)
 
     def _await_turn(self, io: IOContext) -> None:
-        held, deadline = self.pace.held(), io.cancellation.deadline
+        held, deadline = self.limiter.held(), io.cancellation.deadline
         if held > _LONGEST_WAIT or (held and deadline and time.monotonic() + held > deadline):
-            raise SiteError(f"site {self._name} is busy, and asks to be left for {held:.0f} s")
-        self.pace.take_turn(io)
+            raise self.fault(f"is busy, and asks to be left for {held:.0f} s")
+        self.limiter.take_turn(io)
 
     def _run(self, work: Coroutine[Any, Any, T], io: IOContext) -> T:
         try:
@@ -183,32 +189,32 @@ class HttpClient:
         url: URL,
         io: IOContext,
         form: Mapping[str, str] | None,
-        patience: float,
+        timeout: float,
         follow: bool,
-    ) -> Reply:
+    ) -> HttpResponse:
         async with self._slots:
-            link = self._idle.pop() if self._idle else _Link(not _is_loopback(self.url))
-            link.io = io
+            connection = self._idle.pop() if self._idle else _HttpConnection(self.url)
+            connection.io = io
             body = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
             try:
-                async with link.session.request(
+                async with connection.session.request(
                     method,
                     url,
                     data=form,
                     headers=self._credentials,
                     allow_redirects=follow,
-                    timeout=aiohttp.ClientTimeout(connect=_CONNECT_SECONDS, sock_read=patience),
+                    timeout=aiohttp.ClientTimeout(connect=_CONNECT_SECONDS, sock_read=timeout),
                 ) as response:
                     async for block in response.content.iter_any():
                         body.write(block)
                 body.seek(0)
-                return Reply(response.status, response.headers, body)
+                return HttpResponse(response.status, response.headers, body)
             except BaseException:
                 body.close()
                 raise
             finally:
-                link.io = IOContext()
-                self._idle.append(link)
+                connection.io = IOContext()
+                self._idle.append(connection)
 
     async def _shut(self) -> None:
         while self._idle:

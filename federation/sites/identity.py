@@ -8,9 +8,8 @@ import socket
 from contextlib import suppress
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from federation.sites.urls import kind_of
+from federation.kinds import kind_of
 
-_PORTS = {"postgresql": 5432, "mysql": 3306}
 #: Options that say how to connect, and not to what.
 _INCIDENTAL = re.compile(
     r"user(name)?|.*passw(or)?d|passfile|.*token|ssl.*|.*timeout|keepalives.*|application_name"
@@ -20,8 +19,8 @@ _INCIDENTAL = re.compile(
 def address_of(url: str) -> str:
     """A file, a socket or a loopback address means something only with this machine's name."""
     kind = kind_of(url)
-    if kind == "sqlite":
-        return f"sqlite://{socket.gethostname()}/{url.partition(':///')[2].partition('?')[0]}"
+    if kind.is_file:
+        return f"{kind.name}://{socket.gethostname()}/{url.partition(':///')[2].partition('?')[0]}"
     scheme, _, rest = url.partition("://")
     # A password may hold any character but a slash.
     authority, slash, tail = rest.partition("/")
@@ -33,10 +32,10 @@ def address_of(url: str) -> str:
         local = local or ipaddress.ip_address(host).is_loopback
     if local:
         host = f"{socket.gethostname()}/{host.replace('localhost', '127.0.0.1')}"
-    port = parts.port or _PORTS.get(kind) or (443 if scheme.lower().endswith("https") else 80)
+    port = parts.port or kind.port or (443 if scheme.lower().endswith("https") else 80)
     path = unquote(parts.path).strip("/")
-    if kind == "postgresql" and not path:
+    if kind.name == "postgresql" and not path:
         # PostgreSQL then takes the database that is named as the account.
         path = given.get("user", unquote(account.partition(":")[0]))
     options = sorted(pair for pair in given.items() if not _INCIDENTAL.fullmatch(pair[0].lower()))
-    return f"{kind}://{host}:{port}/{path}" + "".join(f"&{key}={value}" for key, value in options)
+    return f"{kind.name}://{host}:{port}/{path}" + "".join(f"&{k}={v}" for k, v in options)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, cast
 
 import pyarrow as pa
 
@@ -15,11 +16,15 @@ Bound = tuple[int | float | str, ...]
 
 
 def value_of(column: Column) -> Expr:
-    return column.derived or Ref(LOADED, column.name)
+    return cast("Expr | None", column.derived) or Ref(LOADED, column.name)
 
 
 def schema_of(columns: Sequence[Column]) -> pa.Schema:
     return pa.schema([column.type.field(column.name) for column in columns])
+
+
+def rows_in(data: pa.RecordBatch | pa.Table) -> list[tuple[Any, ...]]:
+    return list(zip(*(column.to_pylist() for column in data.columns), strict=True))
 
 
 def order_of(writer: Writer, table: Table) -> list[str]:
@@ -55,12 +60,16 @@ def has_unproved_key(table: Table) -> bool:
     return bool(table.key) and not table.key_enforced
 
 
-def repeats_sql(writer: Writer, table: Table, conditions: Iterable[str] = ()) -> str:
-    """Gives a row if the key repeats or is NULL among the rows that pass."""
-    key = [writer.expr(Ref(LOADED, name)) for name in table.key]
-    faulty = " OR ".join(f"count({part})<>1" for part in key)
-    rows = rows_of(writer, table, conditions)
-    return f"SELECT 1 {rows} GROUP BY {','.join(key)} HAVING {faulty} LIMIT 1"
+def prove_key(
+    writer: Writer, table: Table, conditions: Iterable[str], ask: Callable[[str], Sequence[object]]
+) -> None:
+    """Raise if a key that no constraint backs repeats or is NULL among the rows that pass."""
+    if has_unproved_key(table):
+        key = [writer.expr(Ref(LOADED, name)) for name in table.key]
+        faulty = " OR ".join(f"count({part})<>1" for part in key)
+        rows = rows_of(writer, table, conditions)
+        if ask(f"SELECT 1 {rows} GROUP BY {','.join(key)} HAVING {faulty} LIMIT 1"):
+            raise repeated_key(table)
 
 
 def repeated_key(table: Table) -> RepeatedKeyError:

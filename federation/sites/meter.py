@@ -12,9 +12,9 @@ _COUNTERS = struct.Struct("=120xQQ")
 
 
 class Meter:
-    """Linux's count where there is one, since it sees TLS, logins, errors and unread replies.
+    """Counts a connection's bytes. Linux's count includes TLS, logins and unread replies.
 
-    Elsewhere, the sizes of the protocol's messages, which the connection adds to `reckoned`.
+    Elsewhere it is the sizes of the protocol's messages, which the connection adds to `reckoned`.
     """
 
     def __init__(self, descriptor: int, login_bytes: int) -> None:

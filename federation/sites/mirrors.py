@@ -10,7 +10,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import TypeVar
@@ -20,12 +20,11 @@ import pyarrow as pa
 from federation.catalogue import Column, Table
 from federation.errors import SiteError
 from federation.io_context import IOContext
-from federation.sites.protocol import KeyRange, Reflection, Site
+from federation.sites.protocol import Batches, KeyRange, Reflection, Site
 from federation.sql.tree import Expr, Query
 from federation.statistics import TableStatistics
 
 T = TypeVar("T")
-Batches = Generator[pa.RecordBatch, None, None]
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +32,7 @@ log = logging.getLogger(__name__)
 _REST = 10.0
 #: The weight of the latest time in a mirror's mean.
 _LATEST = 0.3
-#: What is left of an idle mirror's time at each bypass, so that it is tried again at last.
+#: Each bypass multiplies an idle mirror's time by this, so that it is tried again in the end.
 _FADING = 0.98
 
 
@@ -58,7 +57,7 @@ class _Mirror:
 
 
 class MirroredSite:
-    """All but bypasses go to the first that is up, in the order of the settings."""
+    """Several servers as one site. Any request but a bypass goes to the first one that is up."""
 
     def __init__(self, sites: Sequence[Site]) -> None:
         self._mirrors = [_Mirror(site) for site in sites]
@@ -83,7 +82,7 @@ class MirroredSite:
     def version(self, io: IOContext) -> str:
         def ask(mirror: _Mirror) -> str:
             version = mirror.site.version(io)
-            # One that lags must not take the site back. One that was level may have moved on.
+            # A lagging mirror must not undo a new version. One that was current may report one.
             level = mirror is self._mirrors[0] or mirror.version == self._version
             if not level and self._version not in (None, version):
                 raise self._other_version()
@@ -149,7 +148,7 @@ class MirroredSite:
                 self._count(mirror, -1)
                 raise
             finally:
-                # A query that its deadline ends tells of a slow mirror too.
+                # A query that timed out also shows that the mirror is slow.
                 if timed:
                     took = time.monotonic() - started
                     mirror.seconds = _LATEST * took + (1 - _LATEST) * (mirror.seconds or took)

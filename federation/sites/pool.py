@@ -23,7 +23,7 @@ S = TypeVar("S", bound=Closeable)
 
 
 class Pool(Generic[S]):
-    """Sessions connect when used, not when made, so that a trip books and can cancel the set-up."""
+    """Sessions connect on first use, so that a request pays for the login and can cancel it."""
 
     def __init__(self, new_session: Callable[[], S], size: int) -> None:
         # Last in, first out: a warm connection costs no bytes to set up.

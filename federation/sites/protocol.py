@@ -22,6 +22,9 @@ from federation.statistics import TableStatistics
 RANGE_ROWS = 100_000
 
 
+Batches = Generator[pa.RecordBatch, None, None]
+
+
 class UnloadableError(Exception):
     """These columns hold values that the cache cannot keep exactly, such as mixed types."""
 
@@ -38,7 +41,7 @@ class RepeatedKeyError(Exception):
 class KeyRange:
     """Rows from `low` up to but not including `high`; None is no bound.
 
-    The bounds are the site's own business, but they are stored as JSON.
+    Only the site interprets the bounds. They are stored as JSON.
     """
 
     low: tuple[int | float | str, ...] | None = None
@@ -49,6 +52,8 @@ class KeyRange:
 
 @dataclass(frozen=True, slots=True)
 class Reflection:
+    """The tables and functions that a site offers."""
+
     tables: tuple[Table, ...]
     functions: tuple[SiteFunction, ...] = ()
 
@@ -70,8 +75,10 @@ class TransferModel(Protocol):
 
 
 class Site(Protocol):
+    """The adapter for one member site."""
+
     settings: SiteSettings
-    #: `sqlite`, `postgresql`, `mysql`, `tap` or `skyserver`.
+    #: Its name in `kinds.KINDS`.
     kind: str
     transfer: TransferModel
     #: The most keys to put in one IN list.
@@ -89,7 +96,7 @@ class Site(Protocol):
     def write(self, query: Query) -> str:
         """The statement that `run` sends."""
 
-    def run(self, query: Query, io: IOContext) -> Generator[pa.RecordBatch, None, None]:
+    def run(self, query: Query, io: IOContext) -> Batches:
         """Stream a result: at least one batch, perhaps empty, and all of one schema.
 
         Columns count by position. Closing the generator stops the work at the site.
@@ -105,7 +112,7 @@ class Site(Protocol):
         where: Expr | None,
         keys: KeyRange,
         io: IOContext,
-    ) -> Generator[pa.RecordBatch, None, None]:
+    ) -> Batches:
         """Columns of the rows that pass `where` (over `tree.LOADED`), in their catalogue types.
 
         An `ordered` table's rows come in the same order every time.

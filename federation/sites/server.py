@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import closing, suppress
 from typing import Any, Protocol
 
-import pyarrow as pa
-
 from federation.errors import QueryError, SiteError
 from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings
+from federation.sites.loads import rows_in
 from federation.sites.meter import Meter
 from federation.sites.pool import POLL, Pool
+from federation.sites.protocol import Batches
 
 #: Seconds allowed for logging in, and for delivering a cancellation.
 CONNECT_TIMEOUT = 10
@@ -24,7 +24,7 @@ CANCEL_TIMEOUT = 2
 BATCH_VALUES = 65_536
 
 
-class LinkError(Exception):
+class ConnectionFailedError(Exception):
     """The server cannot be reached, is out of order, or broke the connection."""
 
 
@@ -40,14 +40,12 @@ class UnfitValueError(Exception):
         self.index = index
 
 
-class Link(Protocol):
+class Connection(Protocol):
     """One logged-in, read-only connection."""
 
     meter: Meter
 
-    def results(
-        self, sql: str, batch_rows: int, cancellation: Cancellation
-    ) -> Generator[pa.RecordBatch, None, None]:
+    def results(self, sql: str, batch_rows: int, cancellation: Cancellation) -> Batches:
         """At least one batch."""
 
     def stop(self) -> None:
@@ -59,30 +57,30 @@ class Link(Protocol):
     def close(self) -> None: ...
 
 
-class _Slot:
-    link: Link | None = None
+class _PoolEntry:
+    connection: Connection | None = None
 
     def close(self) -> None:
-        link, self.link = self.link, None
-        if link is not None:
-            link.close()
+        connection, self.connection = self.connection, None
+        if connection is not None:
+            connection.close()
 
 
-class Server:
-    def __init__(self, settings: SiteSettings, connect: Callable[[], Link]) -> None:
+class ServerClient:
+    """Runs statements at one database server, over a pool of connections."""
+
+    def __init__(self, settings: SiteSettings, connect: Callable[[], Connection]) -> None:
         self._site = settings.name
         self._connect = connect
-        self._pool = Pool(_Slot, settings.max_connections)
+        self._pool = Pool(_PoolEntry, settings.max_connections)
 
-    def stream(
-        self, sql: str, io: IOContext, batch_rows: int = 4096
-    ) -> Generator[pa.RecordBatch, None, None]:
-        with self._pool.session(io.cancellation) as slot:
+    def stream(self, sql: str, io: IOContext, batch_rows: int = 4096) -> Batches:
+        with self._pool.session(io.cancellation) as entry:
             # An idle connection may have been dropped; a read can safely be sent again.
-            may_retry = slot.link is not None
+            may_retry = entry.connection is not None
             while True:
                 try:
-                    with closing(self._exchange(slot, sql, io, batch_rows)) as batches:
+                    with closing(self._exchange(entry, sql, io, batch_rows)) as batches:
                         for batch in batches:
                             may_retry = False
                             yield batch
@@ -90,51 +88,44 @@ class Server:
                 except RejectedError as error:
                     message = f"site {self._site} rejects the query: {_line(error)}"
                     raise QueryError(message) from None
-                except LinkError as error:
-                    if not may_retry or slot.link is not None:
+                except ConnectionFailedError as error:
+                    if not may_retry or entry.connection is not None:
                         raise SiteError(f"site {self._site} failed: {_line(error)}") from None
                     may_retry = False
 
     def rows(self, sql: str, io: IOContext) -> list[tuple[Any, ...]]:
         """A small answer, whole."""
-        return rows_in(self.stream(sql, io))
+        return [row for batch in self.stream(sql, io) for row in rows_in(batch)]
 
     def close(self) -> None:
         self._pool.close()
 
-    def _exchange(
-        self, slot: _Slot, sql: str, io: IOContext, batch_rows: int
-    ) -> Generator[pa.RecordBatch, None, None]:
+    def _exchange(self, entry: _PoolEntry, sql: str, io: IOContext, batch_rows: int) -> Batches:
         cancellation = io.cancellation
-        link = slot.link = slot.link or _log_in(self._connect, cancellation)
+        connection = entry.connection = entry.connection or _log_in(self._connect, cancellation)
         try:
-            with cancellation.interrupting(link.stop):
-                for batch in link.results(sql, batch_rows, cancellation):
-                    io.bytes += link.meter.take()
+            with cancellation.interrupting(connection.stop):
+                for batch in connection.results(sql, batch_rows, cancellation):
+                    io.bytes += connection.meter.take()
                     yield batch
                     cancellation.check()
         finally:
             # Dropping a connection is cheaper than reading a reply that nobody wants.
-            spent = not link.reusable()
+            spent = not connection.reusable()
             if spent:
-                link.stop()
-            io.bytes += link.meter.take()
+                connection.stop()
+            io.bytes += connection.meter.take()
             if spent:
-                slot.close()
+                entry.close()
 
 
 def _line(error: Exception) -> str:
     return " ".join(str(error).split())
 
 
-def rows_in(batches: Iterable[pa.RecordBatch]) -> list[tuple[Any, ...]]:
-    by_column = ([column.to_pylist() for column in batch.columns] for batch in batches)
-    return [row for columns in by_column for row in zip(*columns, strict=True)]
-
-
-def _log_in(connect: Callable[[], Link], cancellation: Cancellation) -> Link:
+def _log_in(connect: Callable[[], Connection], cancellation: Cancellation) -> Connection:
     """On a thread of its own, because no driver's login can be interrupted."""
-    login: Future[Link] = Future()
+    login: Future[Connection] = Future()
 
     def work() -> None:
         try:
@@ -142,7 +133,7 @@ def _log_in(connect: Callable[[], Link], cancellation: Cancellation) -> Link:
         except BaseException as error:
             login.set_exception(error)
 
-    def discard(late: Future[Link]) -> None:
+    def discard(late: Future[Connection]) -> None:
         with suppress(Exception):
             late.result().close()
 

@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-import pyarrow as pa
 
 from federation.catalogue import Column, Table
 from federation.errors import QueryError
 from federation.io_context import IOContext
+from federation.kinds import kind_of
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
-from federation.sites.protocol import KeyRange, TransferModel, UnloadableError
-from federation.sites.server import BATCH_VALUES, Server, UnfitValueError, rows_in
+from federation.sites.protocol import Batches, KeyRange, TransferModel, UnloadableError
+from federation.sites.server import BATCH_VALUES, ServerClient, UnfitValueError
 from federation.sql.tree import Expr, Query, output_names
 from federation.sql.writer import Writer
 
 
 class ServerSite(ABC):
+    """The base of the adapters for database servers."""
+
     key_batch = 10_000
 
     def __init__(
-        self, settings: SiteSettings, server: Server, writer: Writer, transfer: TransferModel
+        self, settings: SiteSettings, server: ServerClient, writer: Writer, transfer: TransferModel
     ) -> None:
-        self.settings = settings
+        self.settings, self.kind = settings, kind_of(settings.url).name
         self.transfer = transfer
         self._server = server
         self._writer = writer
@@ -38,7 +39,7 @@ class ServerSite(ABC):
     def write(self, query: Query) -> str:
         return self._writer.statement(query)
 
-    def run(self, query: Query, io: IOContext) -> Generator[pa.RecordBatch, None, None]:
+    def run(self, query: Query, io: IOContext) -> Batches:
         names = list(output_names(query))
         batches = self._results(self.write(query), io, max(1, BATCH_VALUES // len(names)))
         try:
@@ -53,7 +54,7 @@ class ServerSite(ABC):
             batches.close()
 
     def key_ranges(self, table: Table, io: IOContext) -> list[KeyRange]:
-        self._prove_key(table, [], io)
+        loads.prove_key(self._writer, table, [], lambda sql: self._rows(sql, io))
         [(rows,)] = self._rows(f"SELECT count(*) {loads.rows_of(self._writer, table)}", io)
         several = table.ordered and rows > protocol.RANGE_ROWS
         return loads.ranges_between(self._cuts(table, io) if several else [], rows)
@@ -65,10 +66,10 @@ class ServerSite(ABC):
         where: Expr | None,
         keys: KeyRange,
         io: IOContext,
-    ) -> Generator[pa.RecordBatch, None, None]:
+    ) -> Batches:
         conditions = [] if where is None else [self._writer.condition(where)]
         if keys == KeyRange():
-            self._prove_key(table, conditions, io)
+            loads.prove_key(self._writer, table, conditions, lambda sql: self._rows(sql, io))
         for op, bound in ((">=", keys.low), ("<", keys.high)):
             if bound:
                 conditions.append(self._compare(table, op, bound))
@@ -82,19 +83,11 @@ class ServerSite(ABC):
     def close(self) -> None:
         self._server.close()
 
-    def _results(
-        self, sql: str, io: IOContext, batch_rows: int
-    ) -> Generator[pa.RecordBatch, None, None]:
+    def _results(self, sql: str, io: IOContext, batch_rows: int) -> Batches:
         return self._server.stream(sql, io, batch_rows)
 
     def _rows(self, sql: str, io: IOContext) -> list[tuple[Any, ...]]:
-        return rows_in(self._results(sql, io, BATCH_VALUES))
-
-    def _prove_key(self, table: Table, conditions: list[str], io: IOContext) -> None:
-        if loads.has_unproved_key(table):
-            repeats = loads.repeats_sql(self._writer, table, conditions)
-            if self._rows(repeats, io):
-                raise loads.repeated_key(table)
+        return [row for each in self._results(sql, io, BATCH_VALUES) for row in loads.rows_in(each)]
 
     @abstractmethod
     def _cuts(self, table: Table, io: IOContext) -> list[tuple[int, loads.Bound]]:
@@ -107,5 +100,5 @@ class ServerSite(ABC):
     @abstractmethod
     def _load(
         self, table: Table, columns: Sequence[Column], source: str, rows: int | None, io: IOContext
-    ) -> Generator[pa.RecordBatch, None, None]:
+    ) -> Batches:
         """Columns of the rows that the FROM and WHERE clauses in `source` give."""

@@ -256,7 +256,12 @@ def number(value: int | float) -> Literal:
     return Literal("float", text if "e" in text else f"{text}e0")
 
 
-def output_names(query: Query) -> tuple[str, ...]:
+def output_items(query: Query) -> tuple[Item, ...]:
+    """The items of the first SELECT, which name the result's columns."""
     while not isinstance(query, Select):
         query = query.left if isinstance(query, SetOp) else query.body
-    return tuple(item.name for item in query.items)
+    return query.items
+
+
+def output_names(query: Query) -> tuple[str, ...]:
+    return tuple(item.name for item in output_items(query))

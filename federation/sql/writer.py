@@ -5,11 +5,12 @@ Only syntax is translated. Every operator is parenthesised, so no site's precede
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import assert_never
+from collections.abc import Iterable, Mapping
+from typing import ClassVar, assert_never
 
 from federation.catalogue import SiteFunction, Table
 from federation.sql import tree
+from federation.sql.adql_names import delimited
 from federation.sql.geometry import spell_out_distance
 from federation.sql.tree import Expr, Query, Select, Source, output_names
 
@@ -20,6 +21,14 @@ _TYPES = {"double": "DOUBLE PRECISION", "unsigned": "NUMERIC(20)"}
 
 class Writer:
     """Standard SQL, as PostgreSQL reads it."""
+
+    #: The functions that the site knows by another name.
+    function_names: ClassVar[Mapping[str, str]] = {}
+    #: Follows an output that needs no name, where the site would send a longer one of its own.
+    short_alias = ""
+    outer_join = "JOIN"
+    #: The LIMIT that keeps all rows, where an OFFSET cannot stand alone.
+    no_limit: tree.Literal | None = None
 
     def statement(self, query: Query) -> str:
         """Output columns are known by position, so their names need not cross the wire."""
@@ -56,7 +65,7 @@ class Writer:
 
     def item(self, item: tree.Item, *, named: bool) -> str:
         text = self.expr(item.expr)
-        return f"{text} AS {self.name(item.name)}" if named else text
+        return f"{text} AS {self.name(item.name)}" if named else text + self.short_alias
 
     def group_key(self, expr: Expr, select: Select) -> str:
         position = position_of(expr, select)
@@ -93,7 +102,8 @@ class Writer:
         return f"{text}{' DESC' if key.descending else ''}{nulls}"
 
     def limit(self, query: Select | tree.SetOp) -> str:
-        clauses = (("LIMIT", query.limit), ("OFFSET", query.offset))
+        limit = query.limit or (query.offset and self.no_limit)
+        clauses = (("LIMIT", limit), ("OFFSET", query.offset))
         return " ".join(f"{word} {count.text}" for word, count in clauses if count is not None)
 
     def source(self, source: Source) -> str:
@@ -115,7 +125,7 @@ class Writer:
             right = f"({right})"
         if join.kind == "cross":
             return f"{self.source(join.left)} CROSS JOIN {right}"
-        word = "JOIN" if join.kind == "inner" else f"{join.kind.upper()} JOIN"
+        word = "JOIN" if join.kind == "inner" else f"{join.kind.upper()} {self.outer_join}"
         on = "1 = 1" if join.on is None else self.condition(join.on)
         return f"{self.source(join.left)} {word} {right} ON {on}"
 
@@ -126,7 +136,7 @@ class Writer:
         return ".".join(self.name(part) for part in (function.schema, function.name) if part)
 
     def name(self, name: str) -> str:
-        return '"' + name.replace('"', '""') + '"'
+        return delimited(name)
 
     def condition(self, expr: Expr) -> str:
         """An expression where a truth value is wanted."""
@@ -201,9 +211,10 @@ class Writer:
             case "current_date" | "current_timestamp", _:
                 return call.name.upper()
         inside = self.exprs(call.args) or ("*" if call.name == "count" else "")
+        name = self.function_names.get(call.name) or call.name.removeprefix("scalar_")
         if call.order_by:
             inside += f" ORDER BY {self.orders(call.order_by)}"
-        text = f"{self.function_name(call)}({'DISTINCT ' if call.distinct else ''}{inside})"
+        text = f"{name}({'DISTINCT ' if call.distinct else ''}{inside})"
         if call.name == "percentile_cont":
             text = self.percentile(*call.args)
         if call.filter is not None:
@@ -212,9 +223,6 @@ class Writer:
 
     def percentile(self, value: Expr, fraction: Expr) -> str:
         return f"percentile_cont({self.expr(fraction)}) WITHIN GROUP (ORDER BY {self.expr(value)})"
-
-    def function_name(self, call: tree.Call) -> str:
-        return call.name.removeprefix("scalar_")
 
     def window(self, window: tree.Window) -> str:
         partition = window.partition_by and f"PARTITION BY {self.exprs(window.partition_by)}"

@@ -1,6 +1,6 @@
 """VOTable, the Virtual Observatory's table format, to and from Arrow."""
 
 from federation.votable.fields import Field, VOTableError
-from federation.votable.reader import Status, VOTable, read_votable
+from federation.votable.reader import QueryStatus, VOTable, read_votable
 
-__all__ = ["Field", "Status", "VOTable", "VOTableError", "read_votable"]
+__all__ = ["Field", "QueryStatus", "VOTable", "VOTableError", "read_votable"]

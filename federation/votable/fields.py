@@ -44,6 +44,8 @@ class VOTableError(InputError):
 
 @dataclass(frozen=True, slots=True)
 class Field:
+    """A FIELD element, which describes one column."""
+
     name: str
     datatype: str
     arraysize: str = ""

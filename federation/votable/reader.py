@@ -28,7 +28,7 @@ _CELLS = 200_000
 _ATTRIBUTES = ("arraysize", "xtype", "unit", "ucd", "utype")
 
 
-class Status(NamedTuple):
+class QueryStatus(NamedTuple):
     """A QUERY_STATUS: `OK`, `OVERFLOW` or `ERROR`, and the text that came with it."""
 
     value: str
@@ -37,13 +37,15 @@ class Status(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class VOTable:
+    """A document that has been read: its table, its fields and its statuses."""
+
     #: None if the document has no table, as an error has none. Each Arrow field's metadata
     #: holds those attributes of its `Field` that are set.
     table: pa.Table | None
     fields: tuple[Field, ...]
     #: The statuses before and after the table.
-    before: tuple[Status, ...]
-    after: tuple[Status, ...]
+    before: tuple[QueryStatus, ...]
+    after: tuple[QueryStatus, ...]
 
     @property
     def error(self) -> str | None:
@@ -87,7 +89,7 @@ class _Document:
         self._text: list[str] = []
         self._parser.CharacterDataHandler = self._text.append
         self._open: list[tuple[str, dict[str, str]]] = []
-        self._statuses: tuple[list[Status], list[Status]] = ([], [])
+        self._statuses: tuple[list[QueryStatus], list[QueryStatus]] = ([], [])
         self._found = self._in_table = False
         self._fields: list[Field] = []
         self._batches: list[list[pa.Array]] = []
@@ -159,7 +161,7 @@ class _Document:
     def _end(self, _: str) -> None:
         name, attributes = self._open.pop()
         if name == "INFO" and attributes.get("name", "").upper() == "QUERY_STATUS":
-            status = Status(attributes.get("value", "").upper(), "".join(self._text).strip())
+            status = QueryStatus(attributes.get("value", "").upper(), "".join(self._text).strip())
             self._statuses[self._found].append(status)
         elif not self._in_table:
             pass

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from federation.votable.fields import ELEMENTS, Field, VOTableError
 from federation.votable.markup import DECLARATION, REFERENCES, element, leaf, opening, optional
-from federation.votable.reader import Status
+from federation.votable.reader import QueryStatus
 from federation.votable.tabledata import array_text
 
 MEDIA_TYPE = "application/x-votable+xml"
@@ -42,7 +42,7 @@ class VOTableWriter:
         fields = "".join(map(_field, self._fields))
         data = '<BINARY2><STREAM encoding="base64">' if self._binary else "<TABLEDATA>"
         table = f'<TABLE name="result">\n{fields}<DATA>{data}\n'
-        return f"{_ROOT}{_RESULTS}{_status(Status('OK'))}{table}".encode()
+        return f"{_ROOT}{_RESULTS}{_status(QueryStatus('OK'))}{table}".encode()
 
     def rows(self, columns: Sequence[pa.Array]) -> bytes:
         if not len(columns[0]):
@@ -58,7 +58,7 @@ class VOTableWriter:
         self._left_over = data[whole:]
         return base64.b64encode(data[:whole]) + b"\n"
 
-    def end(self, status: Status | None = None) -> bytes:
+    def end(self, status: QueryStatus | None = None) -> bytes:
         """`status` says that the rows were cut short: by a limit, or by an error."""
         data = "\n</STREAM></BINARY2>" if self._binary else "</TABLEDATA>"
         rest = f"{data}</DATA>\n</TABLE>\n{_status(status) if status else ''}{_END}"
@@ -68,10 +68,10 @@ class VOTableWriter:
 def error_document(message: str, *, cone_search: bool = False) -> bytes:
     """Simple Cone Search is older than QUERY_STATUS, and has a mark of its own."""
     older = element("INFO", ID="Error", name="Error", value=message) if cone_search else ""
-    return f"{_ROOT}{older}{_RESULTS}{_status(Status('ERROR', message))}{_END}".encode()
+    return f"{_ROOT}{older}{_RESULTS}{_status(QueryStatus('ERROR', message))}{_END}".encode()
 
 
-def _status(status: Status) -> str:
+def _status(status: QueryStatus) -> str:
     return leaf("INFO", status.message, name="QUERY_STATUS", value=status.value)
 
 

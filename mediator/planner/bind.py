@@ -12,6 +12,7 @@ from sqlglot import exp
 from federation.catalogue import Catalogue, Column
 from federation.counts import format_count
 from federation.errors import QueryError
+from federation.kinds import KINDS
 from federation.sql import tree
 from federation.sql.tree import Expr, Item, Literal, Query, Select, SetOp, Source
 from federation.sql.walk import (
@@ -25,15 +26,15 @@ from federation.sql.walk import (
 )
 from mediator.planner import bind_sources
 from mediator.planner.bind_casts import postgresql_name
-from mediator.planner.bind_expressions import Expressions
+from mediator.planner.bind_expressions import ExpressionBinder
 from mediator.planner.bind_geometry import function_name
 from mediator.planner.labels import Label
 from mediator.planner.parse import allow_only, parse, unsupported
-from mediator.planner.scopes import Field, Frame, Name, Scope, named
+from mediator.planner.scopes import Binding, Frame, Name, Scope, named
 from mediator.planner.sites import is_volatile
 from mediator.planner.spell_rows import distinct_on
 from mediator.planner.split_shapes import shape_of
-from mediator.planner.templates import Shape
+from mediator.planner.templates import LexedSql
 from mediator.planner.tokens import MARK
 
 #: Each CTE in scope, as what binds a reference to it.
@@ -54,19 +55,22 @@ _SET_OPERATIONS: dict[type, OneOf["union", "intersect", "except"]] = {
 @dataclass(frozen=True, slots=True)
 class Bound:
     query: Query
-    fields: Sequence[Field]
+    fields: Sequence[Binding]
 
 
 class Binder:
-    """Binds one statement."""
+    """Turns one statement's syntax into a query tree, by resolving its names."""
 
-    def __init__(self, shape: Shape, dialect: str, catalogue: Catalogue, uploads: Uploads) -> None:
-        self.shape = shape
+    def __init__(
+        self, lexed: LexedSql, dialect: str, catalogue: Catalogue, uploads: Uploads
+    ) -> None:
+        self.lexed = lexed
         self.dialect = dialect
         self.catalogue = catalogue
         self.uploads = uploads
-        self.slots = {found.end(): slot for slot, found in enumerate(shape.constants)}
-        self._syntax = parse(shape.sql, dialect)
+        #: The slot of the constant that ends at each offset.
+        self.slots = {found.end(): slot for slot, found in enumerate(lexed.constants)}
+        self._syntax = parse(lexed.sql, dialect)
         self._sources = 0
 
     def statement(self) -> Bound:
@@ -79,8 +83,8 @@ class Binder:
             raise QueryError(message, code="too_large")
         return f"t{self._sources}"
 
-    def expressions(self, scope: Scope, ctes: Ctes) -> Expressions:
-        return Expressions(self, scope, lambda node, outer: self.query(node, outer, ctes).query)
+    def expressions(self, scope: Scope, ctes: Ctes) -> ExpressionBinder:
+        return ExpressionBinder(self, scope, ctes)
 
     def query(self, node: exp.Expr, outer: Scope | None, ctes: Ctes) -> Bound:
         ctes = self._with(node.args.get("with_"), outer, ctes)
@@ -170,15 +174,16 @@ class Binder:
         while isinstance(first, exp.Intersect):
             first = first.this
         text = self._syntax.items_of(first)[1] if isinstance(first, exp.Select) else None
-        at_sqlite = self.dialect == "sqlite" or set(self.catalogue.kinds.values()) == {"sqlite"}
-        return at_sqlite and text is not None and not text.parenthesised
+        at_sites = {KINDS[kind].left_to_right for kind in self.catalogue.kinds.values()}
+        in_order = self.dialect == "sqlite" or at_sites == {True}
+        return in_order and text is not None and not text.parenthesised
 
     def _values(self, node: exp.Values, outer: Scope | None, ctes: Ctes) -> Bound:
         expressions = self.expressions(Scope(None, outer), ctes)
         rows = []
         for row in node.expressions:
             values = enumerate(expressions.each(row.expressions), 1)
-            fields = [Field(Label(f"column{number}"), value) for number, value in values]
+            fields = [Binding(Label(f"column{number}"), value) for number, value in values]
             rows.append(Bound(Select(_items(fields)), fields))
         union = exp.Union(distinct=False)
         return reduce(lambda a, b: Bound(_set_operation(union, a, b), a.fields), rows)
@@ -213,7 +218,7 @@ class Binder:
             allow_only(distinct, "on")
         source, scope = None, Scope(None, outer)
         if node.args.get("from_"):
-            sources = bind_sources.Sources(self, outer, ctes)
+            sources = bind_sources.FromBinder(self, outer, ctes)
             source, scope.frame = sources.bind(
                 node.args["from_"].this, node.args.get("joins") or ()
             )
@@ -254,10 +259,10 @@ class Binder:
             return Bound(first, [replace(each, expr=item.expr) for each, item in pairs])
         return Bound(select, outputs)
 
-    def _outputs(self, node: exp.Select, expressions: Expressions) -> list[Field]:
+    def _outputs(self, node: exp.Select, expressions: ExpressionBinder) -> list[Binding]:
         items, text = self._syntax.items_of(node)
         spans = text.spans if text and len(text.spans) == len(items) else []
-        outputs: list[Field] = []
+        outputs: list[Binding] = []
         for index, item in enumerate(items):
             if item.is_star and isinstance(item, exp.Star | exp.Column):
                 allow_only(item if isinstance(item, exp.Star) else item.this)
@@ -270,8 +275,8 @@ class Binder:
         return outputs
 
     def _output(
-        self, node: exp.Expr, span: tuple[int, int] | None, expressions: Expressions
-    ) -> Field:
+        self, node: exp.Expr, span: tuple[int, int] | None, expressions: ExpressionBinder
+    ) -> Binding:
         alias = None
         if isinstance(node, exp.Alias):
             node, alias = node.this, Name.of(node.args["alias"])
@@ -283,9 +288,9 @@ class Binder:
             found = expressions.column(node)
             found = replace(found, label=Label(origin=found.label, written=node.name))
         else:
-            anchors = span and (self.shape.anchor(span[0]), self.shape.anchor(span[1]))
+            anchors = span and (self.lexed.anchor(span[0]), self.lexed.anchor(span[1]))
             label = Label(derived=_derived_name(node), span=anchors)
-            found = Field(label, expressions.bind(node))
+            found = Binding(label, expressions.bind(node))
         return found if alias is None else replace(found, label=Label(alias.text, alias.quoted))
 
 
@@ -302,7 +307,7 @@ def _having_as_where(select: Select) -> Select:
     return replace(select, where=conjunction([select.where, select.having]), having=None)
 
 
-def _items(fields: Sequence[Field]) -> tuple[Item, ...]:
+def _items(fields: Sequence[Binding]) -> tuple[Item, ...]:
     taken: set[str] = set()
     items = []
     for number, each in enumerate(fields, 1):
@@ -317,7 +322,7 @@ def _items(fields: Sequence[Field]) -> tuple[Item, ...]:
     return tuple(items)
 
 
-def _output(key: exp.Expr, outputs: Sequence[Field], *, qualified: bool = False) -> Expr | None:
+def _output(key: exp.Expr, outputs: Sequence[Binding], *, qualified: bool = False) -> Expr | None:
     """The output that a sort key names or numbers, if it does."""
     if isinstance(key, exp.Literal) and key.is_number and key.name.isdigit():
         if not 1 <= int(key.name) <= len(outputs):
@@ -341,7 +346,7 @@ def _set_operation(node: exp.Expr, left: Bound, right: Bound) -> SetOp:
     return SetOp(op, not node.args.get("distinct"), left.query, right.query)
 
 
-def _limits(node: exp.Expr, expressions: Expressions) -> tuple[Literal | None, Literal | None]:
+def _limits(node: exp.Expr, expressions: ExpressionBinder) -> tuple[Literal | None, Literal | None]:
     def count(clause: exp.Expr | None) -> Literal | None:
         if clause is None:
             return None

@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from sqlglot import exp
 
-from federation.catalogue import Catalogue, SiteFunction
+from federation.catalogue import SiteFunction
 from federation.errors import QueryError
 from federation.sql import functions, tree
 from federation.sql.functions import COMPARISONS
@@ -20,11 +20,13 @@ from mediator.planner import bind_functions as built_ins
 from mediator.planner import bind_geometry as geometry
 from mediator.planner.bind_casts import bind_cast, type_name
 from mediator.planner.parse import allow_only, unsupported
-from mediator.planner.scopes import Field, Name, Scope
+from mediator.planner.scopes import Binding, Name, Scope
 from mediator.planner.spell_rows import row_comparison, row_in
 from mediator.planner.split_shapes import SHAPES
-from mediator.planner.templates import Shape
 from mediator.planner.tokens import MARK
+
+if TYPE_CHECKING:
+    from mediator.planner.bind import Binder, Ctes
 
 _BINARY: dict[type, str] = {
     exp.Add: "+",
@@ -50,23 +52,16 @@ _NUMBER = re.compile(
 )
 
 
-class Context(Protocol):
-    catalogue: Catalogue
-    dialect: str
-    shape: Shape
-    #: The slot of the constant that ends at each offset.
-    slots: dict[int, int]
-
-    def alias(self) -> str: ...
-
-
 @dataclass(slots=True)
-class Expressions:
+class ExpressionBinder:
     """Binds expressions in one scope."""
 
-    context: Context
+    binder: Binder
     scope: Scope
-    query: Callable[[exp.Expr, Scope], Query]
+    ctes: Ctes
+
+    def query(self, node: exp.Expr) -> Query:
+        return self.binder.query(node, self.scope, self.ctes).query
 
     def optional(self, node: exp.Expr | None) -> Expr | None:
         return None if node is None else self.bind(node)
@@ -113,7 +108,7 @@ class Expressions:
             case exp.Is() | exp.Like() | exp.ILike() | exp.Escape() | exp.Between() | exp.In():
                 return self._predicate(node)
             case exp.Exists():
-                return Nested("exists", self.query(node.this, self.scope))
+                return Nested("exists", self.query(node.this))
             case exp.Query():
                 return Nested("scalar", self._one_column(node))
             case exp.Case():
@@ -128,7 +123,7 @@ class Expressions:
                 return _interval(node)
         return self._function(node)
 
-    def column(self, node: exp.Column) -> Field:
+    def column(self, node: exp.Column) -> Binding:
         *path, name = node.parts
         return self.scope.resolve([part.name for part in path], Name.of(name))
 
@@ -140,8 +135,8 @@ class Expressions:
             if found is None or found.lastgroup is None:
                 raise QueryError(f"{text} is not a number", code="syntax_error")
             kind, text = found.lastgroup, found[found.lastgroup]  # type: ignore[assignment]
-        slot = self.context.slots.get(node.meta.get("end", -2) + 1)
-        if slot is not None and self.context.shape.value(slot) != text:
+        slot = self.binder.slots.get(node.meta.get("end", -2) + 1)
+        if slot is not None and self.binder.lexed.value(slot) != text:
             slot = None
         return Literal(kind, text, slot)
 
@@ -159,16 +154,16 @@ class Expressions:
 
     def site_function(self, name: str, args: Sequence[Expr]) -> SiteFunction:
         """Of the sites that have the function, the one that holds its arguments."""
-        found = self.context.catalogue.find_functions(name)
+        found = self.binder.catalogue.find_functions(name)
         if not found:
-            raise built_ins.not_allowed(name, [f.name for f in self.context.catalogue.functions])
+            raise built_ins.not_allowed(name, [f.name for f in self.binder.catalogue.functions])
         sites = self.scope.sites({alias for arg in args for alias in free_sources(arg)})
         return next((f for site in sites for f in found if f.site == site), found[0])
 
     def _binary(self, op: str, node: exp.Expr) -> Expr:
-        if op == "+" and self.context.dialect == "tsql" and self._is_text(node):
+        if op == "+" and self.binder.dialect == "tsql" and self._is_text(node):
             op = "||"
-        elif op == "^" and self.context.dialect == "mysql":
+        elif op == "^" and self.binder.dialect == "mysql":
             op = "xor"
         return Op(op, (self.bind(node.this), self.bind(node.expression)))
 
@@ -242,8 +237,8 @@ class Expressions:
         if node.args.get("query") and isinstance(node.this, exp.Tuple):
 
             def rows() -> tree.Derived:
-                query = self.query(node.args["query"], self.scope)
-                return tree.Derived(query, self.context.alias())
+                query = self.query(node.args["query"])
+                return tree.Derived(query, self.binder.alias())
 
             return row_in(node, self.each(node.this.expressions), rows)
         if node.args.get("query"):
@@ -255,7 +250,7 @@ class Expressions:
         return Op("in", self.each([node.this, *node.expressions]))
 
     def _one_column(self, node: exp.Expr) -> Query:
-        query = self.query(node, self.scope)
+        query = self.query(node)
         if len(tree.output_names(query)) != 1:
             raise QueryError("a sub-select that stands for a value must return one column")
         return query
@@ -326,7 +321,7 @@ class Expressions:
         args = self.each(arguments) if name in functions.BUILT_INS else self.arguments(arguments)
         if (distinct or order) and name not in functions.AGGREGATES:
             raise unsupported(f"DISTINCT or ORDER BY inside {name}()")
-        respelled = built_ins.respelled(name, args, self.context.dialect)
+        respelled = built_ins.respelled(name, args, self.binder.dialect)
         if respelled is not None:
             if distinct or order:
                 raise unsupported(f"DISTINCT or ORDER BY inside {name}()")
@@ -337,7 +332,7 @@ class Expressions:
         return tree.SiteCall(self.site_function(node.name.removeprefix(MARK), args), args)
 
     def _is_declared(self, name: str) -> bool:
-        return any(f.name.lower() == name for f in self.context.catalogue.functions)
+        return any(f.name.lower() == name for f in self.binder.catalogue.functions)
 
     def _window(self, node: exp.Expr, seen: tuple[str, ...] = ()) -> tree.Window:
         base, name = tree.Window(), node.alias.lower()

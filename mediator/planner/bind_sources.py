@@ -11,17 +11,18 @@ from sqlglot import exp
 
 from federation.catalogue import Table, TableId
 from federation.errors import QueryError, did_you_mean
+from federation.kinds import KINDS
 from federation.sql import tree
 from federation.sql.tree import Expr, Join, JoinKind, Op, Ref, Source
 from federation.sql.walk import conjunction, free_sources
 from mediator.planner.labels import Label, declared
 from mediator.planner.parse import allow_only, unsupported
 from mediator.planner.scopes import (
-    Field,
+    Binding,
     Frame,
+    FromItem,
     Joined,
     Name,
-    Relation,
     Scope,
     column_field,
     relations,
@@ -42,7 +43,7 @@ _OUTER: dict[str, JoinKind] = {"LEFT": "left", "RIGHT": "right", "FULL": "full"}
 
 
 @dataclass(slots=True)
-class Sources:
+class FromBinder:
     binder: Binder
     outer: Scope | None
     ctes: Ctes
@@ -61,11 +62,11 @@ class Sources:
     def _starts_group(self, join: exp.Join, later: Sequence[exp.Join], frame: Frame) -> bool:
         comma = not any(value for name, value in join.args.items() if name != "this")
         pads_left = any(other.side in ("RIGHT", "FULL") for other in later)
-        return comma and pads_left and not self._is_sqlite(frame)
+        return comma and pads_left and not self._left_to_right(frame)
 
-    def _is_sqlite(self, frame: Frame) -> bool:
+    def _left_to_right(self, frame: Frame) -> bool:
         kinds = self.binder.catalogue.kinds
-        return all(kinds.get(relation.site, "sqlite") == "sqlite" for relation in relations(frame))
+        return all(KINDS[kinds[r.site]].left_to_right for r in relations(frame) if r.site in kinds)
 
     def _join(self, left: Source, left_frame: Frame, node: exp.Join) -> tuple[Source, Frame]:
         allow_only(node, "this", "on", "side", "kind", "using", "method")
@@ -87,7 +88,7 @@ class Sources:
             either = tree.Call("coalesce", (ours.expr, theirs.expr))
             value = {"right": theirs.expr, "full": either}.get(kind, ours.expr)
             shared.append(replace(ours, expr=value))
-        frame = Joined(left_frame, right_frame, shared, self._is_sqlite(left_frame))
+        frame = Joined(left_frame, right_frame, shared, self._left_to_right(left_frame))
         expressions = self.binder.expressions(Scope(frame, self.outer), self.ctes)
         tests.append(expressions.optional(node.args.get("on")))
         return Join(kind, left, right, conjunction(tests)), frame
@@ -139,7 +140,7 @@ class Sources:
             return source, listed(node, (schema, name), alias, fields)
         table = self._table(parts, Name.of(node.this))
         path = (table.site.lower(), *(part.lower() for part in parts))
-        relation = Relation(_path(node, path), alias, table.site, table)
+        relation = FromItem(_path(node, path), alias, table.site, table)
         if node.alias_column_names:
             relation = listed(node, path, alias, relation.fields(), table.site)
         return tree.Scan(table, alias), relation
@@ -176,7 +177,7 @@ def derived(bound: Bound, node: exp.Expr, name: str, alias: str) -> tuple[tree.D
     return tree.Derived(bound.query, alias), relation
 
 
-def fields_of(bound: Bound, alias: str) -> list[Field]:
+def fields_of(bound: Bound, alias: str) -> list[Binding]:
     """A query's outputs, as the query around it sees them."""
     names = tree.output_names(bound.query)
     return [
@@ -186,12 +187,12 @@ def fields_of(bound: Bound, alias: str) -> list[Field]:
 
 
 def listed(
-    node: exp.Expr, path: tuple[str, ...], alias: str, fields: Sequence[Field], site: str = ""
-) -> Relation:
-    return Relation(_path(node, path), alias, site, listed=renamed(node, fields))
+    node: exp.Expr, path: tuple[str, ...], alias: str, fields: Sequence[Binding], site: str = ""
+) -> FromItem:
+    return FromItem(_path(node, path), alias, site, listed=renamed(node, fields))
 
 
-def renamed(node: exp.Expr, fields: Sequence[Field]) -> list[Field]:
+def renamed(node: exp.Expr, fields: Sequence[Binding]) -> list[Binding]:
     """The fields under the names of `AS t(a, b)`."""
     names = [Name.of(name) for name in node.args["alias"].columns] if node.alias else []
     if len(names) > len(fields):
@@ -201,7 +202,7 @@ def renamed(node: exp.Expr, fields: Sequence[Field]) -> list[Field]:
     return given + list(fields[len(given) :])
 
 
-def star(frame: Frame | None, open_site: str | None) -> list[Field]:
+def star(frame: Frame | None, open_site: str | None) -> list[Binding]:
     if frame is None:
         raise QueryError("SELECT * needs a FROM clause")
     unknown = [relation for relation in relations(frame) if relation.open]
@@ -209,7 +210,7 @@ def star(frame: Frame | None, open_site: str | None) -> list[Field]:
         message = f"the site does not tell the columns of {unknown[0].path[-1]}; name them"
         raise QueryError(message, code="unknown_column")
     # In a simulation, one column of unknown width stands for all of the function's.
-    return frame.fields() + [Field(declared("row"), Ref(each.alias, "row")) for each in unknown]
+    return frame.fields() + [Binding(declared("row"), Ref(each.alias, "row")) for each in unknown]
 
 
 def _path(node: exp.Expr, own: tuple[str, ...]) -> tuple[str, ...]:

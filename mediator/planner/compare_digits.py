@@ -6,24 +6,15 @@ SQLite alone would compare with the text `1.0e+19`, and return ids that are smal
 
 from __future__ import annotations
 
-from federation.sites.origins import Origins
+from federation.sql.lineage import Lineage
 from federation.sql.tree import MIRRORED, Call, Expr, Literal, Node, Op, Query, number
 from federation.sql.walk import rewrite
-from federation.types import DIGITS, Kind
 
 _ZERO = Literal("text", "0")
 
 
 def compare_digits(query: Query) -> Query:
-    origins: Origins | None = None
-
-    def holds_digits(expr: Expr) -> bool:
-        nonlocal origins
-        origins = origins or Origins(query)
-        column = origins.column(expr)
-        if column is None or column.type.kind is not Kind.TEXT:
-            return False
-        return column.type.declared.upper() == DIGITS
+    holds_digits = Lineage(query).holds_digits
 
     def rule(node: Node) -> Node | None:
         match node:

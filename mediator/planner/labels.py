@@ -5,14 +5,15 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from mediator.planner.templates import Shape
+from federation.kinds import SiteKind
+from mediator.planner.templates import LexedSql
 
 _COMMENTS = re.compile(r"(?:\s*(?:--[^\n]*|/\*.*?\*/))+", re.DOTALL)
 
 
 @dataclass(frozen=True, slots=True)
 class Label:
-    """All that a site might name an output column after."""
+    """What a site needs to know in order to name an output column."""
 
     alias: str = ""
     quoted: bool = False
@@ -28,30 +29,28 @@ class Label:
         """What the rest of the statement calls it."""
         return self.alias or (self.origin.name if self.origin else self.derived)
 
-    def shown(self, kind: str, dialect: str, shape: Shape, *, inner: bool = False) -> str:
+    def shown(self, kind: SiteKind, dialect: str, lexed: LexedSql, *, inner: bool = False) -> str:
         """Its name in the result, at a site of this kind."""
+        naming = kind.naming
         if self.alias:
-            folds = kind == "postgresql" and dialect in ("default", "postgresql")
-            folds = folds or kind == "tap"
+            own = dialect in ("default", kind.dialect)
+            folds = naming.folds_aliases == "always" or (own and naming.folds_aliases != "never")
             return _fold(self.alias) if folds and not self.quoted else self.alias
         if self.origin is not None:
-            if self.written and (
-                kind in ("mysql", "skyserver") or dialect == "tsql" or (kind == "sqlite" and inner)
-            ):
+            as_written = naming.as_written == "always" or (inner and naming.as_written != "never")
+            if self.written and (as_written or dialect == "tsql"):
                 return self.written
-            return self.origin.shown(kind, dialect, shape, inner=True)
+            return self.origin.shown(kind, dialect, lexed, inner=True)
         if dialect in ("adql", "tsql"):
             # These mean one thing at any site. SQL Server gives an expression no name.
             return (self.derived or "expr") if dialect == "adql" else ""
-        if kind in ("tap", "skyserver"):
-            return self.derived or "expr"
-        if kind not in ("sqlite", "mysql") or self.span is None:
-            return self.derived or "?column?"
-        start, end = map(shape.offset, self.span)
-        comments = _COMMENTS.match(shape.sql, end) if kind == "sqlite" else None
-        text = shape.sql[start : comments.end() if comments else end].rstrip()
+        if naming.by_text == "no" or self.span is None:
+            return self.derived or naming.unnamed
+        start, end = map(lexed.offset, self.span)
+        comments = _COMMENTS.match(lexed.sql, end) if naming.by_text == "with comments" else None
+        text = lexed.sql[start : comments.end() if comments else end].rstrip()
         lone_text = text.startswith("'") and "'" not in text[1:-1].replace("''", "")
-        return text[1:-1].replace("''", "'") if kind == "mysql" and lone_text else text
+        return text[1:-1].replace("''", "'") if naming.by_text == "unquoted" and lone_text else text
 
 
 def declared(name: str) -> Label:

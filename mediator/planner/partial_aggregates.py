@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from federation.kinds import KINDS
 from federation.semantics import semantics_of
 from federation.sql.tree import Call, Cast, Expr, Item, Op, Select, number
 from federation.sql.walk import is_aggregate, output_expressions, walk
@@ -40,7 +41,8 @@ def in_parts(call: Call, over: Select, kind: str, part: Callable[[Call], Expr]) 
         return None
     if call.name == "sum":
         total = Call("sum", (part(call),))
-        return Cast(total, "bigint") if type.kind is Kind.INTEGER and kind != "sqlite" else total
+        widens = type.kind is Kind.INTEGER and not KINDS[kind].dynamic_typing
+        return Cast(total, "bigint") if widens else total
     if type.kind is Kind.INTEGER:
         return None
     values = (Cast(call.args[0], "double"),) if type.kind is Kind.FLOAT else call.args

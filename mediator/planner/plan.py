@@ -13,6 +13,8 @@ from mediator.planner.split_shapes import ShapeOutput
 
 @dataclass(frozen=True)
 class SubQuery:
+    """A part of a statement that one site can answer."""
+
     #: The name and the alias of the `Input` that stands for its result.
     name: str
     #: `sites.LOCAL` for a piece over an upload.
@@ -53,12 +55,14 @@ class Match:
     source row nearby, and gains that row's number as `column`.
     """
 
-    link: SkyEdge
+    edge: SkyEdge
     column: str
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
+    """A statement's sub-queries, and the query that combines their results."""
+
     names: tuple[str, ...]
     #: The whole statement.
     query: Query
@@ -67,7 +71,7 @@ class Plan:
     subqueries: tuple[SubQuery, ...]
     #: Over the sub-queries' results; None where the one sub-query's result is the answer.
     combine: Query | None = None
-    links: tuple[KeyEdge | SkyEdge, ...] = ()
+    edges: tuple[KeyEdge | SkyEdge, ...] = ()
     matches: tuple[Match, ...] = ()
     #: The geometries among the outputs, which `query` returns as their coordinates.
     shapes: tuple[ShapeOutput, ...] = ()

@@ -8,7 +8,7 @@ from federation.catalogue import Catalogue
 from federation.errors import QueryError
 from federation.sql.tree import Query, Recursive, number
 from mediator.planner.bind import Uploads
-from mediator.planner.link_subqueries import link_subqueries
+from mediator.planner.find_semi_joins import find_semi_joins
 from mediator.planner.plan import Plan, SubQuery
 from mediator.planner.push_aggregates import Yield, push_aggregates
 from mediator.planner.push_limits import push_limits
@@ -46,7 +46,7 @@ class Planner:
             if estimate is not None:
                 plan = push_aggregates(plan, estimate)
             plan = push_limits(plan)
-            return replace(link_subqueries(plan), shapes=statement.shapes)
+            return replace(find_semi_joins(plan), shapes=statement.shapes)
         except RecursionError:
             raise QueryError("the query is nested too deeply", code="too_large") from None
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from federation.kinds import KINDS
 from federation.sql import tree
 from federation.sql.tree import Call, Expr, Input, Item, Nested, Node, Query, Ref, Select
 from federation.sql.walk import (
@@ -133,11 +134,4 @@ def _agrees(subquery: SubQuery, calls: list[Call], kind: str) -> bool:
 def _groups_exactly(type: ColumnType | None, kind: str) -> bool:
     if type is None or type.kind is Kind.OTHER:
         return False
-    return type.kind is not Kind.TEXT or compares_bytes(type, kind)
-
-
-def compares_bytes(text: ColumnType, kind: str) -> bool:
-    """Whether text of this type equals only itself."""
-    if kind == "sqlite":
-        return text.collation.upper() in ("", "BINARY")
-    return kind == "postgresql" and not text.padded and "icu" not in text.collation.lower()
+    return type.kind is not Kind.TEXT or KINDS[kind].compares_bytes(type)

@@ -30,7 +30,7 @@ class Name:
 
 
 @dataclass(frozen=True, slots=True)
-class Field:
+class Binding:
     """A column in scope, or an output of a SELECT."""
 
     label: Label
@@ -39,7 +39,7 @@ class Field:
 
 
 @dataclass(slots=True)
-class Relation:
+class FromItem:
     """One entry of a FROM clause."""
 
     #: Its alias, or else the parts of its table's name, in lower case.
@@ -48,16 +48,16 @@ class Relation:
     #: Empty where it is not one site's.
     site: str = ""
     table: Table | None = None
-    listed: Sequence[Field] = ()
+    listed: Sequence[Binding] = ()
     #: The site does not tell this function's columns, so any name is taken on trust.
     open: bool = False
 
-    def fields(self) -> list[Field]:
+    def fields(self) -> list[Binding]:
         if self.table is None:
             return list(self.listed)
         return [column_field(self.alias, column) for column in self.table.columns]
 
-    def named(self, name: Name) -> list[Field]:
+    def named(self, name: Name) -> list[Binding]:
         if self.table is None:
             return named(self.listed, name)
         columns = _columns_by_name(self.table).get(name.text.lower(), [])
@@ -70,11 +70,11 @@ class Joined:
 
     left: Frame
     right: Frame
-    shared: Sequence[Field] = ()
+    shared: Sequence[Binding] = ()
     #: SQLite leaves a shared column in its place; the standard puts it first.
     in_place: bool = False
 
-    def fields(self) -> list[Field]:
+    def fields(self) -> list[Binding]:
         shared = {each.label.name.lower(): each for each in self.shared}
         left, right = self.left.fields(), self.right.fields()
         right = [each for each in right if each.label.name.lower() not in shared]
@@ -83,14 +83,14 @@ class Joined:
         left = [each for each in left if each.label.name.lower() not in shared]
         return [*self.shared, *left, *right]
 
-    def named(self, name: Name) -> list[Field]:
+    def named(self, name: Name) -> list[Binding]:
         return named(self.shared, name) or self.left.named(name) + self.right.named(name)
 
 
-Frame = Relation | Joined
+Frame = FromItem | Joined
 
 
-def relations(frame: Frame | None) -> list[Relation]:
+def relations(frame: Frame | None) -> list[FromItem]:
     if isinstance(frame, Joined):
         return relations(frame.left) + relations(frame.right)
     return [] if frame is None else [frame]
@@ -98,13 +98,15 @@ def relations(frame: Frame | None) -> list[Relation]:
 
 @dataclass(slots=True)
 class Scope:
+    """Resolves the names of columns and tables in one SELECT, and then in those around it."""
+
     frame: Frame | None = None
     parent: Scope | None = None
     #: The SELECT's own outputs, which a name means when no column has it.
-    outputs: Sequence[Field] = ()
+    outputs: Sequence[Binding] = ()
     windows: dict[str, exp.Window] = field(default_factory=dict)
 
-    def resolve(self, path: Sequence[str], name: Name) -> Field:
+    def resolve(self, path: Sequence[str], name: Name) -> Binding:
         written = ".".join([*path, name.text])
         for scope in self._outward():
             found = scope._own(path, name)
@@ -118,14 +120,14 @@ class Scope:
         searched = [self.relation(path)] if path else list(self._relations())
         for relation in searched:
             if relation.open:
-                return Field(declared(name.text), Ref(relation.alias, name.text))
+                return Binding(declared(name.text), Ref(relation.alias, name.text))
         known = (each.label.name for relation in searched for each in relation.fields())
         hint = did_you_mean(name.text, known)
         if not path and (name.quoted or name.text.startswith(_CURLY_QUOTES)):
             hint = f" (text goes in straight single quotes){hint}"
         raise QueryError(f"unknown column {written}{hint}", code="unknown_column")
 
-    def relation(self, path: Sequence[str]) -> Relation:
+    def relation(self, path: Sequence[str]) -> FromItem:
         for scope in self._outward():
             found = scope._called(path)
             if len(found) > 1:
@@ -141,13 +143,13 @@ class Scope:
         ranked = sorted(self._relations(), key=lambda relation: relation.alias not in aliases)
         return [relation.site for relation in ranked]
 
-    def _own(self, path: Sequence[str], name: Name) -> list[Field]:
+    def _own(self, path: Sequence[str], name: Name) -> list[Binding]:
         if path:
             return [each for relation in self._called(path) for each in relation.named(name)]
         found = self.frame.named(name) if self.frame else []
         return found or named([each for each in self.outputs if each.label.alias], name)[:1]
 
-    def _called(self, path: Sequence[str]) -> list[Relation]:
+    def _called(self, path: Sequence[str]) -> list[FromItem]:
         *qualifiers, last = (part.lower() for part in path)
         return [
             relation
@@ -161,11 +163,11 @@ class Scope:
             yield scope
             scope = scope.parent
 
-    def _relations(self) -> Iterator[Relation]:
+    def _relations(self) -> Iterator[FromItem]:
         return (relation for scope in self._outward() for relation in relations(scope.frame))
 
 
-def named(fields: Iterable[Field], name: Name) -> list[Field]:
+def named(fields: Iterable[Binding], name: Name) -> list[Binding]:
     """Among names that differ only in case, an unquoted one means the lower-case one."""
     found = [each for each in fields if each.label.name.lower() == name.text.lower()]
     lower = [each for each in found if each.label.name == name.text.lower()]
@@ -174,8 +176,8 @@ def named(fields: Iterable[Field], name: Name) -> list[Field]:
     return matching(name.text, found, lambda each: each.label.name)
 
 
-def column_field(alias: str, column: Column) -> Field:
-    return Field(declared(column.name), Ref(alias, column.name), column.type)
+def column_field(alias: str, column: Column) -> Binding:
+    return Binding(declared(column.name), Ref(alias, column.name), column.type)
 
 
 @lru_cache(maxsize=4096)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from federation.catalogue import Catalogue
+from federation.kinds import STANDARD
 from federation.sql.functions import VOLATILE
 from federation.sql.tree import Call, FunctionScan, Input, Node, Recursive, Scan, SiteCall
 from federation.sql.walk import find, walk
@@ -31,7 +32,7 @@ def common_kind(sites: Iterable[str], catalogue: Catalogue) -> str:
     """The sites' kind if they are all of one, and otherwise PostgreSQL's."""
     kinds = {catalogue.kinds[site] for site in sites if site != LOCAL}
     kinds = kinds or set(catalogue.kinds.values())
-    return kinds.pop() if len(kinds) == 1 else "postgresql"
+    return kinds.pop() if len(kinds) == 1 else STANDARD.name
 
 
 def is_volatile(node: Node) -> bool:

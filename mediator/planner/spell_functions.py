@@ -7,21 +7,19 @@ Comparison, collation and the operators stay the site's own.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
+from collections.abc import Collection, Mapping
 from functools import reduce
 from itertools import islice
 
 from federation.catalogue import SiteFunction
 from federation.errors import QueryError
+from federation.kinds import SiteKind
 from federation.sql import tree
 from federation.sql.tree import Call, Case, Cast, Expr, Literal, Node, Op, Query, When, number
 from federation.sql.walk import find, free_sources, map_children, walk
 from federation.types import Kind
 from mediator.planner.parse import unsupported
 from mediator.planner.sites import is_volatile
-
-#: The kind of site that speaks each dialect itself.
-NATIVE = {"adql": "tap", "tsql": "skyserver"}
 
 _INTEGERS = ("smallint", "integer", "bigint")
 _OF_DOUBLES = ("exp", "ln", "log10", "power", "sqrt")
@@ -30,13 +28,13 @@ _NUDGE = 1 + 2**-52
 _LARGEST_REPEATED = 1000
 
 
-def spell_functions(query: Query, dialect: str, kinds: Mapping[str, str]) -> Query:
-    """`kinds` has the kind of each site of the query, and that whose rules the mediator follows."""
-    if dialect not in NATIVE or set(kinds.values()) == {NATIVE[dialect]}:
+def spell_functions(query: Query, dialect: str, kinds: Mapping[str, SiteKind]) -> Query:
+    """`kinds` has the kind of each site in the query, and under `LOCAL` the mediator's own."""
+    if dialect not in ("adql", "tsql") or all(kind.dialect == dialect for kind in kinds.values()):
         return query
-    speller = _Speller(query, dialect, set(kinds.values()))
+    speller = _Speller(query, dialect, kinds.values())
     scans = find(query, tree.Scan) if dialect == "adql" else ()
-    at_archives = {scan.alias for scan in scans if kinds[scan.table.site] == NATIVE[dialect]}
+    at_archives = {scan.alias for scan in scans if kinds[scan.table.site].dialect == dialect}
 
     def visit(node: Node) -> Node:
         if at_archives and isinstance(node, Call | Cast) and not is_volatile(node):
@@ -53,8 +51,9 @@ def spell_functions(query: Query, dialect: str, kinds: Mapping[str, str]) -> Que
 
 
 class _Speller:
-    def __init__(self, query: Query, dialect: str, kinds: Set[str]) -> None:
+    def __init__(self, query: Query, dialect: str, kinds: Collection[SiteKind]) -> None:
         self._adql, self._kinds = dialect == "adql", kinds
+        self._only_doubles = all(kind.dynamic_typing for kind in kinds)
         self._leaves = {node.alias: node for node in walk(query) if isinstance(node, tree.Leaf)}
 
     def call(self, call: Call) -> Expr:
@@ -75,7 +74,7 @@ class _Speller:
                 return x
             case "str", (x, *rest) if len(rest) < 3:
                 return _as_text(_repeatable(self._double(x)), *map(_constant, rest))
-            case name, args if name in _OF_DOUBLES and self._adql and self._kinds != {"sqlite"}:
+            case name, args if name in _OF_DOUBLES and self._adql and not self._only_doubles:
                 return Call(name, tuple(map(self._double, args)))
         return call
 
@@ -85,7 +84,7 @@ class _Speller:
             return Call("substr", (Cast(cast.arg, "text"), number(1), length))
         if cast.to == "timestamp" and isinstance(cast.arg, Literal) and cast.arg.kind == "text":
             return Cast(Literal("text", cast.arg.text.removesuffix("Z")), cast.to)
-        cuts_itself = self._adql or self._kinds == {"sqlite"}
+        cuts_itself = self._adql or self._only_doubles
         fractional = self._kind(cast.arg) in (Kind.FLOAT, Kind.DECIMAL)
         if cast.to in _INTEGERS and fractional and not cuts_itself:
             return Cast(Call("trunc", (cast.arg,)), cast.to)
@@ -113,11 +112,11 @@ class _Speller:
     def _remainder(self, x: Expr, y: Expr) -> Expr:
         """Exact for integers, which as doubles would lose the last digits of an id."""
         kinds = {self._kind(x), self._kind(y)}
-        exact = {Kind.INTEGER} if "sqlite" in self._kinds else {Kind.INTEGER, Kind.DECIMAL}
-        if kinds <= exact:
+        no_decimals = any(kind.dynamic_typing for kind in self._kinds)
+        if kinds <= ({Kind.INTEGER} if no_decimals else {Kind.INTEGER, Kind.DECIMAL}):
             return Op("%", (x, y))
         x, y = self._double(x), self._double(y)
-        if self._kinds <= {"sqlite", "mysql"}:
+        if all(kind.float_mod for kind in self._kinds):
             return Call("mod", (x, y))
         rest = Op("-", (_repeatable(x), Op("*", (_repeatable(y), _cut(Op("/", (x, y)))))))
         return Op("*", (Call("sign", (x,)), Call("abs", (rest,))))
@@ -125,10 +124,10 @@ class _Speller:
     def _uniform(self) -> Expr:
         """From 0 to 1. SQLite's `random()` is any 64-bit integer, and all but never -1, 0 or 1."""
         draw = Call("random")
-        if "sqlite" not in self._kinds:
+        if not any(kind.integer_random for kind in self._kinds):
             return draw
         scaled = Op("+", (Op("/", (draw, number(2.0**64))), number(0.5)))
-        if self._kinds == {"sqlite"}:
+        if all(kind.integer_random for kind in self._kinds):
             return scaled
         return Case((When(Op("between", (draw, number(-1), number(1))), draw),), scaled)
 
@@ -150,7 +149,8 @@ class _Speller:
                 "abs" | "coalesce" | "max" | "min" | "nullif" | "sum", args
             ):
                 kinds = set(map(self._kind, args))
-                if isinstance(expr, Op) and expr.op == "/" and "mysql" in self._kinds:
+                divides = isinstance(expr, Op) and expr.op == "/"
+                if divides and any(kind.decimal_quotients for kind in self._kinds):
                     kinds.add(Kind.DECIMAL)
                 widest = (Kind.FLOAT, Kind.DECIMAL, Kind.INTEGER)
                 return next((kind for kind in widest if kind in kinds), Kind.TEXT)

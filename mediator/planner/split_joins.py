@@ -27,7 +27,7 @@ _STRICT = {"+", "-", "*", "/", "%", "&", "|", "neg", "=", "<>", "<", "<=", ">", 
 
 
 @dataclass(slots=True)
-class Piece:
+class JoinPiece:
     """Part of a FROM clause. Its `site` is None if no one site can answer it."""
 
     site: str | None
@@ -40,15 +40,17 @@ class Piece:
 
 
 @dataclass(slots=True)
-class Joins:
+class JoinSplitter:
+    """Cuts a FROM clause into pieces, and pushes filters into them."""
+
     #: Takes a single-site piece, and gives what stands for it in the FROM clause.
-    cut: Callable[[Piece], Source]
+    cut: Callable[[JoinPiece], Source]
     alias: Callable[[], str]
 
     def split(self, source: Source, filters: Iterable[Expr]) -> tuple[Source, list[Expr]]:
         """The FROM clause over pieces, and the conditions that are still to be applied to it."""
         tests = [part for test in filters for part in _factored(test)]
-        pieces = [Piece(_home(unit), [unit]) for unit in _flatten(source, tests)]
+        pieces = [JoinPiece(_home(unit), [unit]) for unit in _flatten(source, tests)]
         for piece in list(pieces):
             _attach_function(piece, pieces)
         # Joins first, so that a test that spans a site's tables finds them in one piece.
@@ -65,7 +67,7 @@ class Joins:
         parts = [self._part(piece, rest) for piece in pieces]
         return joined(parts), rest
 
-    def _part(self, piece: Piece, rest: list[Expr]) -> Source:
+    def _part(self, piece: JoinPiece, rest: list[Expr]) -> Source:
         if piece.site is not None:
             return self.cut(piece)
         unit = piece.sources[0]
@@ -161,14 +163,11 @@ def _home(unit: Source) -> str | None:
         return LOCAL if unit.columns else None
     if len(sites) != 1 or LOCAL in sites:
         return None
-    return next(iter(sites)) if isinstance(unit, tree.FunctionScan) or _closed(unit) else None
+    stands_alone = isinstance(unit, tree.FunctionScan) or not free_sources(unit)
+    return next(iter(sites)) if stands_alone else None
 
 
-def _closed(unit: Source) -> bool:
-    return not free_sources(unit)
-
-
-def _attach_function(piece: Piece, pieces: list[Piece]) -> None:
+def _attach_function(piece: JoinPiece, pieces: list[JoinPiece]) -> None:
     """A site function that takes columns runs in one sub-query with their tables."""
     call = piece.sources[0]
     if not isinstance(call, tree.FunctionScan):
@@ -187,7 +186,7 @@ def _within(test: Expr, aliases: set[str]) -> bool:
     return bool(needs) and needs <= aliases and not is_volatile(test)
 
 
-def _touched(test: Expr, pieces: list[Piece]) -> list[Piece]:
+def _touched(test: Expr, pieces: list[JoinPiece]) -> list[JoinPiece]:
     """The pieces that could take this test together; none if they could not."""
     needs = free_sources(test)
     touched = [piece for piece in pieces if piece.aliases & needs]
@@ -202,20 +201,20 @@ def _touched(test: Expr, pieces: list[Piece]) -> list[Piece]:
     return touched if alone else []
 
 
-def _merge(group: list[Piece], pieces: list[Piece]) -> None:
+def _merge(group: list[JoinPiece], pieces: list[JoinPiece]) -> None:
     for piece in group[1:]:
         group[0].sources += piece.sources
         pieces[:] = [other for other in pieces if other is not piece]
 
 
-def _push(test: Expr, pieces: list[Piece]) -> bool:
+def _push(test: Expr, pieces: list[JoinPiece]) -> bool:
     touched = _touched(test, pieces)
     if len(touched) == 1:
         touched[0].filters.append(test)
     return len(touched) == 1
 
 
-def _implied_filters(test: Expr, piece: Piece) -> list[Expr]:
+def _implied_filters(test: Expr, piece: JoinPiece) -> list[Expr]:
     """What `(a.x = 1 AND b.y = 2) OR (a.x = 3 AND b.y = 4)` says of `a` alone."""
     if piece.site is None or not (isinstance(test, Op) and test.op == "or"):
         return []
@@ -232,7 +231,7 @@ def _cannot_fail(test: Expr) -> bool:
     return not risky and not any(find(test, tree.Call)) and not any(find(test, tree.Nested))
 
 
-def _implied_joins(tests: list[Expr], pieces: list[Piece]) -> list[Expr]:
+def _implied_joins(tests: list[Expr], pieces: list[JoinPiece]) -> list[Expr]:
     """`a.id = b.id AND b.id = c.id` joins `a` to `c`, which is of use if one's key is in it."""
     scans = {s.alias: s.table for p in pieces for s in p.sources if isinstance(s, Scan)}
 

@@ -28,7 +28,7 @@ from mediator.planner.merge_derived import merge_derived
 from mediator.planner.plan import Plan, SubQuery
 from mediator.planner.prune_columns import PLACEHOLDER
 from mediator.planner.sites import LOCAL, sites_of
-from mediator.planner.split_joins import Joins, Piece, joined
+from mediator.planner.split_joins import JoinPiece, JoinSplitter, joined
 from mediator.planner.statements import Statement
 
 
@@ -84,22 +84,22 @@ class _Splitter:
         self.subqueries.append(SubQuery(name, site, self._kinds[site], query))
 
     def _select(self, select: Select) -> Select:
-        pieces: dict[str, Piece] = {}
+        pieces: dict[str, JoinPiece] = {}
 
-        def cut(piece: Piece) -> Input:
+        def cut(piece: JoinPiece) -> Input:
             name = f"q{next(self._numbers)}"
             pieces[name] = piece
             return Input(name, name)
 
         if select.source is not None:
-            joins = Joins(cut, lambda: f"u{next(self._numbers)}")
+            joins = JoinSplitter(cut, lambda: f"u{next(self._numbers)}")
             source, rest = joins.split(select.source, conjuncts(select.where))
             select = replace(select, source=source, where=conjunction(rest))
         for name, piece in pieces.items():
             select = self._read_from(name, piece, select)
         return map_children(select, lambda child: rewrite(child, self._split_below))
 
-    def _read_from(self, name: str, piece: Piece, select: Select) -> Select:
+    def _read_from(self, name: str, piece: JoinPiece, select: Select) -> Select:
         """Make a sub-query of what `select` needs of the piece, and have it read that instead."""
         aliases, outputs = piece.aliases, dict[Expr, str]()
         is_padded = name in padded(select.source)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
+from cachetools import LRUCache
+
 from federation.catalogue import Catalogue
 from federation.errors import QueryError
+from federation.kinds import KINDS
 from federation.sql.tree import Call, Query
 from federation.sql.walk import find
 from mediator.planner.bind import Binder, Uploads
@@ -21,7 +23,7 @@ from mediator.planner.prune_columns import prune_columns
 from mediator.planner.sites import LOCAL, common_kind, sites_of
 from mediator.planner.spell_functions import spell_functions
 from mediator.planner.split_shapes import ShapeOutput, split_shapes
-from mediator.planner.templates import Shape, fixed_slots, refiller, shape_of
+from mediator.planner.templates import LexedSql, fixed_slots, lex, refiller
 
 _TEMPLATES = 4000
 #: Longer statements are lists of ids, which do not come again and would fill memory.
@@ -30,6 +32,8 @@ _LONGEST_TEMPLATE = 20_000
 
 @dataclass(frozen=True, slots=True)
 class Statement:
+    """A statement with its names resolved, before it is split by site."""
+
     query: Query
     #: The result's column names, which may repeat.
     names: tuple[str, ...]
@@ -42,7 +46,7 @@ class Statement:
 @dataclass(frozen=True, slots=True)
 class _Template:
     query: Query
-    refill: Callable[[Shape], Query]
+    refill: Callable[[LexedSql], Query]
     labels: tuple[Label, ...]
     names: tuple[str, ...] | None
     sites: frozenset[str]
@@ -56,57 +60,53 @@ class Statements:
 
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue = catalogue
-        self._fixed: dict[tuple[str, ...], tuple[int, ...]] = {}
-        self._templates: OrderedDict[tuple[object, ...], _Template] = OrderedDict()
+        self._fixed: LRUCache[tuple[str, ...], tuple[int, ...]] = LRUCache(2 * _TEMPLATES)
+        self._templates: LRUCache[tuple[object, ...], _Template] = LRUCache(_TEMPLATES)
         self._lock = threading.Lock()
 
     def bind(
         self, sql: str, dialect: str | None = None, uploads: Uploads | None = None
     ) -> Statement:
-        dialect, shape = dialect_named(dialect), shape_of(sql)
+        dialect, lexed = dialect_named(dialect), lex(sql)
         try:
-            template = None if uploads else self._recall(shape, dialect)
+            template = None if uploads else self._recall(lexed, dialect)
             if template is None:
-                template = self._parse(shape, dialect, uploads or {})
+                template = self._parse(lexed, dialect, uploads or {})
                 query = template.query
             else:
-                query = template.refill(shape)
+                query = template.refill(lexed)
             if template.has_cones:
                 query = bound_cones(query)
         except RecursionError:
             raise QueryError("the query is nested too deeply", code="too_large") from None
-        names = template.names or _names(template.labels, template.kind, dialect, shape)
+        names = template.names or _names(template.labels, template.kind, dialect, lexed)
         return Statement(query, names, template.sites, template.kind, template.shapes)
 
-    def _recall(self, shape: Shape, dialect: str) -> _Template | None:
-        with self._lock:
-            key = _key(shape, dialect, self._fixed.get(shape.key, ()))
-            if key in self._templates:
-                self._templates.move_to_end(key)
-            return self._templates.get(key)
+    def _recall(self, lexed: LexedSql, dialect: str) -> _Template | None:
+        try:
+            with self._lock:
+                return self._templates[_key(lexed, dialect, self._fixed[lexed.key])]
+        except KeyError:
+            return None
 
-    def _parse(self, shape: Shape, dialect: str, uploads: Uploads) -> _Template:
-        bound = Binder(shape, dialect, self._catalogue, uploads).statement()
+    def _parse(self, lexed: LexedSql, dialect: str, uploads: Uploads) -> _Template:
+        bound = Binder(lexed, dialect, self._catalogue, uploads).statement()
         query, shapes = split_shapes(bound.query)
         query = compare_digits(prune_columns(query))
         sites = sites_of(query)
         kind = common_kind(sites, self._catalogue)
-        kinds = {site: self._catalogue.kinds.get(site, kind) for site in {*sites, LOCAL}}
+        kinds = {site: KINDS[self._catalogue.kinds.get(site, kind)] for site in {*sites, LOCAL}}
         query = spell_functions(query, dialect, kinds)
         labels = tuple(each.label for each in bound.fields)
         lasting = not any(map(_is_named_by_text, labels))
-        names = _names(labels, kind, dialect, shape) if lasting else None
+        names = _names(labels, kind, dialect, lexed) if lasting else None
         has_cones = any(call.name == "sky_distance" for call in find(query, Call))
         template = _Template(query, refiller(query), labels, names, sites, kind, has_cones, shapes)
-        if not uploads and len(shape.sql) <= _LONGEST_TEMPLATE:
-            fixed = fixed_slots(query, shape)
+        if not uploads and len(lexed.sql) <= _LONGEST_TEMPLATE:
+            fixed = fixed_slots(query, lexed)
             with self._lock:
-                if len(self._fixed) > 2 * _TEMPLATES:
-                    self._fixed.clear()
-                self._fixed[shape.key] = fixed
-                self._templates[_key(shape, dialect, fixed)] = template
-                if len(self._templates) > _TEMPLATES:
-                    self._templates.popitem(last=False)
+                self._fixed[lexed.key] = fixed
+                self._templates[_key(lexed, dialect, fixed)] = template
         return template
 
 
@@ -114,12 +114,12 @@ def bind_sql(sql: str, catalogue: Catalogue, dialect: str | None = None) -> Stat
     return Statements(catalogue).bind(sql, dialect)
 
 
-def _key(shape: Shape, dialect: str, fixed: tuple[int, ...]) -> tuple[object, ...]:
-    return (shape.key, dialect, fixed, *map(shape.value, fixed))
+def _key(lexed: LexedSql, dialect: str, fixed: tuple[int, ...]) -> tuple[object, ...]:
+    return (lexed.key, dialect, fixed, *map(lexed.value, fixed))
 
 
-def _names(labels: tuple[Label, ...], kind: str, dialect: str, shape: Shape) -> tuple[str, ...]:
-    names = (label.shown(kind, dialect, shape) for label in labels)
+def _names(labels: tuple[Label, ...], kind: str, dialect: str, lexed: LexedSql) -> tuple[str, ...]:
+    names = (label.shown(KINDS[kind], dialect, lexed) for label in labels)
     # SkyServer's names for the columns that have none.
     unnamed = (f"Column{number}" for number in count(1))
     return tuple(name or next(unnamed) for name in names)

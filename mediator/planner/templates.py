@@ -35,8 +35,8 @@ _LEXEME = re.compile(
 
 
 @dataclass(frozen=True, slots=True)
-class Shape:
-    """A statement, cut at its constants."""
+class LexedSql:
+    """A statement's text, split into its constants and the text between them."""
 
     sql: str
     #: The text between the constants, and their kinds.
@@ -58,7 +58,7 @@ class Shape:
         return (self.constants[before - 1].end() if before else 0) + distance
 
 
-def shape_of(sql: str) -> Shape:
+def lex(sql: str) -> LexedSql:
     key: list[str] = []
     constants = []
     position = 0
@@ -71,26 +71,26 @@ def shape_of(sql: str) -> Shape:
                 message = f"a number has more than {_LONGEST_NUMBER} digits"
                 raise QueryError(message, code="too_large")
     key.append(sql[position:])
-    return Shape(sql, tuple(key), tuple(constants))
+    return LexedSql(sql, tuple(key), tuple(constants))
 
 
-def fixed_slots(query: Query, shape: Shape) -> tuple[int, ...]:
+def fixed_slots(query: Query, lexed: LexedSql) -> tuple[int, ...]:
     """The constants that shaped the tree instead of becoming part of it."""
     free = {literal.slot for literal in find(query, Literal)}
-    return tuple(slot for slot in range(len(shape.constants)) if slot not in free)
+    return tuple(slot for slot in range(len(lexed.constants)) if slot not in free)
 
 
-def refiller(query: Query) -> Callable[[Shape], Query]:
+def refiller(query: Query) -> Callable[[LexedSql], Query]:
     """What gives this tree with the constants of another statement of its template."""
-    return _refiller(query) or (lambda shape: query)
+    return _refiller(query) or (lambda lexed: query)
 
 
-def _refiller(value: Any) -> Callable[[Shape], Any] | None:
+def _refiller(value: Any) -> Callable[[LexedSql], Any] | None:
     """None for a part that holds no constant: it is shared, not rebuilt."""
     if isinstance(value, Literal):
         kind, slot = value.kind, value.slot
         sign = "-" if kind != "text" and value.text.startswith("-") else ""
-        return None if slot is None else lambda shape: Literal(kind, sign + shape.value(slot), slot)
+        return None if slot is None else lambda lexed: Literal(kind, sign + lexed.value(slot), slot)
     build: Callable[..., Any]
     if isinstance(value, tuple):
         parts, build = list(value), lambda *each: each
@@ -100,10 +100,10 @@ def _refiller(value: Any) -> Callable[[Shape], Any] | None:
         return None
     changing = [(place, fill) for place, part in enumerate(parts) if (fill := _refiller(part))]
 
-    def refill(shape: Shape) -> Any:
+    def refill(lexed: LexedSql) -> Any:
         filled = parts.copy()
         for place, fill in changing:
-            filled[place] = fill(shape)
+            filled[place] = fill(lexed)
         return build(*filled)
 
     return refill if changing else None

@@ -19,7 +19,7 @@ from mediator.planner.tokens import syntax_error
 T = TypeVar("T")
 
 
-class _Sort(StrEnum):
+class _Type(StrEnum):
     NUMBER = "a number"
     TEXT = "text"
     SHAPE = "a geometry"
@@ -40,42 +40,42 @@ _LEXEME = re.compile(
 )
 _ONE_NUMBER = "abs acos asin atan ceiling cos cot degrees exp floor log log10 radians sin sqrt tan"
 #: The fewest and the most arguments, what they must be, and the result. The binder checks shapes.
-_FUNCTIONS: dict[str, tuple[int, int, _Sort, _Sort]] = {
-    **dict.fromkeys(_ONE_NUMBER.split(), (1, 1, _Sort.NUMBER, _Sort.NUMBER)),
-    **dict.fromkeys(("atan2", "mod", "power"), (2, 2, _Sort.NUMBER, _Sort.NUMBER)),
-    **dict.fromkeys(("round", "truncate"), (1, 2, _Sort.NUMBER, _Sort.NUMBER)),
-    **dict.fromkeys(("avg", "sum"), (1, 1, _Sort.NUMBER, _Sort.NUMBER)),
-    **dict.fromkeys(("max", "min"), (1, 1, _Sort.VALUE, _Sort.VALUE)),
-    **dict.fromkeys(("lower", "upper"), (1, 1, _Sort.TEXT, _Sort.TEXT)),
-    **dict.fromkeys(("area", "coord1", "coord2"), (1, 1, _Sort.SHAPE, _Sort.NUMBER)),
-    **dict.fromkeys(("contains", "intersects"), (2, 2, _Sort.SHAPE, _Sort.NUMBER)),
-    **dict.fromkeys(("box", "circle", "point", "polygon"), (2, 10**6, _Sort.VALUE, _Sort.SHAPE)),
-    "centroid": (1, 1, _Sort.SHAPE, _Sort.SHAPE),
-    "coalesce": (1, 10**6, _Sort.VALUE, _Sort.VALUE),
-    "coordsys": (1, 1, _Sort.SHAPE, _Sort.TEXT),
-    "count": (1, 1, _Sort.VALUE, _Sort.NUMBER),
-    "distance": (2, 4, _Sort.VALUE, _Sort.NUMBER),
-    "in_unit": (2, 2, _Sort.VALUE, _Sort.NUMBER),
-    "nullif": (2, 2, _Sort.VALUE, _Sort.VALUE),
-    "pi": (0, 0, _Sort.VALUE, _Sort.NUMBER),
-    "rand": (0, 1, _Sort.NUMBER, _Sort.NUMBER),
-    "region": (1, 1, _Sort.TEXT, _Sort.SHAPE),
+_FUNCTIONS: dict[str, tuple[int, int, _Type, _Type]] = {
+    **dict.fromkeys(_ONE_NUMBER.split(), (1, 1, _Type.NUMBER, _Type.NUMBER)),
+    **dict.fromkeys(("atan2", "mod", "power"), (2, 2, _Type.NUMBER, _Type.NUMBER)),
+    **dict.fromkeys(("round", "truncate"), (1, 2, _Type.NUMBER, _Type.NUMBER)),
+    **dict.fromkeys(("avg", "sum"), (1, 1, _Type.NUMBER, _Type.NUMBER)),
+    **dict.fromkeys(("max", "min"), (1, 1, _Type.VALUE, _Type.VALUE)),
+    **dict.fromkeys(("lower", "upper"), (1, 1, _Type.TEXT, _Type.TEXT)),
+    **dict.fromkeys(("area", "coord1", "coord2"), (1, 1, _Type.SHAPE, _Type.NUMBER)),
+    **dict.fromkeys(("contains", "intersects"), (2, 2, _Type.SHAPE, _Type.NUMBER)),
+    **dict.fromkeys(("box", "circle", "point", "polygon"), (2, 10**6, _Type.VALUE, _Type.SHAPE)),
+    "centroid": (1, 1, _Type.SHAPE, _Type.SHAPE),
+    "coalesce": (1, 10**6, _Type.VALUE, _Type.VALUE),
+    "coordsys": (1, 1, _Type.SHAPE, _Type.TEXT),
+    "count": (1, 1, _Type.VALUE, _Type.NUMBER),
+    "distance": (2, 4, _Type.VALUE, _Type.NUMBER),
+    "in_unit": (2, 2, _Type.VALUE, _Type.NUMBER),
+    "nullif": (2, 2, _Type.VALUE, _Type.VALUE),
+    "pi": (0, 0, _Type.VALUE, _Type.NUMBER),
+    "rand": (0, 1, _Type.NUMBER, _Type.NUMBER),
+    "region": (1, 1, _Type.TEXT, _Type.SHAPE),
 }
 _CASTS = {
-    **dict.fromkeys(("smallint", "integer", "bigint", "real", "double"), _Sort.NUMBER),
-    **dict.fromkeys(("char", "varchar"), _Sort.TEXT),
-    **dict.fromkeys(("point", "circle", "polygon"), _Sort.SHAPE),
-    "timestamp": _Sort.VALUE,
+    **dict.fromkeys(("smallint", "integer", "bigint", "real", "double"), _Type.NUMBER),
+    **dict.fromkeys(("char", "varchar"), _Type.TEXT),
+    **dict.fromkeys(("point", "circle", "polygon"), _Type.SHAPE),
+    "timestamp": _Type.VALUE,
 }
 _JOINS = ("natural", "inner", "left", "right", "full", "cross", "join")
 _CLAUSES = ("select", "from", "where", "group", "having", "order", "offset", "on", "and", "or")
 
 
 def validate_adql(sql: str) -> None:
-    _Reader(sql).statement()
+    _Parser(sql).statement()
 
 
-class _Reader:
+class _Parser:
     def __init__(self, sql: str) -> None:
         self._sql = sql
         found = [each for each in _LEXEME.finditer(sql) if each.lastgroup != "gap"]
@@ -130,12 +130,12 @@ class _Reader:
         self._need("from")
         self._list(self._joined)
         if self._take("where"):
-            self._of(_Sort.CONDITION)
+            self._of(_Type.CONDITION)
         if self._take("group"):
             self._need("by")
             self._list(self._of)
         if self._take("having"):
-            self._of(_Sort.CONDITION)
+            self._of(_Type.CONDITION)
 
     def _sort_key(self) -> None:
         self._of()
@@ -169,13 +169,13 @@ class _Reader:
                 self._need(")")
             else:
                 self._need("on")
-                self._of(_Sort.CONDITION)
+                self._of(_Type.CONDITION)
 
     def _table(self) -> None:
         if not self._sees("("):
             self._path()
             if self._take("("):
-                self._arguments(_Sort.VALUE)
+                self._arguments(_Type.VALUE)
             self._alias()
         elif self._opens_query():
             self._subquery()
@@ -202,20 +202,20 @@ class _Reader:
             at = start + 1
         return self._texts[at] == "select"
 
-    def _of(self, wanted: _Sort = _Sort.VALUE, read: Callable[[], _Sort] | None = None) -> _Sort:
+    def _of(self, wanted: _Type = _Type.VALUE, read: Callable[[], _Type] | None = None) -> _Type:
         start = self._at
         return self._check((read or self._expression)(), wanted, start)
 
-    def _check(self, found: _Sort, wanted: _Sort, start: int) -> _Sort:
+    def _check(self, found: _Type, wanted: _Type, start: int) -> _Type:
         either = (found, wanted)
-        if found is not wanted and (_Sort.CONDITION in either or _Sort.VALUE not in either):
+        if found is not wanted and (_Type.CONDITION in either or _Type.VALUE not in either):
             self._fail(f"{wanted} is needed here, not {found}", start)
         return found
 
-    def _expression(self) -> _Sort:
-        return self._chain(self._negation, ("and", "or"), _Sort.CONDITION)
+    def _expression(self) -> _Type:
+        return self._chain(self._negation, ("and", "or"), _Type.CONDITION)
 
-    def _chain(self, read: Callable[[], _Sort], signs: tuple[str, ...], sort: _Sort) -> _Sort:
+    def _chain(self, read: Callable[[], _Type], signs: tuple[str, ...], sort: _Type) -> _Type:
         start, found = self._at, read()
         while self._take(*signs):
             self._check(found, sort, start)
@@ -223,12 +223,12 @@ class _Reader:
             found = sort
         return found
 
-    def _negation(self) -> _Sort:
+    def _negation(self) -> _Type:
         if self._take("not"):
-            return self._of(_Sort.CONDITION, self._negation)
+            return self._of(_Type.CONDITION, self._negation)
         if self._take("exists"):
             self._subquery()
-            return _Sort.CONDITION
+            return _Type.CONDITION
         start, found = self._at, self._value()
         if self._take("=", "<>", "!=", "<", "<=", ">", ">="):
             self._of(read=self._value)
@@ -240,17 +240,17 @@ class _Reader:
             self._range_or_pattern(found, start)
         else:
             return found
-        self._check(found, _Sort.VALUE, start)
-        return _Sort.CONDITION
+        self._check(found, _Type.VALUE, start)
+        return _Type.CONDITION
 
-    def _range_or_pattern(self, left: _Sort, start: int) -> None:
+    def _range_or_pattern(self, left: _Type, start: int) -> None:
         if self._take("between"):
             self._of(read=self._value)
             self._need("and")
             self._of(read=self._value)
         elif self._take("like", "ilike"):
-            self._check(left, _Sort.TEXT, start)
-            self._of(_Sort.TEXT, self._value)
+            self._check(left, _Type.TEXT, start)
+            self._of(_Type.TEXT, self._value)
         else:
             self._need("in")
             if self._sees("(") and self._opens_query():
@@ -260,29 +260,29 @@ class _Reader:
                 self._list(self._of)
                 self._need(")")
 
-    def _value(self) -> _Sort:
-        return self._chain(self._arithmetic, ("||",), _Sort.TEXT)
+    def _value(self) -> _Type:
+        return self._chain(self._arithmetic, ("||",), _Type.TEXT)
 
-    def _arithmetic(self) -> _Sort:
-        return self._chain(self._factor, ("+", "-", "*", "/", "&", "|", "^"), _Sort.NUMBER)
+    def _arithmetic(self) -> _Type:
+        return self._chain(self._factor, ("+", "-", "*", "/", "&", "|", "^"), _Type.NUMBER)
 
-    def _factor(self) -> _Sort:
+    def _factor(self) -> _Type:
         if self._take("+", "-", "~"):
-            self._of(_Sort.NUMBER, self._primary)
-            return _Sort.NUMBER
+            self._of(_Type.NUMBER, self._primary)
+            return _Type.NUMBER
         return self._primary()
 
-    def _primary(self) -> _Sort:
+    def _primary(self) -> _Type:
         kind, word = self._kinds[self._at], self._texts[self._at]
         if kind in ("number", "text"):
             self._at += 1
             while kind == self._kinds[self._at] == "text":
                 self._at += 1
-            return _Sort.NUMBER if kind == "number" else _Sort.TEXT
+            return _Type.NUMBER if kind == "number" else _Type.TEXT
         if word == "(":
             if self._opens_query():
                 self._subquery()
-                return _Sort.VALUE
+                return _Type.VALUE
             self._at += 1
             found = self._expression()
             self._need(")")
@@ -295,10 +295,10 @@ class _Reader:
         elif not self._take("null", "true", "false"):
             self._path()
             if self._take("("):
-                self._arguments(_Sort.VALUE)
-        return _Sort.VALUE
+                self._arguments(_Type.VALUE)
+        return _Type.VALUE
 
-    def _function(self, name: str) -> _Sort:
+    def _function(self, name: str) -> _Type:
         start = self._at - 2
         fewest, most, wanted, result = _FUNCTIONS[name]
         if name == "count" and self._take("*"):
@@ -311,12 +311,12 @@ class _Reader:
             self._fail(f"{name.upper()} cannot take {format_count(count, 'argument')}", start)
         return result
 
-    def _arguments(self, wanted: _Sort) -> int:
+    def _arguments(self, wanted: _Type) -> int:
         count = 0 if self._sees(")") else len(self._list(lambda: self._of(wanted)))
         self._need(")")
         return count
 
-    def _cast(self) -> _Sort:
+    def _cast(self) -> _Type:
         self._of()
         self._need("as")
         target = self._texts[self._at]
@@ -325,17 +325,17 @@ class _Reader:
             self._fail(f"ADQL's types are {known}")
         if target == "double":
             self._need("precision")
-        if _CASTS[target] is _Sort.TEXT and self._take("("):
+        if _CASTS[target] is _Type.TEXT and self._take("("):
             self._count()
             self._need(")")
         self._need(")")
         return _CASTS[target]
 
     def _case(self) -> None:
-        tests = _Sort.CONDITION
+        tests = _Type.CONDITION
         if not self._sees("when"):
             self._of()
-            tests = _Sort.VALUE
+            tests = _Type.VALUE
         self._need("when")
         while True:
             self._of(tests)

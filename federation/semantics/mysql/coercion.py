@@ -14,7 +14,7 @@ from functools import cache
 from typing import NamedTuple
 
 from federation.semantics import decimals
-from federation.semantics.account import Account
+from federation.semantics.dialect import Dialect
 from federation.semantics.values import (
     BIGINT,
     DOUBLE,
@@ -86,52 +86,52 @@ def shown(value: Value) -> Value:
     return value.note.shown if isinstance(value.note, Quotient) else value
 
 
-def as_number(account: Account, value: Value) -> Value:
+def as_number(dialect: Dialect, value: Value) -> Value:
     type = value.type
     if is_loose(type):
-        account.unsure(f"{listed([value])} is wider than the cache's decimals")
+        dialect.unsure(f"{listed([value])} is wider than the cache's decimals")
         scale = 2 * MORE_PLACES if type.scale is None else min(type.scale, decimals.MAX_SCALE)
         return converted(value, decimals.fixed(MAX_DIGITS, scale))
     if type.numeric:
         if type.kind is Kind.FLOAT and "," in type.declared:
-            account.unsure(f"{type.declared} is compared and stored to a number of places")
+            dialect.unsure(f"{type.declared} is compared and stored to a number of places")
         return value
     if type.kind is Kind.BOOLEAN:
         return converted(value, BIGINT) if value.const is None else integer(int(value.const))
     if type is NULL:
         return converted(value, with_places(0))
     if type.kind is not Kind.TEXT and type.declared != "year":
-        account.refuse(f"{listed([value])} is used as a number")
+        dialect.refuse(f"{listed([value])} is used as a number")
     if type.kind is not Kind.TEXT:
-        account.unsure(f"{listed([value])} is used as a number")
+        dialect.unsure(f"{listed([value])} is used as a number")
     unusual = f"NOT regexp_full_match({value.raw}, '{_PLAINLY_NUMBER}')"
-    value = value.checked(account.doubt(unusual, "text is read as a number in an unusual form"))
+    value = value.checked(dialect.doubt(unusual, "text is read as a number in an unusual form"))
     start = f"TRY_CAST(regexp_extract({value.raw}, '{_NUMBER}') AS DOUBLE)"
     return computed(
         f"CASE WHEN {value.raw} IS NOT NULL THEN coalesce({start}, 0) END", DOUBLE, value
     )
 
 
-def as_double(account: Account, value: Value) -> Value:
-    number = as_number(account, value)
+def as_double(dialect: Dialect, value: Value) -> Value:
+    number = as_number(dialect, value)
     return converted(number, DOUBLE) if number.kind is Kind.FLOAT else decimals.as_double(number)
 
 
-def as_integer(account: Account, value: Value) -> Value:
+def as_integer(dialect: Dialect, value: Value) -> Value:
     """A double's half goes to the even neighbour, and a decimal's away from zero."""
-    number = as_number(account, value)
+    number = as_number(dialect, value)
     if value.kind is Kind.TEXT:
         return converted(computed(f"trunc({number.raw})", DOUBLE, number), BIGINT)
     if number.kind is Kind.FLOAT:
-        return converted(computed(to_even(as_double(account, number).raw), DOUBLE, number), BIGINT)
+        return converted(computed(to_even(as_double(dialect, number).raw), DOUBLE, number), BIGINT)
     if number.kind is Kind.DECIMAL:
         return converted(round_exactly(number, 0), BIGINT)
     return number
 
 
-def as_bits(account: Account, value: Value) -> Value:
+def as_bits(dialect: Dialect, value: Value) -> Value:
     """The unsigned 64 bits on which bit operators work."""
-    number = as_integer(account, value)
+    number = as_integer(dialect, value)
     if number.const is not None:
         return integer(number.const % 2**64, UNSIGNED)
     if number.type.unsigned:
@@ -139,8 +139,8 @@ def as_bits(account: Account, value: Value) -> Value:
     return computed(f"CAST({number.raw}::HUGEINT & {2**64 - 1} AS UBIGINT)", UNSIGNED, number)
 
 
-def as_signed(account: Account, value: Value) -> Value:
-    number = as_integer(account, value)
+def as_signed(dialect: Dialect, value: Value) -> Value:
+    number = as_integer(dialect, value)
     if not (number.type.unsigned and number.type.bits == 64):
         return converted(number, BIGINT)
     wrapped = f"xor({number.raw}::HUGEINT, {2**63}) - {2**63}"
@@ -152,14 +152,14 @@ def has_its_places(number: Value) -> bool:
     return not number.type.scale or bool(number.type.declared) or number.const is not None
 
 
-def divide_exactly(account: Account, a: Value, b: Value, *, settled: bool = False) -> Value:
+def divide_exactly(dialect: Dialect, a: Value, b: Value, *, settled: bool = False) -> Value:
     """`settled` vouches that the dividend has all the places of its type."""
     scale_a, scale_b = a.type.scale or 0, b.type.scale or 0
     scale = scale_a + MORE_PLACES
     if scale + scale_b > 20:
-        account.refuse("a quotient has too many places for the cache's decimals")
+        dialect.refuse("a quotient has too many places for the cache's decimals")
     if scale >= _WORD and not ((settled or has_its_places(a)) and has_its_places(b)):
-        account.unsure("MariaDB may compute fewer places of this quotient than it shows")
+        dialect.unsure("MariaDB may compute fewer places of this quotient than it shows")
     dividend, divisor = _units(a, scale + scale_b), _units(b, scale_b)
     if not b.const:
         divisor = divisor.checked(null_if(f"{divisor.raw} = 0"))
@@ -167,7 +167,7 @@ def divide_exactly(account: Account, a: Value, b: Value, *, settled: bool = Fals
     words = max(-(-scale_a // _WORD) + -(-scale_b // _WORD), -(-(scale + scale_b) // _WORD))
     result = _scaled(dividend, divisor, scale, rounding=words * _WORD > scale)
     inexact = f"{dividend.raw} % {divisor.raw} <> 0"
-    hidden = account.doubt(inexact, "MariaDB computes on more digits of a quotient than it shows")
+    hidden = dialect.doubt(inexact, "MariaDB computes on more digits of a quotient than it shows")
     return result.checked(hidden)._replace(note=Quotient(result, dividend, divisor, inexact))
 
 
@@ -196,11 +196,11 @@ def round_exactly(number: Value, places: int, function: str = "round") -> Value:
     return _scaled(note.dividend, divisor, places, rounding=function == "round")
 
 
-def as_stored(account: Account, value: Value) -> Value:
+def as_stored(dialect: Dialect, value: Value) -> Value:
     """The value, where it makes no difference whether MariaDB has put it in a temporary table."""
-    if value.kind is not Kind.FLOAT or value.type.scale is None or not account.strict:
+    if value.kind is not Kind.FLOAT or value.type.scale is None or not dialect.strict:
         return value
     x, unit = value.raw, f"1e{value.type.scale}"
     kept = f"floor({x}) + {to_even(f'(({x} - floor({x})) * {unit})')} / {unit}"
     reason = "MariaDB may round a double to its places, as its plan has it"
-    return value.checked(account.doubt(f"abs({x}) >= 1e14 OR {kept} <> {x}", reason))
+    return value.checked(dialect.doubt(f"abs({x}) >= 1e14 OR {kept} <> {x}", reason))

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import partial
 
 from federation.semantics import strings
-from federation.semantics.account import Account, Rule
+from federation.semantics.dialect import Dialect
 from federation.semantics.mysql import weights
 from federation.semantics.values import BIGINT, BOOLEAN, TEXT, Value, called, computed, converted
 
@@ -33,144 +34,129 @@ def collation_of(values: Sequence[Value]) -> str:
     return _MIXED if len(names) > 1 else next(iter(names), "")
 
 
-def _within(account: Account, value: Value, characters: str, collation: str) -> Value:
+def _within(dialect: Dialect, value: Value, characters: str, collation: str) -> Value:
     reason = f"the order of some characters under {collation} is the site's own"
     if not isinstance(value.const, str):
         return value.checked(
-            account.doubt(f"regexp_matches({value.raw}, '[^{characters}]')", reason)
+            dialect.doubt(f"regexp_matches({value.raw}, '[^{characters}]')", reason)
         )
     if re.search(f"[^{characters}]", value.const):
-        account.unsure(reason)
+        dialect.unsure(reason)
     return value
 
 
-def folded(account: Account, value: Value, collation: str) -> Value:
+def folded(dialect: Dialect, value: Value, collation: str) -> Value:
     """Text in which equal characters are the same."""
     collation = collation or _CONNECTION
     if _BINARY.fullmatch(collation):
         return (
-            value if collation.startswith("utf8mb4") else _within(account, value, " -~", collation)
+            value if collation.startswith("utf8mb4") else _within(dialect, value, " -~", collation)
         )
     if not (_FOLDING.fullmatch(collation) or _UNICODE.fullmatch(collation)):
-        account.unsure(f"text is compared under the collation {collation}")
+        dialect.unsure(f"text is compared under the collation {collation}")
     if collation.startswith("utf8") and "general" in collation:
-        return called("general_weights", TEXT, _within(account, value, weights.KNOWN, collation))
-    if not account.strict:
+        return called("general_weights", TEXT, _within(dialect, value, weights.KNOWN, collation))
+    if not dialect.strict:
         return computed(f"upper(strip_accents({value.raw}))", TEXT, value)
-    return called("upper", TEXT, _within(account, value, " -~", collation))
+    return called("upper", TEXT, _within(dialect, value, " -~", collation))
 
 
-def key(account: Account, value: Value, collation: str, *, ordered: bool) -> Value:
+def key(dialect: Dialect, value: Value, collation: str, *, ordered: bool) -> Value:
     name = collation or _CONNECTION
     if ordered and _UNICODE.fullmatch(name):
-        value = _within(account, value, " 0-9A-Za-z", name)
+        value = _within(dialect, value, " 0-9A-Za-z", name)
     elif ordered:
         # A control character sorts below the spaces that pad a shorter text.
-        value = _within(account, value, " -\U0010ffff", name)
-    text = folded(account, value, name)
+        value = _within(dialect, value, " -\U0010ffff", name)
+    text = folded(dialect, value, name)
     if "nopad" in name or "0900" in name:
         return text
     return computed(f"rtrim({text.raw}, ' ')", TEXT, text)
 
 
-def like(account: Account, value: Value, pattern: Value, escape: Value | None = None) -> Value:
+def like(dialect: Dialect, value: Value, pattern: Value, escape: Value | None = None) -> Value:
     """Trailing spaces count here."""
-    texts = [account.text(value), account.text(pattern)]
-    character = strings.escape_of(account, escape, "\\")
+    texts = [dialect.text(value), dialect.text(pattern)]
+    character = strings.escape_of(dialect, escape, "\\")
     if not character:
-        account.unsure("an empty escape is left to MariaDB")
-    text, mask = (folded(account, part, collation_of(texts)) for part in texts)
+        dialect.unsure("an empty escape is left to MariaDB")
+    text, mask = (folded(dialect, part, collation_of(texts)) for part in texts)
     # Folding changes no escape, so the constant still tells whether there is one.
-    ending = strings.like_pattern(account, mask._replace(const=texts[1].const), character)
+    ending = strings.like_pattern(dialect, mask._replace(const=texts[1].const), character)
     return computed(f"({text.raw} LIKE {ending})", BOOLEAN, text, mask)
 
 
-def ilike(account: Account, value: Value, pattern: Value, escape: Value | None = None) -> Value:
-    lower = change_case("lower")
-    return like(account, lower(account, value), lower(account, pattern), escape)
+def ilike(dialect: Dialect, value: Value, pattern: Value, escape: Value | None = None) -> Value:
+    lower = partial(change_case, "lower")
+    return like(dialect, lower(dialect, value), lower(dialect, pattern), escape)
 
 
-def change_case(name: str) -> Rule:
-    def rule(account: Account, value: Value) -> Value:
-        text, reason = account.text(value), "letter case beyond ASCII is the site's own"
-        if "turkish" in text.type.collation:
-            account.unsure(reason)
-        return called(name, text.type, strings.only_ascii(account, text, reason))
-
-    return rule
+def change_case(name: str, dialect: Dialect, value: Value) -> Value:
+    text, reason = dialect.text(value), "letter case beyond ASCII is the site's own"
+    if "turkish" in text.type.collation:
+        dialect.unsure(reason)
+    return called(name, text.type, strings.only_ascii(dialect, text, reason))
 
 
-def concat(account: Account, first: Value, *rest: Value) -> Value:
-    texts = [account.text(value) for value in (first, *rest)]
-    return computed(f"({' || '.join(t.raw for t in texts)})", account.text_result(texts), *texts)
+def concat(dialect: Dialect, first: Value, *rest: Value) -> Value:
+    texts = [dialect.text(value) for value in (first, *rest)]
+    return computed(f"({' || '.join(t.raw for t in texts)})", dialect.text_result(texts), *texts)
 
 
-def concat_ws(account: Account, separator: Value, first: Value, *rest: Value) -> Value:
-    texts = [account.text(value) for value in (separator, first, *rest)]
-    return Value(f"concat_ws({', '.join(t.sql for t in texts)})", account.text_result(texts))
+def concat_ws(dialect: Dialect, separator: Value, first: Value, *rest: Value) -> Value:
+    texts = [dialect.text(value) for value in (separator, first, *rest)]
+    return Value(f"concat_ws({', '.join(t.sql for t in texts)})", dialect.text_result(texts))
 
 
-def length(account: Account, value: Value) -> Value:
+def length(dialect: Dialect, value: Value) -> Value:
     """In bytes."""
-    text = account.text(value)
+    text = dialect.text(value)
     if not (text.type.collation or _CONNECTION).startswith("utf8"):
         if not text.type.collation.startswith(("latin", "ascii")):
-            account.unsure("the bytes of text depend on its character set")
+            dialect.unsure("the bytes of text depend on its character set")
         return called("length", BIGINT, text)
     return called("strlen", BIGINT, text)
 
 
-def instr(account: Account, whole: Value, part: Value) -> Value:
+def instr(dialect: Dialect, whole: Value, part: Value) -> Value:
     reason = "MariaDB searches text beyond ASCII by its bytes"
-    texts = [strings.only_ascii(account, account.text(value), reason) for value in (whole, part)]
-    return called("instr", BIGINT, *(folded(account, t, collation_of(texts)) for t in texts))
+    texts = [strings.only_ascii(dialect, dialect.text(value), reason) for value in (whole, part)]
+    return called("instr", BIGINT, *(folded(dialect, t, collation_of(texts)) for t in texts))
 
 
-def position(account: Account, part: Value, whole: Value) -> Value:
-    return instr(account, whole, part)
+def position(dialect: Dialect, part: Value, whole: Value) -> Value:
+    return instr(dialect, whole, part)
 
 
-def trimming(name: str) -> Rule:
-    def rule(account: Account, value: Value) -> Value:
-        return strings.trimming(name)(account, value)
-
-    return rule
+def trimming(name: str, dialect: Dialect, value: Value) -> Value:
+    return strings.trimming(name, dialect, value)
 
 
-def _count(account: Account, value: Value) -> Value:
-    return converted(account.integer(value), BIGINT)
+def _count(dialect: Dialect, value: Value) -> Value:
+    return converted(dialect.integer(value), BIGINT)
 
 
-def end(name: str) -> Rule:
+def end(name: str, dialect: Dialect, value: Value, count: Value) -> Value:
     """`left` or `right`. A negative count gives nothing."""
-
-    def rule(account: Account, value: Value, count: Value) -> Value:
-        text, n = account.text(value), _count(account, count)
-        sql = f"{name}({text.raw}, CASE WHEN {n.raw} < 0 THEN 0 ELSE {n.raw} END)"
-        return computed(sql, text.type, text, n)
-
-    return rule
+    text, n = dialect.text(value), _count(dialect, count)
+    sql = f"{name}({text.raw}, CASE WHEN {n.raw} < 0 THEN 0 ELSE {n.raw} END)"
+    return computed(sql, text.type, text, n)
 
 
-def substr(account: Account, value: Value, start: Value, count: Value | None = None) -> Value:
+def substr(dialect: Dialect, value: Value, start: Value, count: Value | None = None) -> Value:
     """A negative start counts from the end. One of 0, or beyond either end, gives nothing."""
-    text, first = account.text(value), _count(account, start)
+    text, first = dialect.text(value), _count(dialect, start)
     outside = f"{first.raw} = 0 OR {first.raw} < -length({text.raw})"
     sql = f"CASE WHEN {outside} THEN left({text.raw}, 0) ELSE substr({text.raw}, {first.raw}) END"
     if (first.const or 0) > 0:
         sql = f"substr({text.raw}, {first.raw})"
     rest = computed(sql, text.type, text, first)
-    return rest if count is None else end("left")(account, rest, count)
+    return rest if count is None else end("left", dialect, rest, count)
 
 
-def replace_all(account: Account, whole: Value, old: Value, new: Value) -> Value:
-    result = strings.of_text("replace", 3)(account, whole, old, new)
+def replace_all(dialect: Dialect, whole: Value, old: Value, new: Value) -> Value:
+    result = strings.replace(dialect, whole, old, new)
     if new.const is not None:
         return result
     reason = "MariaDB's replace may pass over a replacement that is NULL"
-    return Value(
-        result.raw,
-        result.type,
-        checks=account.doubt(f"({new.sql}) IS NULL", reason) + result.checks,
-        note=result.note,
-    )
+    return result._replace(checks=dialect.doubt(f"({new.sql}) IS NULL", reason) + result.checks)

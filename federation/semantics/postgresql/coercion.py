@@ -14,7 +14,7 @@ from dataclasses import replace
 from decimal import Decimal
 
 from federation.semantics import decimals, times
-from federation.semantics.account import Account, Mode
+from federation.semantics.dialect import Dialect, Mode
 from federation.semantics.postgresql.digits import written
 from federation.semantics.values import (
     BIGINT,
@@ -67,7 +67,7 @@ def exact_constant(number: Decimal) -> Value:
     return decimals.constant(number) or Value(f"'{number:f}'", LOOSE, number)
 
 
-def as_number(account: Account, value: Value, like: ColumnType = DOUBLE) -> Value:
+def as_number(dialect: Dialect, value: Value, like: ColumnType = DOUBLE) -> Value:
     """A number of one of PostgreSQL's own types. `like` is the type that an untyped one takes."""
     type = value.type
     if type.kind is Kind.INTEGER:
@@ -77,10 +77,10 @@ def as_number(account: Account, value: Value, like: ColumnType = DOUBLE) -> Valu
     if type.numeric:
         return value
     if type is NULL or type is UNKNOWN:
-        return typed(account, value, like if like.numeric else DOUBLE)
+        return typed(dialect, value, like if like.numeric else DOUBLE)
     if type.kind not in (Kind.TEXT, Kind.BOOLEAN):
-        account.refuse(f"{listed([value])} is used as a number")
-    account.unsure(f"{listed([value])} is used as a number")
+        dialect.refuse(f"{listed([value])} is used as a number")
+    dialect.unsure(f"{listed([value])} is used as a number")
     if type.kind is Kind.BOOLEAN:
         return converted(value, INTEGER)
     if type.declared == DIGITS:
@@ -89,7 +89,7 @@ def as_number(account: Account, value: Value, like: ColumnType = DOUBLE) -> Valu
     return applied("read", computed(f"CASE WHEN {readable} THEN {value.raw} END", LOOSE, value))
 
 
-def typed(account: Account, value: Value, type: ColumnType) -> Value:
+def typed(dialect: Dialect, value: Value, type: ColumnType) -> Value:
     """A bare NULL or a quoted constant, in the type of what it meets."""
     if value.type is NULL:
         return converted(value, decimals.fixed(1, 0) if is_fixed(type) else type)
@@ -97,7 +97,7 @@ def typed(account: Account, value: Value, type: ColumnType) -> Value:
     if type.kind is Kind.TEXT:
         return value._replace(type=replace(type, collation="", length=None))
     if type.kind in times.KINDS:
-        return times.constant(account, text, type)
+        return times.constant(dialect, text, type)
     if type.kind is Kind.BOOLEAN and text.lower() in _TRUTHS:
         return boolean(_TRUTHS[text.lower()])
     if type.kind is Kind.INTEGER and re.fullmatch(_INTEGER, text):
@@ -107,64 +107,64 @@ def typed(account: Account, value: Value, type: ColumnType) -> Value:
             return integer(int(text), INTEGERS[type.bits])
     elif type.kind in (Kind.FLOAT, Kind.DECIMAL) and re.fullmatch(_NUMBER, text):
         if type.kind is Kind.FLOAT:
-            return _float_constant(account, Decimal(text), type.bits)
+            return _float_constant(dialect, Decimal(text), type.bits)
         return exact_constant(Decimal(text))
     if type.kind is Kind.OTHER:
-        account.unsure(f"the cache does not compute on {type.declared} values")
+        dialect.unsure(f"the cache does not compute on {type.declared} values")
         return value._replace(type=type)
-    return account.refuse(f"'{text}' is not a plain {type.declared or type.kind}")
+    return dialect.refuse(f"'{text}' is not a plain {type.declared or type.kind}")
 
 
-def _float_constant(account: Account, number: Decimal, bits: int) -> Value:
+def _float_constant(dialect: Dialect, number: Decimal, bits: int) -> Value:
     nearest = float(number)
     if bits == 32 and math.isfinite(nearest):
         nearest = struct.unpack("f", struct.pack("f", nearest))[0] if abs(nearest) < 3.4e38 else 0
     if number.is_finite() and number and not 0 < abs(nearest) < math.inf:
-        account.refuse(f"{number:.3e} is out of range for a float")
+        dialect.refuse(f"{number:.3e} is out of range for a float")
     # Rounding twice, to a double and then to a real, could miss by one place.
     return floating(nearest) if bits == 64 else Value(f"'{number}'::FLOAT", REAL, nearest)
 
 
-def as_float(account: Account, value: Value, type: ColumnType = DOUBLE) -> Value:
-    value = as_number(account, value, type)
+def as_float(dialect: Dialect, value: Value, type: ColumnType = DOUBLE) -> Value:
+    value = as_number(dialect, value, type)
     if value.kind is Kind.FLOAT and value.type.bits == type.bits:
         return value
     if value.const is not None and value.kind is not Kind.FLOAT:
-        return _float_constant(account, Decimal(value.const), type.bits)
+        return _float_constant(dialect, Decimal(value.const), type.bits)
     if is_fixed(value.type) and type.bits == 64:
         return decimals.as_double(value)._replace(note=128)
     if value.kind is Kind.DECIMAL:
-        return _read_float(account, as_loose(value), type)
+        return _read_float(dialect, as_loose(value), type)
     result = converted(value, type)
     if value.kind is Kind.FLOAT and type.bits == 32:
         vanished = f"{result.raw} = 0 AND {value.raw} <> 0"
-        return result.checked(account.fault(vanished, "value out of range: underflow"))
+        return result.checked(dialect.fault(vanished, "value out of range: underflow"))
     return result._replace(note=150 if value.kind is Kind.FLOAT else 64)
 
 
-def _read_float(account: Account, text: Value, type: ColumnType) -> Value:
+def _read_float(dialect: Dialect, text: Value, type: ColumnType) -> Value:
     result = computed(f"CAST({text.raw} AS {'FLOAT' if type.bits == 32 else 'DOUBLE'})", type, text)
     lost = (
         f"({result.raw} = 0 OR isinf({result.raw})) AND regexp_matches({text.raw}, '^[^e]*[1-9]')"
     )
-    return result.checked(account.fault(lost, "value out of range for a float"))
+    return result.checked(dialect.fault(lost, "value out of range for a float"))
 
 
-def _readable(account: Account, value: Value, pattern: str, name: str) -> Value:
+def _readable(dialect: Dialect, value: Value, pattern: str, name: str) -> Value:
     """Text that is to be read as a number. PostgreSQL reads a few more forms than `pattern`."""
     odd = f"NOT regexp_full_match({value.raw}, '{pattern}')"
-    return Value(value.checked(account.fault(odd, f"invalid input for type {name}")).sql, LOOSE)
+    return Value(value.checked(dialect.fault(odd, f"invalid input for type {name}")).sql, LOOSE)
 
 
-def cast_to_integer(account: Account, value: Value, type: ColumnType) -> Value:
+def cast_to_integer(dialect: Dialect, value: Value, type: ColumnType) -> Value:
     """A float's half goes to the even neighbour, and a numeric's away from zero."""
     if value.type is BITS:
         if type.bits == 16 or 4 * len(value.const) > type.bits:
-            account.refuse(f"x'{value.const}' does not fit the integer that it is cast to")
+            dialect.refuse(f"x'{value.const}' does not fit the integer that it is cast to")
         bits = int(value.const or "0", 16)
         return integer(bits - 2**type.bits * (bits >= 2 ** (type.bits - 1)), type)
     if value.type is UNKNOWN or value.type is NULL:
-        return typed(account, value, type)
+        return typed(dialect, value, type)
     if (
         isinstance(value.const, int)
         and abs(value.const) < 2 ** (type.bits - 1)
@@ -174,24 +174,24 @@ def cast_to_integer(account: Account, value: Value, type: ColumnType) -> Value:
     if value.kind is Kind.BOOLEAN and type.bits == 32:
         return converted(value, type)
     if value.kind is Kind.TEXT:
-        return converted(_readable(account, value, _INTEGER, "integer"), type)
-    number = as_number(account, value)
+        return converted(_readable(dialect, value, _INTEGER, "integer"), type)
+    number = as_number(dialect, value)
     if number.kind is not Kind.INTEGER:
         whole = applied("round", number) if is_loose(number.type) else number
         number = converted(whole, BIGINT)
     return converted(number, type)
 
 
-def cast_to_float(account: Account, value: Value, type: ColumnType) -> Value:
+def cast_to_float(dialect: Dialect, value: Value, type: ColumnType) -> Value:
     if value.kind is Kind.TEXT and value.type is not UNKNOWN:
-        return _read_float(account, _readable(account, value, _NUMBER, "float"), type)
-    return as_float(account, value, type)
+        return _read_float(dialect, _readable(dialect, value, _NUMBER, "float"), type)
+    return as_float(dialect, value, type)
 
 
-def cast_to_numeric(account: Account, value: Value, params: Sequence[int]) -> Value:
+def cast_to_numeric(dialect: Dialect, value: Value, params: Sequence[int]) -> Value:
     if value.kind is Kind.TEXT and value.type is not UNKNOWN:
-        value = applied("read", _readable(account, value, _NUMBER, "numeric"))
-    number = as_number(account, value, LOOSE)
+        value = applied("read", _readable(dialect, value, _NUMBER, "numeric"))
+    number = as_number(dialect, value, LOOSE)
     if number.kind is Kind.FLOAT:
         shown = f"printf('%.{6 if number.type.bits == 32 else 15}g', {number.raw}::DOUBLE)"
         number = applied("read", computed(shown, LOOSE, number))
@@ -200,12 +200,12 @@ def cast_to_numeric(account: Account, value: Value, params: Sequence[int]) -> Va
         return number._replace(type=replace(number.type, declared=""))
     precision, scale = (*params, 0)[:2]
     type = ColumnType(Kind.DECIMAL, "numeric", precision=precision, scale=scale)
-    if not is_fixed(type) or account.mode is Mode.WIDE:
-        account.unsure(f"numeric({precision}, {scale}) is wider than the cache's decimals")
+    if not is_fixed(type) or dialect.mode is Mode.WIDE:
+        dialect.unsure(f"numeric({precision}, {scale}) is wider than the cache's decimals")
         result = applied("round", number, integer(scale))
         digits = f"length(ltrim(split_part({result.raw}, '.', 1), '-0'))"
         large = f"{result.raw} <> 'NaN' AND {digits} > {precision - scale}"
-        return result.checked(account.fault(large, "numeric field overflow"))
+        return result.checked(dialect.fault(large, "numeric field overflow"))
     if is_loose(number.type):
         number = applied("round", number, integer(scale))
     elif number.kind is Kind.DECIMAL:
@@ -213,20 +213,20 @@ def cast_to_numeric(account: Account, value: Value, params: Sequence[int]) -> Va
     return converted(number, type)
 
 
-def cast_to_boolean(account: Account, value: Value) -> Value:
+def cast_to_boolean(dialect: Dialect, value: Value) -> Value:
     if value.type is UNKNOWN or value.type is NULL:
-        return typed(account, value, BOOLEAN)
+        return typed(dialect, value, BOOLEAN)
     if value.kind is not Kind.BOOLEAN and (value.kind, value.type.bits) != (Kind.INTEGER, 32):
-        account.unsure(f"{listed([value])} is cast to boolean")
+        dialect.unsure(f"{listed([value])} is cast to boolean")
     return converted(value, BOOLEAN)
 
 
-def cast_to_time(account: Account, value: Value, type: ColumnType) -> Value:
+def cast_to_time(dialect: Dialect, value: Value, type: ColumnType) -> Value:
     if value.type is UNKNOWN or value.type is NULL:
-        return typed(account, value, type)
+        return typed(dialect, value, type)
     if value.kind in times.KINDS:
-        return times.as_type(account, value, type)
-    account.unsure(f"{listed([value])} is read as a {type.kind}")
+        return times.as_type(dialect, value, type)
+    dialect.unsure(f"{listed([value])} is read as a {type.kind}")
     return converted(value, type)
 
 
@@ -240,7 +240,7 @@ def unpadded(value: Value) -> Value:
     return computed(f"rtrim({value.raw}, ' ')", type, value)
 
 
-def cast_to_text(account: Account, value: Value) -> Value:
+def cast_to_text(dialect: Dialect, value: Value) -> Value:
     if value.kind is Kind.TEXT:
         return unpadded(value)
     if value.kind is Kind.DECIMAL:
@@ -250,12 +250,12 @@ def cast_to_text(account: Account, value: Value) -> Value:
         exact = 2 ** (24 if value.type.bits == 32 else 53)
         large = f"isfinite({value.raw}) AND abs({value.raw}) > {exact}"
         text = computed(f"float_text({value.raw})", TEXT, value)
-        return text.checked(account.doubt(large, "a large float is written as text"))
+        return text.checked(dialect.doubt(large, "a large float is written as text"))
     if value.kind is Kind.BINARY:
-        account.unsure("how bytea is written depends on the site's settings")
-    account.opaque(value)
+        dialect.unsure("how bytea is written depends on the site's settings")
+    dialect.opaque(value)
     if value.type is INTERVAL:
         return computed(f"CAST({value.raw} AS VARCHAR)", TEXT, value)
     if value.type.zoned:
-        return computed(f"({times.local(account, value).raw}::VARCHAR || '+00')", TEXT, value)
+        return computed(f"({times.local(dialect, value).raw}::VARCHAR || '+00')", TEXT, value)
     return converted(value, TEXT)._replace(const=None)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from federation.semantics import decimals, times
-from federation.semantics.account import Account, Rule
+from federation.semantics.dialect import Dialect
 from federation.semantics.values import (
     BIGINT,
-    DATE,
     INTERVAL,
     TIMESTAMP,
     Value,
@@ -21,15 +20,15 @@ _TRUNCATIONS = ("year", "quarter", "month", "week", "day", "hour", "minute", "se
 _MILLIONTH = Value("0.000001::DECIMAL(7,6)", decimals.fixed(7, 6))
 
 
-def extract(account: Account, unit: Value, value: Value) -> Value:
+def extract(dialect: Dialect, unit: Value, value: Value) -> Value:
     name = str(unit.const).lower()
     if name in _OF_DATES or (name in ("hour", "minute") and value.kind is not Kind.DATE):
-        return decimals.as_decimal(times.part(account, name, value))
+        return decimals.as_decimal(times.part(name, dialect, value))
     if name == "second" and value.kind is not Kind.DATE:
-        return decimals.arithmetic("*", times.part(account, "microsecond", value), _MILLIONTH)
+        return decimals.arithmetic("*", times.part("microsecond", dialect, value), _MILLIONTH)
     if name != "epoch" or not (value.kind in times.KINDS or _is_elapsed(value)):
-        account.refuse(f"EXTRACT of {name} from a {value.kind} is left to PostgreSQL")
-    account.opaque(value)
+        dialect.refuse(f"EXTRACT of {name} from a {value.kind} is left to PostgreSQL")
+    dialect.opaque(value)
     count = computed(f"epoch_us({value.raw})", BIGINT, value)
     seconds = decimals.arithmetic("*", count, _MILLIONTH)
     return decimals.rounded("round", seconds, 0) if value.kind is Kind.DATE else seconds
@@ -40,23 +39,16 @@ def _is_elapsed(value: Value) -> bool:
     return value.type is INTERVAL and value.const is None
 
 
-def field(unit: str) -> Rule:
-    def rule(account: Account, value: Value) -> Value:
-        return converted(extract(account, string(unit), value), BIGINT)
-
-    return rule
+def field(unit: str, dialect: Dialect, value: Value) -> Value:
+    return converted(extract(dialect, string(unit), value), BIGINT)
 
 
-def date_trunc(account: Account, unit: Value, value: Value) -> Value:
+def date_trunc(dialect: Dialect, unit: Value, value: Value) -> Value:
     name = str(unit.const).lower()
     if name not in _TRUNCATIONS:
-        account.refuse(f"date_trunc to {name} is left to PostgreSQL")
-    moment = times.local(account, value)
+        dialect.refuse(f"date_trunc to {name} is left to PostgreSQL")
+    moment = times.local(dialect, value)
     result = computed(f"CAST(date_trunc('{name}', {moment.raw}) AS TIMESTAMP)", TIMESTAMP, moment)
     if value.kind is Kind.DATE or value.type.zoned:
-        return times.as_type(account, result, times.TYPES["timestamptz"])
+        return times.as_type(dialect, result, times.TYPES["timestamptz"])
     return result
-
-
-def date(account: Account, value: Value) -> Value:
-    return converted(times.local(account, value), DATE)

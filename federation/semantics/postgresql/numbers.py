@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 from federation.semantics import decimals, times
-from federation.semantics.account import Account, Mode, Rule
+from federation.semantics.dialect import Dialect, Mode, Rule
 from federation.semantics.postgresql.coercion import (
     INTEGERS,
     UNKNOWN,
@@ -48,55 +48,52 @@ _UNDERFLOW = "value out of range: underflow"
 _BY_ZERO = "division by zero"
 
 
-def operands(account: Account, left: Value, right: Value) -> tuple[Value, Value]:
+def operands(dialect: Dialect, left: Value, right: Value) -> tuple[Value, Value]:
     if all(value.type is UNKNOWN or value.type is NULL for value in (left, right)):
-        account.unsure("neither operand has a type")
-    return as_number(account, left, right.type), as_number(account, right, left.type)
+        dialect.unsure("neither operand has a type")
+    return as_number(dialect, left, right.type), as_number(dialect, right, left.type)
 
 
-def as_floats(account: Account, a: Value, b: Value) -> tuple[Value, Value]:
+def as_floats(dialect: Dialect, a: Value, b: Value) -> tuple[Value, Value]:
     if a.kind is b.kind and a.type.bits == b.type.bits:
         return a, b
-    return as_float(account, a), as_float(account, b)
+    return as_float(dialect, a), as_float(dialect, b)
 
 
-def arithmetic(op: str) -> Rule:
-    def rule(account: Account, left: Value, right: Value) -> Value:
-        if any(value.kind in times.KINDS or value.type is INTERVAL for value in (left, right)):
-            return _of_times(account, op, left, right)
-        a, b = operands(account, left, right)
-        if op in "/%" and b.const == 0:
-            account.unsure(_BY_ZERO)
-        if a.kind is Kind.FLOAT or b.kind is Kind.FLOAT:
-            return of_floats(account, op, *as_floats(account, a, b))
-        if a.kind is Kind.INTEGER and b.kind is Kind.INTEGER:
-            type = INTEGERS[max(a.type.bits, b.type.bits)]
-            result = whole_arithmetic(op, converted(a, type), converted(b, type))
-        elif op != "/" and _fits(account, op, a, b):
-            result = decimals.arithmetic(op, a, b)
-        else:
-            result = applied(op, a, b)
-        if op in "/%" and not b.const:
-            zero = f"NOT regexp_matches({b.raw}, '[^0.]')" if is_loose(b.type) else f"{b.raw} = 0"
-            known = f"{a.raw} <> 'NaN'" if is_loose(a.type) else f"{a.raw} IS NOT NULL"
-            result = result.checked(account.fault(f"{zero} AND {known}", _BY_ZERO))
-        return result
-
-    return rule
+def arithmetic(op: str, dialect: Dialect, left: Value, right: Value) -> Value:
+    if any(value.kind in times.KINDS or value.type is INTERVAL for value in (left, right)):
+        return _of_times(dialect, op, left, right)
+    a, b = operands(dialect, left, right)
+    if op in "/%" and b.const == 0:
+        dialect.unsure(_BY_ZERO)
+    if a.kind is Kind.FLOAT or b.kind is Kind.FLOAT:
+        return of_floats(dialect, op, *as_floats(dialect, a, b))
+    if a.kind is Kind.INTEGER and b.kind is Kind.INTEGER:
+        type = INTEGERS[max(a.type.bits, b.type.bits)]
+        result = whole_arithmetic(op, converted(a, type), converted(b, type))
+    elif op != "/" and _fits(dialect, op, a, b):
+        result = decimals.arithmetic(op, a, b)
+    else:
+        result = applied(op, a, b)
+    if op in "/%" and not b.const:
+        zero = f"NOT regexp_matches({b.raw}, '[^0.]')" if is_loose(b.type) else f"{b.raw} = 0"
+        known = f"{a.raw} <> 'NaN'" if is_loose(a.type) else f"{a.raw} IS NOT NULL"
+        result = result.checked(dialect.fault(f"{zero} AND {known}", _BY_ZERO))
+    return result
 
 
-def fit_together(account: Account, values: list[Value]) -> bool:
+def fit_together(dialect: Dialect, values: list[Value]) -> bool:
     """Whether DuckDB's decimals will do for these, as far as their types tell."""
-    if account.mode is Mode.WIDE or any(is_loose(value.type) for value in values):
+    if dialect.mode is Mode.WIDE or any(is_loose(value.type) for value in values):
         return False
     sizes = [decimals.digits(value.type) for value in values]
     scale = max(scale for _, scale in sizes)
     return all(own == scale or min(whole, 20) + scale <= 38 for whole, own in sizes)
 
 
-def _fits(account: Account, op: str, a: Value, b: Value) -> bool:
+def _fits(dialect: Dialect, op: str, a: Value, b: Value) -> bool:
     scales = (a.type.scale or 0) + (b.type.scale or 0)
-    return fit_together(account, [a, b]) and (op != "*" or scales <= 18)
+    return fit_together(dialect, [a, b]) and (op != "*" or scales <= 18)
 
 
 def _exponent(value: Value) -> int:
@@ -105,16 +102,16 @@ def _exponent(value: Value) -> int:
     return value.note or _ANY_EXPONENT
 
 
-def of_floats(account: Account, op: str, a: Value, b: Value) -> Value:
+def of_floats(dialect: Dialect, op: str, a: Value, b: Value) -> Value:
     if op == "%":
-        account.unsure("PostgreSQL has no remainder of floats")
+        dialect.unsure("PostgreSQL has no remainder of floats")
     sizes = _exponent(a), _exponent(b)
     exponent = max(sizes) + 54 if op in "+-" else sum(sizes)
     type = ColumnType(Kind.FLOAT, bits=32) if a.type.bits == 32 else DOUBLE
     result = computed(f"({a.raw} {op} {b.raw})", type, a, b, note=exponent)
     safe, r = _SAFE_EXPONENT[type.bits], result.raw
     if op in "/%" and not b.const:
-        result = result.checked(account.fault(f"{b.raw} = 0 AND NOT isnan({a.raw})", _BY_ZERO))
+        result = result.checked(dialect.fault(f"{b.raw} = 0 AND NOT isnan({a.raw})", _BY_ZERO))
     if exponent < safe or op == "%" or (op in "+-" and min(sizes) < safe - 60):
         return result
     if "random()" in r:
@@ -124,192 +121,167 @@ def of_floats(account: Account, op: str, a: Value, b: Value) -> Value:
     grows = None if factor is None or op in "+-" else (abs(factor) >= 1) == (op == "*")
     if grows is not False:
         overflow = f"isinf({r}) AND isfinite({a.raw}) AND isfinite({b.raw})"
-        result = result.checked(account.fault(overflow, _OVERFLOW))
+        result = result.checked(dialect.fault(overflow, _OVERFLOW))
     if op in "*/" and not grows:
         other = f"{b.raw} <> 0" if op == "*" else f"isfinite({b.raw})"
-        result = result.checked(account.fault(f"{r} = 0 AND {a.raw} <> 0 AND {other}", _UNDERFLOW))
+        result = result.checked(dialect.fault(f"{r} = 0 AND {a.raw} <> 0 AND {other}", _UNDERFLOW))
     return result
 
 
-def _of_times(account: Account, op: str, left: Value, right: Value) -> Value:
+def _of_times(dialect: Dialect, op: str, left: Value, right: Value) -> Value:
     if left.type is INTERVAL or right.type is INTERVAL:
         if UNKNOWN in (left.type, right.type):
-            account.unsure("an interval is added to text")
-        return times.shifted(account, op, left, right)
+            dialect.unsure("an interval is added to text")
+        return times.shifted(dialect, op, left, right)
     if op == "-" and left.kind is Kind.DATE and right.type is UNKNOWN:
-        right = times.constant(account, right.const, DATE)
+        right = times.constant(dialect, right.const, DATE)
     if op == "-" and Kind.TEXT in (left.kind, right.kind):
         # SQLite keeps its times as text.
         type = left.type if right.kind is Kind.TEXT else right.type
-        left, right = (cast_to_time(account, value, type) for value in (left, right))
+        left, right = (cast_to_time(dialect, value, type) for value in (left, right))
     kinds = {left.kind, right.kind}
     if op == "-" and Kind.TIMESTAMP in kinds and kinds <= {Kind.TIMESTAMP, Kind.DATE}:
-        account.unsure("the time between two timestamps is left to PostgreSQL")
-        end, start = times.local(account, left), times.local(account, right)
+        dialect.unsure("the time between two timestamps is left to PostgreSQL")
+        end, start = times.local(dialect, left), times.local(dialect, right)
         return computed(f"({end.raw} - {start.raw})", INTERVAL, end, start)
     if op == "-" and left.kind is right.kind is Kind.DATE:
         return converted(computed(f"({left.raw} - {right.raw})", BIGINT, left, right), INTEGER)
     day, days = (right, left) if op == "+" and right.kind is Kind.DATE else (left, right)
     if op not in "+-" or day.kind is not Kind.DATE or days.kind is not Kind.INTEGER:
-        account.refuse(f"{op} is not known for {listed([left, right])}")
-    days = account.integer(days)
-    return times.in_calendar(account, computed(f"({day.raw} {op} {days.raw})", DATE, day, days))
+        dialect.refuse(f"{op} is not known for {listed([left, right])}")
+    days = dialect.integer(days)
+    return times.in_calendar(dialect, computed(f"({day.raw} {op} {days.raw})", DATE, day, days))
 
 
-def signed(name: str) -> Rule:
+def signed(name: str, dialect: Dialect, value: Value) -> Value:
     """`abs` or `neg`."""
-
-    def rule(account: Account, value: Value) -> Value:
-        number, function = as_number(account, value), "abs" if name == "abs" else "-"
-        if is_loose(number.type):
-            return applied(name, number)
-        if number.kind is Kind.DECIMAL:
-            return decimals.signed(function, number)
-        sql = f"CAST({function}({number.raw}) AS {duck(number.type)})"
-        return computed(sql, number.type, number, note=number.note)
-
-    return rule
+    number, function = as_number(dialect, value), "abs" if name == "abs" else "-"
+    if is_loose(number.type):
+        return applied(name, number)
+    if number.kind is Kind.DECIMAL:
+        return decimals.signed(function, number)
+    sql = f"CAST({function}({number.raw}) AS {duck(number.type)})"
+    return computed(sql, number.type, number, note=number.note)
 
 
-def _bits(account: Account, value: Value, like: ColumnType = INTEGER) -> Value:
+def _bits(dialect: Dialect, value: Value, like: ColumnType = INTEGER) -> Value:
     if value.kind is Kind.INTEGER and value.type.unsigned and value.type.bits == 64:
         return value
-    number = as_number(account, value, like)
+    number = as_number(dialect, value, like)
     if number.kind is Kind.INTEGER:
         return number
-    account.unsure(f"a bit operator is applied to {listed([number])}")
+    dialect.unsure(f"a bit operator is applied to {listed([number])}")
     return converted(number, UNSIGNED if (number.const or 0) >= 2**63 else BIGINT)
 
 
-def bitwise(op: str) -> Rule:
-    def rule(account: Account, left: Value, right: Value) -> Value:
-        a, b = _bits(account, left, right.type), _bits(account, right, left.type)
-        form = "xor({}, {})" if op == "xor" else f"({{}} {op} {{}})"
-        if a.type.unsigned or b.type.unsigned:
-            wide = form.format(f"{a.raw}::HUGEINT", f"{b.raw}::HUGEINT")
-            return computed(f"CAST({wide} & {2**64 - 1} AS UBIGINT)", UNSIGNED, a, b)
-        type = INTEGERS[max(a.type.bits, b.type.bits)]
-        return computed(form.format(converted(a, type).raw, converted(b, type).raw), type, a, b)
-
-    return rule
+def bitwise(op: str, dialect: Dialect, left: Value, right: Value) -> Value:
+    a, b = _bits(dialect, left, right.type), _bits(dialect, right, left.type)
+    form = "xor({}, {})" if op == "xor" else f"({{}} {op} {{}})"
+    if a.type.unsigned or b.type.unsigned:
+        wide = form.format(f"{a.raw}::HUGEINT", f"{b.raw}::HUGEINT")
+        return computed(f"CAST({wide} & {2**64 - 1} AS UBIGINT)", UNSIGNED, a, b)
+    type = INTEGERS[max(a.type.bits, b.type.bits)]
+    return computed(form.format(converted(a, type).raw, converted(b, type).raw), type, a, b)
 
 
-def invert(account: Account, value: Value) -> Value:
-    number = _bits(account, value)
+def invert(dialect: Dialect, value: Value) -> Value:
+    number = _bits(dialect, value)
     return computed(f"(~{number.raw})", number.type, number)
 
 
-def shift(op: str) -> Rule:
-    def rule(account: Account, value: Value, count: Value) -> Value:
-        a, n = _bits(account, value), account.integer(count)
-        bits, width = a.type.bits, max(32, a.type.bits)
-        half = 0 if a.type.unsigned else 2 ** (bits - 1)
-        # C leaves a longer shift undefined. Processors use the count's low bits.
-        by = f"({n.raw} & {width - 1})"
-        sql = f"{a.raw}::HUGEINT >> {by}"
-        if op == "<<":
-            sql = f"(({a.raw} * (1::HUGEINT << {by}) + {half}) & {2**bits - 1}) - {half}"
-        result = computed(f"CAST({sql} AS {duck(a.type)})", a.type, a, n)
-        if n.const is not None and 0 <= n.const < width:
-            return result
-        return result.checked(
-            account.doubt(f"{by} <> {n.raw}", "a shift is longer than its number")
-        )
-
-    return rule
+def shift(op: str, dialect: Dialect, value: Value, count: Value) -> Value:
+    a, n = _bits(dialect, value), dialect.integer(count)
+    bits, width = a.type.bits, max(32, a.type.bits)
+    half = 0 if a.type.unsigned else 2 ** (bits - 1)
+    # C leaves a longer shift undefined. Processors use the count's low bits.
+    by = f"({n.raw} & {width - 1})"
+    sql = f"{a.raw}::HUGEINT >> {by}"
+    if op == "<<":
+        sql = f"(({a.raw} * (1::HUGEINT << {by}) + {half}) & {2**bits - 1}) - {half}"
+    result = computed(f"CAST({sql} AS {duck(a.type)})", a.type, a, n)
+    if n.const is not None and 0 <= n.const < width:
+        return result
+    return result.checked(dialect.doubt(f"{by} <> {n.raw}", "a shift is longer than its number"))
 
 
-def _inexact(account: Account, name: str, *values: Value) -> list[Value]:
+def _inexact(dialect: Dialect, name: str, *values: Value) -> list[Value]:
     kinds = {value.kind for value in values}
     if Kind.DECIMAL in kinds and Kind.FLOAT not in kinds:
-        account.unsure(f"{name} of a numeric has its own precision; cast it to double precision")
-    return [as_float(account, value) for value in values]
+        dialect.unsure(f"{name} of a numeric has its own precision; cast it to double precision")
+    return [as_float(dialect, value) for value in values]
 
 
 def maths(name: str, outside: str = "", *, has_numeric: bool = False, formula: str = "") -> Rule:
     """A function of a double. `outside` is the condition on `{x}` under which it is an error."""
 
-    def rule(account: Account, value: Value) -> Value:
-        (x,) = _inexact(account, name, value) if has_numeric else [as_float(account, value)]
+    def rule(dialect: Dialect, value: Value) -> Value:
+        (x,) = _inexact(dialect, name, value) if has_numeric else [as_float(dialect, value)]
         result = computed((formula or f"{name}({{x}})").format(x=x.raw), DOUBLE, x)
         message = f"the argument of {name} is out of range"
-        return result.checked(account.fault(outside.format(x=x.raw), message) if outside else ())
+        return result.checked(dialect.fault(outside.format(x=x.raw), message) if outside else ())
 
     return rule
 
 
-def log(account: Account, first: Value, second: Value | None = None) -> Value:
+def log(dialect: Dialect, first: Value, second: Value | None = None) -> Value:
     if second is None:
-        return maths("log10", "{x} <= 0", has_numeric=True)(account, first)
-    account.unsure("a logarithm to a base is a numeric with its own precision")
-    base, x = (maths("ln", "{x} <= 0")(account, value) for value in (first, second))
-    return of_floats(account, "/", x, base)
+        return maths("log10", "{x} <= 0", has_numeric=True)(dialect, first)
+    dialect.unsure("a logarithm to a base is a numeric with its own precision")
+    base, x = (maths("ln", "{x} <= 0")(dialect, value) for value in (first, second))
+    return of_floats(dialect, "/", x, base)
 
 
-def atan2(account: Account, y: Value, x: Value) -> Value:
-    return called("atan2", DOUBLE, as_float(account, y), as_float(account, x))
+def angle(op: str, dialect: Dialect, value: Value) -> Value:
+    return of_floats(dialect, op, as_float(dialect, value), floating(RADIANS_PER_DEGREE))
 
 
-def angle(op: str) -> Rule:
-    def rule(account: Account, value: Value) -> Value:
-        return of_floats(account, op, as_float(account, value), floating(RADIANS_PER_DEGREE))
-
-    return rule
-
-
-def power(account: Account, base: Value, exponent: Value) -> Value:
-    x, y = _inexact(account, "power", base, exponent)
+def power(dialect: Dialect, base: Value, exponent: Value) -> Value:
+    x, y = _inexact(dialect, "power", base, exponent)
     result = called("pow", DOUBLE, x, y)
     finite = f"isfinite({x.raw}) AND isfinite({y.raw})"
     lost = f"(isinf({result.raw}) OR ({result.raw} = 0 AND {x.raw} <> 0)) AND {finite}"
     undefined = f"({x.raw} = 0 AND {y.raw} < 0) OR ({x.raw} < 0 AND floor({y.raw}) <> {y.raw})"
     if not ((x.const or 0) > 0 or ((y.const or 0) > 0 and y.const.is_integer())):
-        result = result.checked(account.fault(undefined, "a power is undefined"))
-    return result.checked(account.fault(lost, "value out of range for a power"))
+        result = result.checked(dialect.fault(undefined, "a power is undefined"))
+    return result.checked(dialect.fault(lost, "value out of range for a power"))
 
 
-def rounding(name: str) -> Rule:
+def rounding(name: str, dialect: Dialect, value: Value, places: Value | None = None) -> Value:
     """`round`, `trunc`, `floor` or `ceil`. An integer is rounded as a double, unless to places."""
-
-    def rule(account: Account, value: Value, places: Value | None = None) -> Value:
-        number = as_number(account, value)
-        if places is not None and name in ("floor", "ceil"):
-            account.refuse(f"{name} takes one argument")
-        if number.kind is Kind.FLOAT and places is not None:
-            account.unsure(f"PostgreSQL has no {name} of a float to a number of places")
-            return called(name, DOUBLE, as_float(account, number), account.integer(places))
-        if number.kind is not Kind.DECIMAL and places is None:
-            x = as_float(account, number)
-            return (
-                computed(to_even(x.raw), DOUBLE, x) if name == "round" else called(name, DOUBLE, x)
-            )
-        places = integer(0) if places is None else account.integer(places)
-        if fit_together(account, [number]) and places.const is not None and abs(places.const) < 18:
-            return decimals.rounded(name, decimals.as_decimal(number), places.const)
-        return applied(name, number, places)
-
-    return rule
+    number = as_number(dialect, value)
+    if places is not None and name in ("floor", "ceil"):
+        dialect.refuse(f"{name} takes one argument")
+    if number.kind is Kind.FLOAT and places is not None:
+        dialect.unsure(f"PostgreSQL has no {name} of a float to a number of places")
+        return called(name, DOUBLE, as_float(dialect, number), dialect.integer(places))
+    if number.kind is not Kind.DECIMAL and places is None:
+        x = as_float(dialect, number)
+        return computed(to_even(x.raw), DOUBLE, x) if name == "round" else called(name, DOUBLE, x)
+    places = integer(0) if places is None else dialect.integer(places)
+    if fit_together(dialect, [number]) and places.const is not None and abs(places.const) < 18:
+        return decimals.rounded(name, decimals.as_decimal(number), places.const)
+    return applied(name, number, places)
 
 
-def sign(account: Account, value: Value) -> Value:
-    number = as_number(account, value)
+def sign(dialect: Dialect, value: Value) -> Value:
+    number = as_number(dialect, value)
     if is_loose(number.type):
         return applied("sign", number)
     type = decimals.fixed(1, 0) if number.kind is Kind.DECIMAL else DOUBLE
     return computed(f"CAST(sign({number.raw}) AS {duck(type)})", type, number)
 
 
-def width_bucket(account: Account, value: Value, low: Value, high: Value, count: Value) -> Value:
-    x, a, b = _inexact(account, "width_bucket", value, low, high)
-    n = account.integer(count).const
+def width_bucket(dialect: Dialect, value: Value, low: Value, high: Value, count: Value) -> Value:
+    x, a, b = _inexact(dialect, "width_bucket", value, low, high)
+    n = dialect.integer(count).const
     if a.const is None or b.const is None or not (n or 0) > 0 or not 0 < b.const - a.const < 1e100:
-        account.refuse("width_bucket is known for constant, rising bounds")
+        dialect.refuse("width_bucket is known for constant, rising bounds")
     # PostgreSQL 16 changed the order of the multiplication and the division.
     old = f"trunc({n} * ({x.raw} - {a.raw}) / ({b.raw} - {a.raw}) + 1)"
     new = f"least(trunc({n} * (({x.raw} - {a.raw}) / ({b.raw} - {a.raw}))) + 1, {n})"
     sql = f"CASE WHEN {x.raw} < {a.raw} THEN 0 WHEN {x.raw} >= {b.raw} THEN {n + 1}"
     sql += f" WHEN {x.raw} IS NOT NULL THEN {new} END"
     edge = f"{x.raw} >= {a.raw} AND {x.raw} < {b.raw} AND {old} <> {new}"
-    checks = account.fault(f"isnan({x.raw})", "width_bucket cannot place NaN")
-    checks += account.doubt(edge, "releases differ over a value on the edge of a bucket")
+    checks = dialect.fault(f"isnan({x.raw})", "width_bucket cannot place NaN")
+    checks += dialect.doubt(edge, "releases differ over a value on the edge of a bucket")
     return computed(f"CAST({sql} AS INTEGER)", INTEGER, x).checked(checks)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from federation.semantics import strings
-from federation.semantics.account import Account, Rule
+from federation.semantics.dialect import Dialect, Rule
 from federation.semantics.postgresql.coercion import UNKNOWN, cast_to_text
 from federation.semantics.values import (
     BOOLEAN,
@@ -41,153 +41,131 @@ def _language(collation: str) -> str:
     return match[1] if match else ""
 
 
-def deterministic(account: Account, collation: str) -> None:
+def deterministic(dialect: Dialect, collation: str) -> None:
     if collation and collation not in _BYTE_ORDER and not _language(collation):
-        account.unsure(f"text is compared under the collation {collation}")
+        dialect.unsure(f"text is compared under the collation {collation}")
 
 
-def sort_key(account: Account, value: Value, collation: str) -> Value:
-    collation = collation or account.default_collation
+def sort_key(dialect: Dialect, value: Value, collation: str) -> Value:
+    collation = collation or dialect.default_collation
     if collation in _BYTE_ORDER:
         return value
     language = _language(collation)
     reason = f"text is ordered under the collation {collation or 'of the database'}"
-    if not account.strict:
+    if not dialect.strict:
         key = f"(icu_sort_key({value.raw}, '{language}') || ' ' || {value.raw})"
         return computed(key, TEXT, value) if language else value
     if language != "en" or not re.fullmatch("[0-9A-Z]*", value.const or ""):
-        account.refuse(reason)
+        dialect.refuse(reason)
     # In English, words of capitals and digits alone sort as their bytes do.
-    return value.checked(account.doubt(f"regexp_matches({value.raw}, '[^0-9A-Z]')", reason))
+    return value.checked(dialect.doubt(f"regexp_matches({value.raw}, '[^0-9A-Z]')", reason))
 
 
-def _cased(account: Account, name: str, value: Value, collation: str) -> Value:
-    collation = collation or account.default_collation
+def _cased(dialect: Dialect, name: str, value: Value, collation: str) -> Value:
+    collation = collation or dialect.default_collation
     if collation in _ASCII_ONLY:
         return strings.ascii_case(name, value)
-    deterministic(account, collation)
+    deterministic(dialect, collation)
     reason = f"letter case under the collation {collation or 'of the database'} is the site's own"
     if _language(collation) in ("tr", "az"):
-        account.unsure(reason)
-    return called(name, value.type, strings.only_ascii(account, value, reason))
+        dialect.unsure(reason)
+    return called(name, value.type, strings.only_ascii(dialect, value, reason))
 
 
-def change_case(name: str) -> Rule:
-    def rule(account: Account, value: Value) -> Value:
-        text = account.text(value)
-        return _cased(account, name, text, text.type.collation)
-
-    return rule
+def change_case(name: str, dialect: Dialect, value: Value) -> Value:
+    text = dialect.text(value)
+    return _cased(dialect, name, text, text.type.collation)
 
 
-def like(*, blind: bool) -> Rule:
-    def rule(account: Account, value: Value, pattern: Value, escape: Value | None = None) -> Value:
-        # LIKE alone sees the padding of char(n).
-        text, mask = value if value.type.padded else account.text(value), account.text(pattern)
-        collation = collation_of([text, mask])
-        deterministic(account, collation)
-        if blind:
-            text, mask = (_cased(account, "lower", part, collation) for part in (text, mask))
-        ending = strings.like_pattern(account, mask, strings.escape_of(account, escape, "\\"))
-        return computed(f"({text.raw} LIKE {ending})", BOOLEAN, text, mask)
+def like(
+    op: str, dialect: Dialect, value: Value, pattern: Value, escape: Value | None = None
+) -> Value:
+    # LIKE alone sees the padding of char(n).
+    text, mask = value if value.type.padded else dialect.text(value), dialect.text(pattern)
+    collation = collation_of([text, mask])
+    deterministic(dialect, collation)
+    if op == "ilike":
+        text, mask = (_cased(dialect, "lower", part, collation) for part in (text, mask))
+    ending = strings.like_pattern(dialect, mask, strings.escape_of(dialect, escape, "\\"))
+    return computed(f"({text.raw} LIKE {ending})", BOOLEAN, text, mask)
 
-    return rule
 
-
-def concatenate(account: Account, left: Value, right: Value) -> Value:
+def concatenate(dialect: Dialect, left: Value, right: Value) -> Value:
     if not any(value.kind is Kind.TEXT or value.type is NULL for value in (left, right)):
-        account.unsure("|| needs text on one side")
-    return strings.concatenate(account, cast_to_text(account, left), cast_to_text(account, right))
+        dialect.unsure("|| needs text on one side")
+    return strings.concatenate(dialect, cast_to_text(dialect, left), cast_to_text(dialect, right))
 
 
-def _shown(account: Account, value: Value) -> str:
+def _shown(dialect: Dialect, value: Value) -> str:
     """As a client would see it: with padding, and with `t` for true."""
     if value.kind is Kind.TEXT:
         return value.sql
-    text = cast_to_text(account, value).sql
+    text = cast_to_text(dialect, value).sql
     return f"left({text}, 1)" if value.kind is Kind.BOOLEAN else text
 
 
-def concat(name: str) -> Rule:
-    def rule(account: Account, first: Value, *rest: Value) -> Value:
-        if name == "concat_ws" and not rest:
-            account.refuse("concat_ws needs something to join")
-        values = [account.text(first) if name == "concat_ws" else first, *rest]
-        shown = ", ".join(_shown(account, value) for value in values)
-        return Value(f"{name}({shown})", text_type(collation_of(values)))
-
-    return rule
+def concat(name: str, dialect: Dialect, first: Value, *rest: Value) -> Value:
+    if name == "concat_ws" and not rest:
+        dialect.refuse("concat_ws needs something to join")
+    values = [dialect.text(first) if name == "concat_ws" else first, *rest]
+    shown = ", ".join(_shown(dialect, value) for value in values)
+    return Value(f"{name}({shown})", text_type(collation_of(values)))
 
 
-def searching(rule: Rule) -> Rule:
+def searching(rule: Rule, dialect: Dialect, first: Value, second: Value, *rest: Value) -> Value:
     """A function that looks for one text in another, which needs a deterministic collation."""
-
-    def checked(account: Account, first: Value, second: Value, *rest: Value) -> Value:
-        deterministic(account, collation_of([first, second]))
-        if len(rest) + 3 != rule.__code__.co_argcount:
-            account.refuse("a text function has the wrong number of arguments")
-        return rule(account, first, second, *rest)
-
-    return checked
+    deterministic(dialect, collation_of([first, second]))
+    if len(rest) + 3 != rule.__code__.co_argcount:
+        dialect.refuse("a text function has the wrong number of arguments")
+    return rule(dialect, first, second, *rest)
 
 
-def replace(account: Account, value: Value, old: Value, new: Value) -> Value:
-    return strings.of_text("replace", 3)(account, value, old, new)
-
-
-def split_part(account: Account, value: Value, separator: Value, place: Value) -> Value:
-    text, by, n = account.text(value), account.text(separator), account.integer(place)
+def split_part(dialect: Dialect, value: Value, separator: Value, place: Value) -> Value:
+    text, by, n = dialect.text(value), dialect.text(separator), dialect.integer(place)
     if not by.const or not (n.const or 0) > 0:
-        account.unsure("split_part is known for a constant separator and a place from 1")
+        dialect.unsure("split_part is known for a constant separator and a place from 1")
     known = f"CASE WHEN {text.raw} IS NOT NULL THEN split_part({text.raw}, {by.raw}, {n.raw}) END"
     return computed(known, text.type, text, by, n)
 
 
-def substr(account: Account, value: Value, start: Value, length: Value | None = None) -> Value:
+def substr(dialect: Dialect, value: Value, start: Value, length: Value | None = None) -> Value:
     if start.type is UNKNOWN:
-        account.refuse("substring by a pattern is left to PostgreSQL")
-    text, first = account.text(value), account.integer(start)
+        dialect.refuse("substring by a pattern is left to PostgreSQL")
+    text, first = dialect.text(value), dialect.integer(start)
     begin = f"CASE WHEN {first.raw} < 1 THEN 1 ELSE {first.raw} END"
     if length is None:
         return computed(f"substr({text.raw}, {begin})", text.type, text, first)
-    count = account.integer(length)
+    count = dialect.integer(length)
     if (first.const or 0) > 0 and (count.const or 0) > 0:
         return called("substr", text.type, text, first, count)
     # Places before the first character count towards the length.
     left = f"{first.raw}::BIGINT + {count.raw} - {begin}"
     sql = f"substr({text.raw}, {begin}, CASE WHEN {left} < 0 THEN 0 ELSE {left} END)"
     negative = f"{count.raw} < 0 AND {text.raw} IS NOT NULL AND {first.raw} IS NOT NULL"
-    checks = account.fault(negative, "negative substring length not allowed")
+    checks = dialect.fault(negative, "negative substring length not allowed")
     return computed(sql, text.type, text, first, count).checked(checks)
 
 
-def end(name: str) -> Rule:
+def end(name: str, dialect: Dialect, value: Value, count: Value) -> Value:
     """`left` or `right`."""
-
-    def rule(account: Account, value: Value, count: Value) -> Value:
-        text = account.text(value)
-        return called(name, text.type, text, account.integer(count))
-
-    return rule
+    text = dialect.text(value)
+    return called(name, text.type, text, dialect.integer(count))
 
 
-def pad(name: str) -> Rule:
-    def rule(account: Account, value: Value, length: Value, filler: Value = _SPACE) -> Value:
-        texts, count = [account.text(value), account.text(filler)], account.integer(length)
-        if count.const is None or count.const > 10_000:
-            account.unsure(f"{name} is known for a small constant length")
-        return called(name, account.text_result(texts), texts[0], count, texts[1])
-
-    return rule
+def pad(name: str, dialect: Dialect, value: Value, length: Value, filler: Value = _SPACE) -> Value:
+    texts, count = [dialect.text(value), dialect.text(filler)], dialect.integer(length)
+    if count.const is None or count.const > 10_000:
+        dialect.unsure(f"{name} is known for a small constant length")
+    return called(name, dialect.text_result(texts), texts[0], count, texts[1])
 
 
-def octet_length(account: Account, value: Value) -> Value:
-    text = value if value.type.padded else account.text(value)
-    text = strings.only_ascii(account, text, "the bytes of text depend on the site's encoding")
+def octet_length(dialect: Dialect, value: Value) -> Value:
+    text = value if value.type.padded else dialect.text(value)
+    text = strings.only_ascii(dialect, text, "the bytes of text depend on the site's encoding")
     return computed(f"CAST(strlen({text.raw}) AS INTEGER)", INTEGER, text)
 
 
-def md5(account: Account, value: Value) -> Value:
+def md5(dialect: Dialect, value: Value) -> Value:
     reason = "the bytes of text depend on the site's encoding"
-    text = strings.only_ascii(account, account.text(value), reason)
+    text = strings.only_ascii(dialect, dialect.text(value), reason)
     return called("md5", text.type, text)

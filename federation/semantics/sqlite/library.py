@@ -15,11 +15,10 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from federation.semantics.sqlite.maths import register_maths
 from federation.semantics.values import Value, quoted
 from federation.semantics.vectors import define
-from federation.sites.sqlite.maths import register_maths
-from federation.sites.sqlite.results import as_mixed
-from federation.types import ANY, ColumnType, Kind
+from federation.types import ANY, ColumnType, Kind, as_mixed
 
 if TYPE_CHECKING:
     import duckdb

@@ -10,7 +10,7 @@ from __future__ import annotations
 from enum import Enum, auto
 from functools import lru_cache
 
-from federation.semantics.account import Account, Mode
+from federation.semantics.dialect import Dialect, Mode
 from federation.semantics.sqlite.library import by_sqlite, evaluate
 from federation.semantics.values import (
     BIGINT,
@@ -69,12 +69,12 @@ def is_opaque(value: Value) -> bool:
     return value.kind in (Kind.TEXT, Kind.BINARY) or value.type is ANY
 
 
-def as_any(account: Account, value: Value) -> Value:
+def as_any(dialect: Dialect, value: Value) -> Value:
     if value.kind is Kind.BOOLEAN:
         value = converted(value, BIGINT)
-    if value.kind is Kind.FLOAT and is_mixed(number := as_number(account, value)):
-        whole = converted(as_integer(account, number), ANY)
-        value = by_class(account, number, whole, converted(number, ANY))
+    if value.kind is Kind.FLOAT and is_mixed(number := as_number(dialect, value)):
+        whole = converted(as_integer(dialect, number), ANY)
+        value = by_class(dialect, number, whole, converted(number, ANY))
     elif value.type is ANY:
         return value
     return Value(f"sqlite_tidy({converted(value, ANY).sql})", ANY)
@@ -92,11 +92,11 @@ def constant(value: int | float | str | None) -> Value:
     return integer(value) if isinstance(value, int) else floating(value)
 
 
-def as_number(account: Account, value: Value) -> Value:
+def as_number(dialect: Dialect, value: Value) -> Value:
     """The value as an operand of arithmetic: an integer, a real, or `MIXED`."""
     kind = value.kind
-    if kind is Kind.FLOAT and not account.strict and _keeps_integers(value.type.declared):
-        return mixed(account, value, integral(value))
+    if kind is Kind.FLOAT and not dialect.strict and _keeps_integers(value.type.declared):
+        return mixed(dialect, value, integral(value))
     if kind is Kind.FLOAT or kind is Kind.DECIMAL:
         return value if value.type.bits == 64 and kind is Kind.FLOAT else converted(value, DOUBLE)
     if kind is Kind.BOOLEAN and value.const is not None:
@@ -107,13 +107,13 @@ def as_number(account: Account, value: Value) -> Value:
         return constant(evaluate("? * 1", value.const))
     whole = by_sqlite("typeof(? * 1) = 'integer'", BIGINT, value).raw
     number = by_sqlite("CAST(? * 1 AS REAL)", DOUBLE, value).raw
-    return mixed(account, Value(number, MIXED), f"({whole} = 1)")
+    return mixed(dialect, Value(number, MIXED), f"({whole} = 1)")
 
 
-def mixed(account: Account, value: Value, whole: str | None) -> Value:
+def mixed(dialect: Dialect, value: Value, whole: str | None) -> Value:
     """A double that stands for an integer where `whole` holds, which it can do only up to 2^53."""
     large = f"abs({value.raw}) >= {EXACT_DOUBLE} AND {whole or 'true'}"
-    checks = () if account.mode is Mode.WIDE else account.fault(large, _TOO_LONG)
+    checks = () if dialect.mode is Mode.WIDE else dialect.fault(large, _TOO_LONG)
     return Value(value.raw, MIXED, None, value.checks + checks, whole)
 
 
@@ -131,11 +131,11 @@ def both_whole(left: Value, right: Value) -> str | None:
     return None if a is None or b is None else a if b == "true" else f"({a} AND {b})"
 
 
-def by_class(account: Account, value: Value, if_integer: Value, if_real: Value) -> Value:
+def by_class(dialect: Dialect, value: Value, if_integer: Value, if_real: Value) -> Value:
     """One of two results, as a `MIXED` value is an integer or a real."""
     whole = wholeness(value)
     if whole is None:
-        checks = account.doubt(f"{if_integer.sql} <> {if_real.sql} AND {integral(value)}", _EITHER)
+        checks = dialect.doubt(f"{if_integer.sql} <> {if_real.sql} AND {integral(value)}", _EITHER)
         return if_real.checked(checks)
     return Value(f"CASE WHEN {whole} THEN {if_integer.sql} ELSE {if_real.sql} END", if_real.type)
 
@@ -144,20 +144,20 @@ def integral(value: Value) -> str:
     return f"({value.sql} = trunc({value.sql}) AND abs({value.sql}) < {2**63}e0)"
 
 
-def as_real(account: Account, value: Value) -> Value:
-    number = as_number(account, value)
+def as_real(dialect: Dialect, value: Value) -> Value:
+    number = as_number(dialect, value)
     if isinstance(number.const, int):
         return floating(float(number.const))
     return converted(number, DOUBLE)
 
 
-def as_integer(account: Account, value: Value) -> Value:
+def as_integer(dialect: Dialect, value: Value) -> Value:
     """As CAST does it: towards zero, and no further than the largest integer."""
     if value.const is not None:
         return constant(evaluate("CAST(? AS INTEGER)", value.const))
     if is_opaque(value):
         return by_sqlite("CAST(? AS INTEGER)", BIGINT, value)
-    number = as_number(account, value)
+    number = as_number(dialect, value)
     if number.kind is Kind.INTEGER:
         return number
     clamped = f"CASE WHEN {number.raw} >= 9223372036854775807e0 THEN 9223372036854775807"
@@ -166,13 +166,13 @@ def as_integer(account: Account, value: Value) -> Value:
     return computed(sql, BIGINT, number)
 
 
-def as_text(account: Account, value: Value) -> Value:
+def as_text(dialect: Dialect, value: Value) -> Value:
     if value.kind is Kind.TEXT:
         return value
     if value.type is ANY:
         return by_sqlite("CAST(? AS TEXT)", TEXT, value)
     if value.kind is Kind.BINARY:
-        account.unsure("a blob is read as text")
+        dialect.unsure("a blob is read as text")
         return computed(f"decode({value.raw})", TEXT, value)
     if value.const is not None:
         return constant(evaluate("CAST(? AS TEXT)", value.const))
@@ -181,4 +181,4 @@ def as_text(account: Account, value: Value) -> Value:
     real = by_sqlite("CAST(? AS TEXT)", TEXT, value)
     if not is_mixed(value):
         return real
-    return by_class(account, value, converted(as_integer(account, value), TEXT), real)
+    return by_class(dialect, value, converted(as_integer(dialect, value), TEXT), real)

@@ -12,7 +12,7 @@ from federation.settings import SiteSettings
 from federation.sites.mysql.types import declared_type
 from federation.sites.mysql.writer import MysqlWriter
 from federation.sites.protocol import Reflection
-from federation.sites.server import Server
+from federation.sites.server import ServerClient
 from federation.sites.views import with_plain_views
 
 _text = MysqlWriter().text
@@ -48,7 +48,9 @@ _FUNCTIONS = """SELECT routine_schema s,routine_name n,dtd_identifier t,collatio
 FROM information_schema.routines WHERE routine_type='FUNCTION'AND routine_name IN({})"""
 
 
-def reflect(server: Server, settings: SiteSettings, database: str, io: IOContext) -> Reflection:
+def reflect(
+    server: ServerClient, settings: SiteSettings, database: str, io: IOContext
+) -> Reflection:
     # A schema is a database here, and a server's other databases may be other sites.
     schemas = settings.schemas or ((database,) if database else ())
     offered = f"table_schema NOT IN{_SYSTEM}"

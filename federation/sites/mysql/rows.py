@@ -27,11 +27,11 @@ _DAY = 86_400 * 10**6
 def decode(rows: Sequence[bytes], types: Sequence[ColumnType]) -> list[pa.Array]:
     if not rows:
         return [pa.array([], type.arrow) for type in types]
-    reader = _Reader(rows, len(types))
+    reader = _RowDecoder(rows, len(types))
     return [reader.column(index, type) for index, type in enumerate(types)]
 
 
-class _Reader:
+class _RowDecoder:
     def __init__(self, rows: Sequence[bytes], columns: int) -> None:
         self._data = b"".join([*rows, _SLACK])
         lengths = np.fromiter(map(len, rows), np.int64, len(rows))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from datetime import datetime
 from decimal import Decimal
@@ -14,14 +14,14 @@ from federation.catalogue import Column, Table
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
+from federation.sites.mysql.connection import MysqlConnection
 from federation.sites.mysql.folding import fold_of, folding_sql, unfold
-from federation.sites.mysql.link import MysqlLink
 from federation.sites.mysql.reflection import reflect
 from federation.sites.mysql.statistics import measure
 from federation.sites.mysql.transfer import MysqlTransfer
 from federation.sites.mysql.writer import MysqlWriter
-from federation.sites.protocol import Reflection
-from federation.sites.server import BATCH_VALUES, Server, UnfitValueError
+from federation.sites.protocol import Batches, Reflection
+from federation.sites.server import BATCH_VALUES, ServerClient, UnfitValueError
 from federation.sites.server_site import ServerSite
 from federation.sites.urls import sqlalchemy_url
 from federation.sql.tree import number
@@ -30,12 +30,10 @@ from federation.types import Kind
 
 
 class MysqlSite(ServerSite):
-    kind = "mysql"
-
     def __init__(self, settings: SiteSettings) -> None:
         url = sqlalchemy_url(settings.url)
         self._database = url.database or ""
-        server = Server(settings, lambda: MysqlLink(url))
+        server = ServerClient(settings, lambda: MysqlConnection(url))
         super().__init__(settings, server, MysqlWriter(), MysqlTransfer(self._database))
 
     def reflect(self, io: IOContext) -> Reflection:
@@ -74,7 +72,7 @@ class MysqlSite(ServerSite):
 
     def _load(
         self, table: Table, columns: Sequence[Column], source: str, rows: int | None, io: IOContext
-    ) -> Generator[pa.RecordBatch, None, None]:
+    ) -> Batches:
         order = ",".join(loads.order_of(self._writer, table))
         order_by = f"ORDER BY {order}" if order else ""
         values = [self._writer.expr(loads.value_of(column)) for column in columns]

@@ -10,7 +10,7 @@ from federation.catalogue import Column, Table
 from federation.io_context import IOContext
 from federation.sites import loads, samples
 from federation.sites.mysql.reflection import LONG_SELECT
-from federation.sites.server import Server
+from federation.sites.server import ServerClient
 from federation.sql.writer import Writer
 from federation.statistics import TableStatistics
 
@@ -25,7 +25,7 @@ FROM(SELECT i,ELT(i,{names},_binary'')s FROM({sample})t,({places})p)x GROUP BY i
 
 
 def measure(
-    server: Server, writer: Writer, table: Table, columns: Sequence[Column], io: IOContext
+    server: ServerClient, writer: Writer, table: Table, columns: Sequence[Column], io: IOContext
 ) -> TableStatistics:
     source = loads.rows_of(writer, table)
     rows = _rows(server, writer, table, io)
@@ -58,7 +58,7 @@ def _series(name: str, numbers: range) -> str:
     return f"SELECT {numbers[0]} {name}" + "".join(f" UNION SELECT {n}" for n in numbers[1:])
 
 
-def _rows(server: Server, writer: Writer, table: Table, io: IOContext) -> int:
+def _rows(server: ServerClient, writer: Writer, table: Table, io: IOContext) -> int:
     source = loads.rows_of(writer, table)
     schema = writer.text(table.schema) if table.schema else "DATABASE()"
     known = server.rows(_ESTIMATE.format(schema, writer.text(table.name)), io)

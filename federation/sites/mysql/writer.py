@@ -29,11 +29,14 @@ _TYPES = {
     "timestamp": "DATETIME",
     "timestamptz": "DATETIME",
 }
-_NO_LIMIT = 2**64 - 1
 _ONE = tree.number(1)
 
 
 class MysqlWriter(Writer):
+    function_names = _NAMES
+    short_alias = " c"
+    no_limit = tree.number(2**64 - 1)
+
     def name(self, name: str) -> str:
         return "`" + name.replace("`", "``") + "`"
 
@@ -53,14 +56,6 @@ class MysqlWriter(Writer):
         if select.having is not None:
             select = replace(select, having=rewrite(select.having, of_group))
         return super().select(select, named=named)
-
-    def item(self, item: tree.Item, *, named: bool) -> str:
-        # An unnamed column would be named by its whole expression in the reply.
-        return super().item(item, named=named) + ("" if named else " c")
-
-    def limit(self, query: tree.Select | tree.SetOp) -> str:
-        unlimited = query.offset is not None and query.limit is None
-        return (f"LIMIT {_NO_LIMIT} " if unlimited else "") + super().limit(query)
 
     def join(self, join: tree.Join) -> str:
         if join.kind == "full":
@@ -118,9 +113,6 @@ class MysqlWriter(Writer):
             case "string_agg" | "group_concat", (arg, separator):
                 return self._concatenation(call, arg, separator)
         return super().call(call)
-
-    def function_name(self, call: tree.Call) -> str:
-        return _NAMES.get(call.name, call.name)
 
     def cast(self, cast: tree.Cast) -> str:
         if cast.to == "boolean":

@@ -17,7 +17,7 @@ from federation.settings import SiteSettings
 from federation.sites.postgresql.types import column_type
 from federation.sites.postgresql.writer import PostgresWriter
 from federation.sites.protocol import Reflection
-from federation.sites.server import Server
+from federation.sites.server import ServerClient
 from federation.sites.views import with_plain_views
 from federation.types import ColumnType, Kind
 
@@ -74,7 +74,7 @@ WHERE lower(proname)IN({names})AND has_schema_privilege(n.oid,'USAGE')
 ORDER BY 1 NULLS FIRST,p.oid"""
 
 
-def reflect(server: Server, settings: SiteSettings, io: IOContext) -> Reflection:
+def reflect(server: ServerClient, settings: SiteSettings, io: IOContext) -> Reflection:
     [(database, encoding)] = server.rows(_DATABASE, io)
     types = _Types(json.loads(database), encoding)
     schemas = f"AND lower(nspname)IN({_lowered(settings.schemas)})" if settings.schemas else ""

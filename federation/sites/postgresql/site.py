@@ -2,34 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
-
-import pyarrow as pa
 
 from federation.catalogue import Column, Table
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
-from federation.sites.postgresql.link import OtherTypesError, PostgresLink
+from federation.sites.postgresql.connection import OtherTypesError, PostgresConnection
 from federation.sites.postgresql.packing import packing_sql, unpack
 from federation.sites.postgresql.reflection import reflect
 from federation.sites.postgresql.statistics import measure
 from federation.sites.postgresql.transfer import PostgresTransfer
 from federation.sites.postgresql.writer import PostgresWriter, with_text_columns
-from federation.sites.protocol import Reflection
-from federation.sites.server import Server
+from federation.sites.protocol import Batches, Reflection
+from federation.sites.server import ServerClient
 from federation.sites.server_site import ServerSite
 from federation.sites.urls import sqlalchemy_url
 from federation.statistics import TableStatistics
 
 
 class PostgresSite(ServerSite):
-    kind = "postgresql"
-
     def __init__(self, settings: SiteSettings) -> None:
         url = sqlalchemy_url(settings.url)
-        server = Server(settings, lambda: PostgresLink(url))
+        server = ServerClient(settings, lambda: PostgresConnection(url))
         super().__init__(settings, server, PostgresWriter(), PostgresTransfer())
 
     def reflect(self, io: IOContext) -> Reflection:
@@ -38,9 +34,7 @@ class PostgresSite(ServerSite):
     def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         return measure(self._server, self._writer, table, columns, io)
 
-    def _results(
-        self, sql: str, io: IOContext, batch_rows: int
-    ) -> Generator[pa.RecordBatch, None, None]:
+    def _results(self, sql: str, io: IOContext, batch_rows: int) -> Batches:
         """Asking twice for a rare computed type spares every other query a round trip."""
         try:
             yield from self._server.stream(sql, io, batch_rows)
@@ -58,7 +52,7 @@ class PostgresSite(ServerSite):
 
     def _load(
         self, table: Table, columns: Sequence[Column], source: str, rows: int | None, io: IOContext
-    ) -> Generator[pa.RecordBatch, None, None]:
+    ) -> Batches:
         order = loads.order_of(self._writer, table)
         sql = packing_sql(self._writer, columns, source, order, rows)
         with closing(self._server.stream(sql, io, batch_rows=1)) as pieces:

@@ -13,7 +13,7 @@ from federation.catalogue import Column, Table
 from federation.io_context import IOContext
 from federation.sites import loads, samples
 from federation.sites.postgresql.writer import as_text
-from federation.sites.server import Server
+from federation.sites.server import ServerClient
 from federation.sql.tree import LOADED, Ref
 from federation.sql.walk import find
 from federation.sql.writer import Writer
@@ -35,7 +35,7 @@ FROM(SELECT s COLLATE"C",i FROM({sample})t,unnest(a)WITH ORDINALITY u(s,i))x GRO
 
 
 def measure(
-    server: Server, writer: Writer, table: Table, columns: Sequence[Column], io: IOContext
+    server: ServerClient, writer: Writer, table: Table, columns: Sequence[Column], io: IOContext
 ) -> TableStatistics:
     rows, source, share = _size(server, writer, table, io)
     if not columns:
@@ -69,7 +69,9 @@ def _as_text(writer: Writer, column: Column) -> str:
     return as_text(value) if column.type.padded else f"{value}::text"
 
 
-def _size(server: Server, writer: Writer, table: Table, io: IOContext) -> tuple[int, str, float]:
+def _size(
+    server: ServerClient, writer: Writer, table: Table, io: IOContext
+) -> tuple[int, str, float]:
     """The rows, a FROM clause to sample, and the share of the rows that it gives."""
     source = loads.rows_of(writer, table)
     size = _SIZE.format(writer.text(writer.table(table)))
@@ -87,7 +89,7 @@ def _size(server: Server, writer: Writer, table: Table, io: IOContext) -> tuple[
     return round(tuples), source, share
 
 
-def _view_rows(server: Server, source: str, io: IOContext) -> int:
+def _view_rows(server: ServerClient, source: str, io: IOContext) -> int:
     (top,), *_ = server.rows(f"EXPLAIN SELECT {source}", io)
     estimate = int(re.findall(r" rows=(\d+)", top)[-1])
     if estimate > samples.COUNT_ROWS:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from federation.errors import QueryError
-from federation.sites.origins import Origins
 from federation.sql import tree
+from federation.sql.lineage import Lineage
 from federation.sql.writer import Writer
 from federation.types import Kind
 
@@ -15,14 +15,13 @@ _NAMES = {"scalar_max": "greatest", "scalar_min": "least", "instr": "strpos"}
 
 
 class PostgresWriter(Writer):
+    function_names = _NAMES
+    short_alias = " c"
+
     def statement(self, query: tree.Query) -> str:
         sql = super().statement(query)
-        other = [c is not None and c.type.kind is Kind.OTHER for c in Origins(query).outputs()]
+        other = [c is not None and c.type.kind is Kind.OTHER for c in Lineage(query).outputs()]
         return with_text_columns(sql, other) if any(other) else sql
-
-    def item(self, item: tree.Item, *, named: bool) -> str:
-        # The reply repeats each column's name, so the shortest is the cheapest.
-        return super().item(item, named=named) + ("" if named else " c")
 
     def text(self, value: str) -> str:
         if "\0" in value:
@@ -37,9 +36,6 @@ class PostgresWriter(Writer):
                 args = (tree.Cast(arg, "text"), *(separator or [tree.Literal("text", ",")]))
                 return super().call(replace(call, name="string_agg", args=args))
         return super().call(call)
-
-    def function_name(self, call: tree.Call) -> str:
-        return _NAMES.get(call.name, call.name)
 
 
 def as_text(value: str) -> str:

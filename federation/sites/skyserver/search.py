@@ -11,9 +11,8 @@ from typing import Any
 from federation.errors import QueryError, SiteError
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
-from federation.sites.http import HttpClient, Reply, SilenceError
+from federation.sites.http import HttpClient, HttpResponse, ReadTimeoutError
 
-QUERIES_PER_MINUTE = 60
 ROW_LIMIT = 500_000
 #: Of 8,000 characters, what is left when SkyServer has added its own words.
 STATEMENT_LENGTH = 7_950
@@ -22,13 +21,15 @@ _PATH = "SkyServerWS/SearchTools/SqlSearch"
 _TOO_OFTEN = re.compile(r"ERROR: Maximum \d+ queries allowed per minute")
 _TOO_MANY = re.compile(r"error: limit is\s+top (\d+)")
 _TIMED_OUT = re.compile(r"timeout expired|timed out", re.IGNORECASE)
-#: Turns to sit out after each refusal for asking too often; together, just over a minute's.
+#: How many requests' time to wait after each rate-limit refusal: just over a minute in all.
 _TURNS = (2, 4, 8, 16, 32)
 
 Row = tuple[Any, ...]
 
 
-class Search:
+class SqlSearchClient:
+    """Runs statements at one SkyServer, and learns its limits from its refusals."""
+
     def __init__(self, settings: SiteSettings, client: HttpClient) -> None:
         self._name = settings.name
         self._client = client
@@ -38,13 +39,15 @@ class Search:
         self.row_limit = settings.row_limit or ROW_LIMIT
         self.compresses = False
 
-    def ask(self, write: Callable[[int], str], io: IOContext, patience: float = 660.0) -> list[Row]:
+    def ask(
+        self, write: Callable[[int], str], io: IOContext, timeout: float | None = None
+    ) -> list[Row]:
         """`write` gives the statement for a row limit."""
         turns = list(_TURNS)
         while True:
             limit = self.row_limit
             url = self._url.update_query(cmd=self._fitting(write(limit)), format="json")
-            with self._client.request("GET", url, io, patience=patience) as reply:
+            with self._client.request("GET", url, io, timeout=timeout) as reply:
                 rows, refusal = self._read(reply)
             if refusal is None:
                 return rows
@@ -53,7 +56,8 @@ class Search:
             elif not _TOO_OFTEN.match(refusal):
                 raise self._rejection(refusal)
             elif turns:
-                self._client.pace.hold(turns.pop(0) * 60 / (self._client.pace.per_minute or 60))
+                limiter = self._client.limiter
+                limiter.hold(turns.pop(0) * 60 / (limiter.per_minute or 60))
             else:
                 cause = "others at this address use up its queries a minute"
                 raise SiteError(f"site {self._name} keeps refusing: {cause}")
@@ -67,7 +71,7 @@ class Search:
             )
         return sql
 
-    def _read(self, reply: Reply) -> tuple[list[Row], str | None]:
+    def _read(self, reply: HttpResponse) -> tuple[list[Row], str | None]:
         """The rows, or why the statement was refused."""
         try:
             document = json.loads(reply.body.read(), parse_float=Decimal)
@@ -82,10 +86,8 @@ class Search:
         except (ValueError, LookupError, TypeError, AttributeError):
             pass
         mend = "; its URL should end in the release, as in /dr18" * (reply.status == 404)
-        raise SiteError(
-            f"site {self._name} answered HTTP {reply.status} with no whole result{mend}"
-        )
+        raise self._client.fault(f"answered HTTP {reply.status} with no whole result{mend}")
 
     def _rejection(self, message: str) -> QueryError | SiteError:
         text = f"site {self._name}: {' '.join(message.split())[:500]}"
-        return SilenceError(text) if _TIMED_OUT.search(message) else QueryError(text)
+        return ReadTimeoutError(text) if _TIMED_OUT.search(message) else QueryError(text)

@@ -13,11 +13,10 @@ from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import paging
 from federation.sites.archive_site import ArchiveSite, Page
-from federation.sites.archive_statistics import PATIENCE
 from federation.sites.http import HttpClient
 from federation.sites.protocol import Reflection
 from federation.sites.skyserver.reflection import reflect
-from federation.sites.skyserver.search import QUERIES_PER_MINUTE, STATEMENT_LENGTH, Row, Search
+from federation.sites.skyserver.search import STATEMENT_LENGTH, Row, SqlSearchClient
 from federation.sites.skyserver.transfer import SkyServerTransfer
 from federation.sites.skyserver.values import decoded, statement, types_of
 from federation.sql.tree import Literal, Op, Query, Select, number, output_names
@@ -25,17 +24,17 @@ from federation.sql.walk import conjunction, conjuncts
 
 #: SkyServer's limits are all multiples of this, and it does not say when it applies one.
 _ROUND = 500
+QUERIES_PER_MINUTE = 60
 
 
 class SkyServerSite(ArchiveSite):
-    kind = "skyserver"
     #: So many ids of 20 digits take half a statement.
     key_batch = 200
 
     def __init__(self, settings: SiteSettings) -> None:
         super().__init__(settings, HttpClient(settings, QUERIES_PER_MINUTE))
         self.transfer = self._transfer = SkyServerTransfer()
-        self._search = Search(settings, self._client)
+        self._search = SqlSearchClient(settings, self._client)
 
     def reflect(self, io: IOContext) -> Reflection:
         try:
@@ -88,11 +87,11 @@ class SkyServerSite(ArchiveSite):
                 return [part for w in wheres for part in self._by_keys(replace(query, where=w))]
         return [query]
 
-    def _page(self, query: Query, io: IOContext) -> Page:
-        too_long = len(self.write(query)) > STATEMENT_LENGTH
+    def _page(self, query: Query, io: IOContext, timeout: float | None = None) -> Page:
+        too_long = timeout is None and len(self.write(query)) > STATEMENT_LENGTH
         if too_long and isinstance(query, Select) and paging.identity(query):
             return self._by_columns(query, io)
-        table = self._table(query, self._search.ask(partial(statement, query), io))
+        table = self._table(query, self._search.ask(partial(statement, query), io, timeout))
         return Page(table, self._may_be_cut(table.num_rows))
 
     def _by_columns(self, select: Select, io: IOContext) -> Page:
@@ -140,9 +139,6 @@ class SkyServerSite(ArchiveSite):
             for name, type, array in zip(names, types, arrays, strict=True)
         )
         return pa.table(arrays, pa.schema(fields))
-
-    def _probe(self, query: Query, io: IOContext) -> pa.Table:
-        return self._table(query, self._search.ask(partial(statement, query), io, PATIENCE))
 
     def _verbatim(self, sql: str, io: IOContext) -> pa.Table:
         columns = zip(*self._search.ask(lambda _: sql, io), strict=True)

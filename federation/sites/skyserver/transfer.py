@@ -13,9 +13,7 @@ from federation.sites.archive_transfer import ArchiveTransfer, big_endian
 
 class SkyServerTransfer(ArchiveTransfer):
     costs: ClassVar = {True: (600, 15, 0.5, 1.1), False: (600, 30, 25.0, 2.0)}
-
-    def __init__(self) -> None:
-        super().__init__(compressed=False)
+    compressed = False
 
     def encoded(self, columns: Sequence[pa.Array]) -> bytes:
         lines = [[f'        "c{n}": {text}' for text in _texts(a)] for n, a in enumerate(columns)]

@@ -17,9 +17,9 @@ import pyarrow as pa
 
 from federation.semantics import semantics_of
 from federation.sites.archive_writer import ONE, ZERO, over, sorted_outside
-from federation.sites.origins import Origins
 from federation.sites.skyserver.writer import TsqlWriter
 from federation.sql import tree
+from federation.sql.lineage import Lineage
 from federation.sql.tree import Op, Query, Select
 from federation.types import ColumnType, Kind
 
@@ -56,7 +56,7 @@ def statement(query: Query, most: int) -> str:
     if not rows:
         # It refuses TOP 0.
         select = replace(over(replace(select, limit=ONE)), where=Op("=", (ONE, ZERO)))
-    shown = zip(select.items, types_of(query), Origins(query).outputs(), strict=True)
+    shown = zip(select.items, types_of(query), Lineage(query).outputs(), strict=True)
     items = ", ".join(
         f"{_encoded(writer.tight(item.expr), type, plain=origin is not None)} c{n}"
         for n, (item, type, origin) in enumerate(shown)

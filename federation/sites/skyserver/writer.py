@@ -50,6 +50,7 @@ _FILTERED = re.compile(r"([^ -~]|;|(?<= ) |(?<=select) |(?<=[ .](?:xp|sp|fn|ms|d
 
 
 class TsqlWriter(ArchiveWriter):
+    function_names = _FUNCTIONS
     language = "T-SQL"
 
     def name(self, name: str) -> str:
@@ -175,9 +176,6 @@ class TsqlWriter(ArchiveWriter):
         if call.name not in _FUNCTIONS:
             self.refuse(f"function {call.name}")
         return super().call(call)
-
-    def function_name(self, call: Call) -> str:
-        return _FUNCTIONS[call.name]
 
     def type_name(self, cast: tree.Cast) -> str:
         return _TYPES.get(cast.to) or super().type_name(cast)

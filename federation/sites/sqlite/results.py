@@ -1,6 +1,6 @@
 """SQLite's rows, in which any value may have any type, as Arrow batches of one schema.
 
-A column's type is known only after its last value, so a result waits in a spool until then.
+A column's type is known only after its last value, so a result waits in a buffer until then.
 """
 
 from __future__ import annotations
@@ -12,13 +12,14 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-ARROW = {int: pa.int64(), float: pa.float64(), str: pa.string(), bytes: pa.binary()}
-_MEMBERS = ["integer", "real", "text", "blob"]
-MIXED = pa.sparse_union([pa.field(*pair) for pair in zip(_MEMBERS, ARROW.values(), strict=True)])
-_CODES = {NoneType: 0, **{kind: code for code, kind in enumerate(ARROW)}}
+from federation.types import ANY, STORAGE_CLASSES, as_mixed
+
+MIXED = ANY.arrow
 
 
-class Spool:
+class RowBuffer:
+    """Holds a result, in memory and then in a file, until its columns' types are known."""
+
     def __init__(self, file: IO[bytes], columns: int) -> None:
         self._file = file
         self._spilled = 0
@@ -46,7 +47,7 @@ class Spool:
         """The type that holds every value of a column, or None if it has none but NULL."""
         kinds = self._kinds[index]
         if len(kinds) <= 1:
-            return next((ARROW[kind] for kind in kinds), None)
+            return next((STORAGE_CLASSES[kind] for kind in kinds), None)
         if kinds == {int, float} and all(_fits_float(piece[index]) for piece in self.pieces()):
             return pa.float64()
         return MIXED
@@ -63,16 +64,7 @@ def conform(array: pa.Array, arrow: pa.DataType) -> pa.Array:
 
 
 def _uniform(values: Sequence[Any], kinds: set[type]) -> pa.Array:
-    return pa.array(values, next((ARROW[kind] for kind in kinds), pa.null()))
-
-
-def as_mixed(values: Sequence[Any]) -> pa.Array:
-    codes = pa.array([_CODES[type(value)] for value in values], pa.int8())
-    members = [
-        pa.array([value if type(value) is kind else None for value in values], arrow)
-        for kind, arrow in ARROW.items()
-    ]
-    return pa.UnionArray.from_sparse(codes, members, _MEMBERS)
+    return pa.array(values, next((STORAGE_CLASSES[kind] for kind in kinds), pa.null()))
 
 
 def _fits_float(array: pa.Array) -> bool:

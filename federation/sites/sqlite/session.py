@@ -10,8 +10,8 @@ from pathlib import Path
 
 from federation.errors import BypassYieldError, QueryError, SiteError
 from federation.io_context import Cancellation
+from federation.semantics.sqlite.maths import register_maths
 from federation.sites.sqlite.aggregates import register_aggregates
-from federation.sites.sqlite.maths import register_maths
 
 _ALLOWED = {
     sqlite3.SQLITE_SELECT,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
@@ -15,21 +15,22 @@ import pyarrow as pa
 from federation.catalogue import Column, SiteFunction, Table
 from federation.errors import SettingsError
 from federation.io_context import IOContext
+from federation.kinds import kind_of
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
-from federation.sites.origins import Origins
 from federation.sites.pool import Pool
-from federation.sites.protocol import KeyRange, Reflection, TransferModel, UnloadableError
+from federation.sites.protocol import Batches, KeyRange, Reflection, TransferModel, UnloadableError
 from federation.sites.sqlite.reflection import reflect_tables
-from federation.sites.sqlite.results import ARROW, Spool, conform
+from federation.sites.sqlite.results import RowBuffer, conform
 from federation.sites.sqlite.session import Session
 from federation.sites.sqlite.statistics import measure, summary_bytes
 from federation.sites.sqlite.transfer import NUMBER_BYTES, SqliteTransfer
 from federation.sites.sqlite.writer import SqliteWriter, quote_long_ids
 from federation.sites.urls import sqlalchemy_url
+from federation.sql.lineage import Lineage
 from federation.sql.tree import LOADED, Expr, Query, Scan, Select, output_names
 from federation.statistics import TableStatistics
-from federation.types import empty_batch
+from federation.types import STORAGE_CLASSES, empty_batch
 
 #: Values fetched at a time.
 _BATCH_VALUES = 65_536
@@ -38,11 +39,10 @@ _SPOOL_BYTES = 16_000_000
 
 
 class SqliteSite:
-    kind = "sqlite"
     key_batch = 10_000
 
     def __init__(self, settings: SiteSettings) -> None:
-        self.settings = settings
+        self.settings, self.kind = settings, kind_of(settings.url).name
         self.transfer: TransferModel = SqliteTransfer()
         self._writer = SqliteWriter()
         file = sqlalchemy_url(settings.url).database
@@ -74,19 +74,19 @@ class SqliteSite:
     def write(self, query: Query) -> str:
         return self._writer.statement(query)
 
-    def run(self, query: Query, io: IOContext) -> Generator[pa.RecordBatch, None, None]:
+    def run(self, query: Query, io: IOContext) -> Batches:
         sql, names = self.write(query), output_names(query)
         with SpooledTemporaryFile(_SPOOL_BYTES) as file:
-            spool = Spool(file, len(names))
+            buffer = RowBuffer(file, len(names))
             with self._connection(io) as connection, closing(connection.cursor()) as cursor:
                 io.bytes += self.transfer.exchange_bytes(sql, len(names))
                 for rows in _fetch(cursor.execute(sql), io):
-                    spool.add(rows)
-            types = [spool.type_of(n) for n in range(len(names))]
+                    buffer.add(rows)
+            types = [buffer.type_of(n) for n in range(len(names))]
             if None in types:
-                known = (c.type.arrow if c else pa.int64() for c in Origins(query).outputs())
+                known = (c.type.arrow if c else pa.int64() for c in Lineage(query).outputs())
                 types = [seen or other for seen, other in zip(types, known, strict=True)]
-            for arrays in spool.pieces():
+            for arrays in buffer.pieces():
                 io.cancellation.check()
                 batch = pa.record_batch(list(map(conform, arrays, types)), names=names)
                 io.bytes += self.transfer.batch_bytes(batch)
@@ -97,7 +97,7 @@ class SqliteSite:
         order = ",".join(loads.order_of(self._writer, table))
         cuts: list[tuple[int, loads.Bound]] = []
         with self._connection(io) as connection:
-            self._prove_key(connection, table, [])
+            loads.prove_key(self._writer, table, [], lambda sql: connection.execute(sql).fetchall())
             (rows,) = connection.execute(f"SELECT count(*) {source}").fetchone()
             low: loads.Bound = ()
             for place in range(step, rows if order else 0, step):
@@ -116,7 +116,7 @@ class SqliteSite:
         where: Expr | None,
         keys: KeyRange,
         io: IOContext,
-    ) -> Generator[pa.RecordBatch, None, None]:
+    ) -> Batches:
         filters = self._filters(table, where)
         order = ",".join(loads.order_of(self._writer, table))
         bounds = [(op, bound) for op, bound in ((">=", keys.low), ("<", keys.high)) if bound]
@@ -126,7 +126,7 @@ class SqliteSite:
         sql += f" ORDER BY {order}" if order else ""
         with self._connection(io) as connection, closing(connection.cursor()) as cursor:
             if keys == KeyRange():
-                self._prove_key(connection, table, filters)
+                loads.prove_key(self._writer, table, filters, lambda q: list(cursor.execute(q)))
             io.bytes += self.transfer.exchange_bytes(sql, len(columns))
             cursor.execute(sql, [part for _, bound in bounds for part in bound])
             batch = None
@@ -151,12 +151,6 @@ class SqliteSite:
         assert isinstance(select, Select)
         return [] if select.where is None else [self._writer.condition(select.where)]
 
-    def _prove_key(self, connection: sqlite3.Connection, table: Table, filters: list[str]) -> None:
-        if loads.has_unproved_key(table):
-            repeats = loads.repeats_sql(self._writer, table, filters)
-            if connection.execute(repeats).fetchall():
-                raise loads.repeated_key(table)
-
 
 def _marks(bound: loads.Bound) -> str:
     return ",".join("?" * len(bound))
@@ -180,7 +174,9 @@ def _typed(
     arrays, mixed = [], []
     for column, values in zip(columns, zip(*rows, strict=True), strict=True):
         arrow = column.type.arrow
-        if all(kind is NoneType or ARROW[kind] == arrow for kind in set(map(type, values))):
+        if all(
+            kind is NoneType or STORAGE_CLASSES[kind] == arrow for kind in set(map(type, values))
+        ):
             arrays.append(pa.array(values, arrow))
         else:
             mixed.append(column.name)

@@ -1,4 +1,4 @@
-"""A file has no wire, so its bytes are those of the values alone, as the papers count them."""
+"""The transfer model of a SQLite file: the bytes of the values alone, as the papers count."""
 
 from __future__ import annotations
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 from federation.errors import QueryError
-from federation.sites.origins import Origins
 from federation.sites.sqlite import aggregates
 from federation.sql import tree
 from federation.sql.functions import STRFTIME_FIELDS
+from federation.sql.lineage import Lineage
 from federation.sql.walk import map_children, rewrite, walk
 from federation.sql.writer import Writer
-from federation.types import DIGITS
 
 _NAMES = {"char_length": "length", "greatest": "max", "least": "min", "string_agg": "group_concat"}
 #: SQLite keeps times as text, and `CAST('2020-01-02' AS DATE)` would be the number 2020.
@@ -19,12 +18,11 @@ _TIMES = {"date": "date", "time": "time", "timestamp": "datetime", "timestamptz"
 
 
 class SqliteWriter(Writer):
+    function_names = _NAMES
+    no_limit = tree.number(-1)
+
     def statement(self, query: tree.Query) -> str:
         return super().statement(quote_long_ids(query))
-
-    def limit(self, query: tree.Select | tree.SetOp) -> str:
-        unlimited = query.offset is not None and query.limit is None
-        return ("LIMIT -1 " if unlimited else "") + super().limit(query)
 
     def set_operation(self, query: tree.SetOp, *, named: bool = True) -> str:
         if query.all and query.op != "union":
@@ -73,9 +71,6 @@ class SqliteWriter(Writer):
     def percentile(self, value: tree.Expr, fraction: tree.Expr) -> str:
         return f"percentile_cont({self.exprs((value, fraction))})"
 
-    def function_name(self, call: tree.Call) -> str:
-        return _NAMES.get(call.name) or super().function_name(call)
-
     def cast(self, cast: tree.Cast) -> str:
         if cast.to in _TIMES:
             return f"{_TIMES[cast.to]}({self.expr(cast.arg)})"
@@ -105,11 +100,7 @@ def quote_long_ids(query: tree.Query) -> tree.Query:
     """SQLite reads an integer past 2^63 as a float, which would equal no id kept as digits."""
     if not any(map(_is_long, walk(query))):
         return query
-    origins = Origins(query)
-
-    def holds_digits(expr: tree.Expr) -> bool:
-        column = origins.column(expr)
-        return column is not None and column.type.declared.upper() == DIGITS
+    holds_digits = Lineage(query).holds_digits
 
     def quoted(node: tree.Node) -> tree.Node:
         if isinstance(node, tree.Literal) and _is_long(node):

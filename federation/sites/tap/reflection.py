@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from federation.catalogue import Column, SiteFunction, Table, TableId
@@ -21,6 +21,8 @@ from federation.sql.tree import Expr, Item, Literal, Nested, Op, Ref, Scan, Sele
 from federation.types import ColumnType, Kind
 
 Row = dict[str, Any]
+#: With the spellings of names, and the row counts that the service gives.
+TapCatalogue = tuple[Reflection, Spellings, dict[TableId, int]]
 
 _PART = re.compile(r'"((?:[^"]|"")*)"|([^."]+)')
 _TEXT = ColumnType(Kind.TEXT)
@@ -46,13 +48,6 @@ _WANTED = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Catalogued:
-    reflection: Reflection
-    spellings: Spellings
-    sizes: dict[TableId, int]
-
-
 def schema_spellings(site: str) -> Spellings:
     """`size` is a reserved word."""
     return Spellings(columns={(TableId(site, "TAP_SCHEMA.tables"), "size"): '"size"'})
@@ -62,7 +57,7 @@ def reflect(
     settings: SiteSettings,
     rows_of: Callable[[Select], list[Row]],
     names_in: Callable[[str], Sequence[str]],
-) -> Catalogued:
+) -> TapCatalogue:
     """`names_in` gives the names of a table's columns."""
 
     def select(name: str, has: Iterable[str] | None = None) -> Select:
@@ -94,7 +89,7 @@ def _catalogued(
     listed: list[Row],
     columns: dict[str, list[Row]],
     targets: dict[str, list[str]],
-) -> Catalogued:
+) -> TapCatalogue:
     tables, sizes, table_names = [], {}, {}
     column_names = dict(schema_spellings(settings.name).columns)
     for row in sorted(listed, key=lambda row: str(row["table_name"])):
@@ -119,8 +114,7 @@ def _catalogued(
         if isinstance(size := row.get("nrows") or row.get("size"), int) and size > 0:
             sizes[table.id] = size
     functions = tuple(SiteFunction(settings.name, name) for name in settings.functions)
-    spellings = Spellings(table_names, column_names)
-    return Catalogued(Reflection(tuple(tables), functions), spellings, sizes)
+    return Reflection(tuple(tables), functions), Spellings(table_names, column_names), sizes
 
 
 def _chosen(settings: SiteSettings, offered: list[str]) -> list[Expr]:

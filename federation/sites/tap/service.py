@@ -9,11 +9,11 @@ from contextlib import contextmanager, suppress
 
 from yarl import URL
 
-from federation.errors import BypassYieldError, QueryError, SiteError
+from federation.errors import BypassYieldError, QueryError
 from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings
-from federation.sites.http import HttpClient, Reply, SilenceError
-from federation.sites.pace import pause
+from federation.sites.http import HttpClient, HttpResponse, ReadTimeoutError
+from federation.sites.rate_limit import pause
 from federation.sites.tap.capabilities import Capabilities, read_capabilities, read_xml
 from federation.votable import VOTable, VOTableError, read_votable
 
@@ -25,10 +25,12 @@ _UNFINISHED = ("PENDING", "QUEUED", "EXECUTING", "SUSPENDED", "UNKNOWN")
 _POLL, _LONGEST_PAUSE, _TIDYING = 30, 10.0, 5.0
 
 
-class Service:
+class TapClient:
+    """Runs ADQL statements at one TAP service."""
+
     def __init__(self, settings: SiteSettings, client: HttpClient) -> None:
         self._settings = settings
-        self._client = client
+        self._client, self._fault = client, client.fault
         self.known: Capabilities | None = None
         #: Whether the last synchronous reply was compressed.
         self.compresses = True
@@ -49,30 +51,30 @@ class Service:
         limits = (self.capabilities(io).rows, self._settings.row_limit, _MOST_ROWS)
         return min(limit for limit in limits if limit)
 
-    def ask(self, adql: str, io: IOContext, patience: float | None = None) -> VOTable:
-        """With a `patience` in seconds, what takes longer raises `SilenceError`."""
+    def ask(self, adql: str, io: IOContext, timeout: float | None = None) -> VOTable:
+        """With a `timeout` in seconds, what takes longer raises `ReadTimeoutError`."""
         form = {"REQUEST": "doQuery", "LANG": "ADQL", "MAXREC": str(self.row_limit(io))}
         if self.known and self.known.binary2:
             form["FORMAT"] = self.known.binary2
         form["QUERY"] = adql
-        if patience is not None:
-            return self._synchronously(form, io, patience)
+        if timeout is not None:
+            return self._synchronously(form, io, timeout)
         # Jobs are the second choice, since their results are often sent uncompressed.
         if self._settings.sync_timeout:
-            with suppress(SilenceError):
+            with suppress(ReadTimeoutError):
                 return self._synchronously(form, io, self._settings.sync_timeout)
         return self._as_job(form, io)
 
-    def _synchronously(self, form: dict[str, str], io: IOContext, patience: float) -> VOTable:
+    def _synchronously(self, form: dict[str, str], io: IOContext, timeout: float) -> VOTable:
         url = self._client.at("sync")
-        with self._client.request("POST", url, io, form, patience=patience) as reply:
+        with self._client.request("POST", url, io, form, timeout=timeout) as reply:
             if reply.status in (408, 504):
-                raise SilenceError(f"site {self._settings.name} gave up on a query")
+                raise ReadTimeoutError(f"site {self._settings.name} gave up on a query")
             try:
                 result = self._read(reply)
             except QueryError as error:
                 if _TIMED_OUT.search(error.message):
-                    raise SilenceError(error.message) from None
+                    raise ReadTimeoutError(error.message) from None
                 raise
             self.compresses = reply.compressed
             return result
@@ -141,7 +143,7 @@ class Service:
     def _at(self, job: str, path: str = "") -> URL:
         return self._client.at(f"async/{job}/{path}".rstrip("/"))
 
-    def _read(self, reply: Reply) -> VOTable:
+    def _read(self, reply: HttpResponse) -> VOTable:
         if reply.status in (401, 403):
             raise self._fault(f"refused access (HTTP {reply.status}); check the user and password")
         try:
@@ -161,13 +163,10 @@ class Service:
     def _rejection(self, message: str) -> QueryError:
         return QueryError(f"site {self._settings.name}: {' '.join(message.split())[:500]}")
 
-    def _fault(self, what: str) -> SiteError:
-        return SiteError(f"site {self._settings.name} {what}")
-
 
 @contextmanager
 def _aside(io: IOContext, seconds: float) -> Iterator[IOContext]:
-    """A trip that outlives the cancellation of the one that pays for it."""
+    """An I/O context that outlives the cancellation of `io`, and adds its bytes to it."""
     aside = IOContext(Cancellation(seconds))
     try:
         yield aside

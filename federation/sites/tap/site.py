@@ -13,12 +13,11 @@ from federation.io_context import IOContext
 from federation.semantics import semantics_of
 from federation.settings import SiteSettings
 from federation.sites.archive_site import ArchiveSite, Page
-from federation.sites.archive_statistics import PATIENCE
 from federation.sites.http import HttpClient
 from federation.sites.protocol import RANGE_ROWS, Reflection
 from federation.sites.tap.capabilities import Capabilities
 from federation.sites.tap.reflection import Row, reflect, schema_spellings
-from federation.sites.tap.service import Service
+from federation.sites.tap.service import TapClient
 from federation.sites.tap.transfer import TapTransfer
 from federation.sites.tap.writer import AdqlWriter
 from federation.sql.tree import Query, Select, output_names
@@ -26,14 +25,13 @@ from federation.types import ColumnType, Kind
 
 
 class TapSite(ArchiveSite):
-    kind = "tap"
     #: Oracle, which stands behind some services, takes no longer list.
     key_batch = 1000
 
     def __init__(self, settings: SiteSettings) -> None:
         super().__init__(settings, HttpClient(settings))
         self.transfer = self._transfer = TapTransfer()
-        self._service = Service(settings, self._client)
+        self._service = TapClient(settings, self._client)
         self._spellings = schema_spellings(settings.name)
 
     def reflect(self, io: IOContext) -> Reflection:
@@ -47,11 +45,10 @@ class TapSite(ArchiveSite):
         self._service.known = None
         self._transfer.range_rows = min(RANGE_ROWS, self._row_limit(io))
         try:
-            found = reflect(self.settings, rows_of, names_in)
+            found, self._spellings, self._sizes = reflect(self.settings, rows_of, names_in)
         except QueryError as error:
             raise self._fault(f"does not give its catalogue ({error.message})") from None
-        self._spellings, self._sizes = found.spellings, found.sizes
-        return found.reflection
+        return found
 
     def write(self, query: Query) -> str:
         features = (self._service.known or Capabilities()).features
@@ -60,9 +57,9 @@ class TapSite(ArchiveSite):
     def _row_limit(self, io: IOContext) -> int:
         return self._service.row_limit(io)
 
-    def _page(self, query: Query, io: IOContext, patience: float | None = None) -> Page:
+    def _page(self, query: Query, io: IOContext, timeout: float | None = None) -> Page:
         limit = self._row_limit(io)
-        result = self._service.ask(self.write(query), io, patience)
+        result = self._service.ask(self.write(query), io, timeout)
         self._transfer.compressed = self._service.compresses
         names, table = output_names(query), result.table
         if table is None or table.num_columns != len(names):
@@ -71,9 +68,6 @@ class TapSite(ArchiveSite):
         types = semantics_of(self.kind).type_of(query)
         columns = [_standard(*pair) for pair in zip(table.columns, types, strict=True)]
         return Page(pa.table(columns, names=names), result.overflow or table.num_rows >= limit)
-
-    def _probe(self, query: Query, io: IOContext) -> pa.Table:
-        return self._page(query, io, PATIENCE).table
 
     def _verbatim(self, sql: str, io: IOContext) -> pa.Table:
         return self._service.ask(sql, io).table

@@ -14,9 +14,7 @@ from federation.sites.archive_transfer import ArchiveTransfer, big_endian
 
 class TapTransfer(ArchiveTransfer):
     costs: ClassVar = {True: (1350, 55, 0.1, 0.9), False: (2000, 230, 0.4, 1.35)}
-
-    def __init__(self) -> None:
-        super().__init__(compressed=True)
+    compressed = True
 
     def encoded(self, columns: Sequence[pa.Array]) -> bytes:
         parts = [pa.scalar(bytes((len(columns) + 7) // 8))]

@@ -50,6 +50,8 @@ class Spellings:
 
 
 class AdqlWriter(ArchiveWriter):
+    function_names = _FUNCTIONS
+    outer_join = "OUTER JOIN"
     language = "ADQL"
 
     def __init__(self, query: Query, spellings: Spellings, features: frozenset[str]) -> None:
@@ -85,12 +87,7 @@ class AdqlWriter(ArchiveWriter):
         return _ONE_ROW if isinstance(source, tree.Input) else super().source(source)
 
     def join(self, join: tree.Join) -> str:
-        right = self.source(join.right)
-        if isinstance(join.right, tree.Join):
-            right = f"({right})"
-        word = "JOIN" if join.kind in ("inner", "cross") else f"{join.kind.upper()} OUTER JOIN"
-        on = "1 = 1" if join.on is None else self.condition(join.on)
-        return f"{self.source(join.left)} {word} {right} ON {on}"
+        return super().join(replace(join, kind="inner") if join.kind == "cross" else join)
 
     def operand(self, query: Query, *, named: bool) -> str:
         plain = isinstance(query, Select) and not (query.order_by or query.limit or query.offset)
@@ -175,9 +172,6 @@ class AdqlWriter(ArchiveWriter):
         if isinstance(value, Ref) and value.source in self.tables:
             return self.tables[value.source].column(value.name).type.kind is Kind.INTEGER
         return isinstance(value, Literal) and value.kind == "integer"
-
-    def function_name(self, call: Call) -> str:
-        return _FUNCTIONS[call.name]
 
     def cast(self, cast: Cast) -> str:
         if cast.to == "double" and not self._casts:

@@ -9,10 +9,9 @@ import pytest
 from federation.catalogue import Catalogue, Column, SiteFunction, Table
 from federation.errors import QueryError
 from federation.semantics import GUARD, NotIdenticalError, semantics_of
-from federation.sites.sqlite.results import as_mixed
 from federation.sql import tree
 from federation.sql.walk import find, rewrite
-from federation.types import DIGITS, ColumnType, Kind, type_of_field
+from federation.types import DIGITS, ColumnType, Kind, as_mixed, type_of_field
 from mediator.planner import bind_sql
 
 KINDS = ("sqlite", "postgresql", "mysql")

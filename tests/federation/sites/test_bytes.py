@@ -1,4 +1,4 @@
-"""The bytes that a trip books, against a proxy's count and the wire's prediction."""
+"""The bytes that a request books, against a proxy's count and the transfer model's prediction."""
 
 from types import SimpleNamespace
 

@@ -146,7 +146,7 @@ class TestFaultyLinks:
 
     @pytest.mark.parametrize("warm", [True, False])
     def test_a_stalled_site_ends_at_the_deadline(self, sky, proxy, connected, warm, monkeypatch):
-        monkeypatch.setattr(f"federation.sites.{sky.kind}.link.CANCEL_TIMEOUT", 0.2)
+        monkeypatch.setattr(f"federation.sites.{sky.kind}.connection.CANCEL_TIMEOUT", 0.2)
         site, query = connected(proxy.url).site, sky.bind("SELECT 1")
         if warm:
             list(site.run(query, IOContext()))

@@ -11,8 +11,8 @@ import pytest
 
 from federation.errors import QueryError
 from federation.io_context import IOContext
+from federation.semantics.sqlite.maths import register_maths
 from federation.sites.protocol import KeyRange, UnloadableError
-from federation.sites.sqlite.maths import register_maths
 from federation.sql import tree
 from federation.types import Kind, is_decimal_text
 from tests.federation.sites.members import SERVERS, rows_of, series

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits, votable
 from astropy.table import MaskedColumn, Table
 
-from federation.votable import Status, VOTableError, read_votable
+from federation.votable import QueryStatus, VOTableError, read_votable
 
 
 def document(fields, data, before="", after=""):
@@ -74,7 +74,7 @@ def test_null_values_and_other_spellings():
 def test_statuses_on_both_sides():
     info = '<INFO name="QUERY_STATUS" value="{}">{}</INFO>'.format
     read = read_votable(document(LONG, "<TABLEDATA/>", info("OK", ""), info("ERROR", "disk")))
-    assert (read.before, read.after) == ((Status("OK"),), (Status("ERROR", "disk"),))
+    assert (read.before, read.after) == ((QueryStatus("OK"),), (QueryStatus("ERROR", "disk"),))
     assert (read.error, read.overflow, read.table.num_rows) == ("disk", False, 0)
     assert read_votable(document(LONG, "<TABLEDATA/>", after=info("OVERFLOW", ""))).overflow
 

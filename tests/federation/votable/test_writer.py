@@ -6,7 +6,7 @@ from astropy.io.votable import parse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from federation.votable import Field, Status, read_votable
+from federation.votable import Field, QueryStatus, read_votable
 from federation.votable.writer import VOTableWriter
 
 FIELDS = [
@@ -59,7 +59,7 @@ def test_what_is_written_reads_back(binary, rows, data):
 @pytest.mark.parametrize("count", [0, 3])
 def test_astropy_reads_it_strictly(binary, count):
     rows = [(2**63 - 1, float("-inf"), None, True, "🌌 <é>", b"\0\xff")] * count
-    data = written(rows, binary=binary, status=Status("OVERFLOW"))
+    data = written(rows, binary=binary, status=QueryStatus("OVERFLOW"))
     document = parse(io.BytesIO(data), verify="exception")
     found = document.get_first_table().array.tolist()
     assert [(*row[:5], bytes(row[5].tolist())) for row in found] == rows

@@ -32,7 +32,7 @@ def plan_lines(mediator, sql):
 
     plan = Planner(mediator.catalogue).plan(sql, estimate=estimate)
     lines = [f"  {each.name} at {each.site}: {text(each.query)}" for each in plan.subqueries]
-    lines += [f"  {source_of(link)} may narrow {target_of(link)}" for link in plan.links]
+    lines += [f"  {source_of(edge)} may narrow {target_of(edge)}" for edge in plan.edges]
     return lines + ([f"  then: {text(plan.combine)}"] if plan.combine else [])
 
 

@@ -1,4 +1,4 @@
-"""The account of MariaDB, in the session that the adapter sets up: UTC and an empty `sql_mode`.
+"""The dialect semantics of MariaDB, in the adapter's session: UTC and an empty `sql_mode`.
 
 Types: integers, signed or not, FLOAT, DOUBLE, DECIMAL to 38 digits, CHAR, VARCHAR, TEXT, DATE,
 TIME, DATETIME and TIMESTAMP. Any other is only passed on.
@@ -10,10 +10,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from functools import partial
 
 from federation.semantics import aggregates, decimals, scalars, strings, times
-from federation.semantics.account import Account, Rule
+from federation.semantics.dialect import Dialect, Rule, family
 from federation.semantics.mysql import coercion, numbers, text, weights
 from federation.semantics.mysql.coercion import Quotient, as_double, as_number, places_of, shown
 from federation.semantics.mysql.numbers import maths
@@ -46,46 +46,29 @@ from federation.sql.walk import find
 from federation.sql.writer import hex_value
 from federation.types import ColumnType, Kind
 
-if TYPE_CHECKING:
-    import duckdb
-
 _DEGREES = f"({{}} * {180 / math.pi!r}e0 + 0e0)"
 _FIELDS = ("year", "quarter", "month", "day", "hour", "minute", "second")
 
 
-def _extract(account: Account, unit: Value, value: Value) -> Value:
+def _extract(dialect: Dialect, unit: Value, value: Value) -> Value:
     name = str(unit.const).lower()
     if name not in _FIELDS:
-        account.refuse(f"EXTRACT of {name} is left to MariaDB")
-    return times.part(account, name, value)
+        dialect.refuse(f"EXTRACT of {name} is left to MariaDB")
+    return times.part(name, dialect, value)
 
 
-def _field(unit: str) -> Rule:
-    def rule(account: Account, value: Value) -> Value:
-        return times.part(account, unit, value)
-
-    return rule
-
-
-def _date(account: Account, value: Value) -> Value:
-    return converted(times.local(account, value), DATE)
-
-
-def _best_of(function: str) -> Rule:
-    def rule(account: Account, first: Value, second: Value, *rest: Value) -> Value:
-        values = [first, second, *rest]
-        if any(value.kind is Kind.TEXT for value in values):
-            account.unsure(f"which of two equal texts {function} returns is left to MariaDB")
-        return scalars.best_of(function, skips_nulls=False)(account, *values)
-
-    return rule
+def _best_of(function: str, dialect: Dialect, first: Value, second: Value, *rest: Value) -> Value:
+    values = [first, second, *rest]
+    if any(value.kind is Kind.TEXT for value in values):
+        dialect.unsure(f"which of two equal texts {function} returns is left to MariaDB")
+    return scalars.best_of(function, skips_nulls=False)(dialect, *values)
 
 
 _OPERATORS: dict[str, Rule] = {
-    **{op: numbers.arithmetic(op) for op in "+-*/%"},
-    **{op: numbers.bitwise(op) for op in ("&", "|", "xor", "<<", ">>")},
+    **family(numbers.arithmetic, "+ - * / %"),
+    **family(numbers.bitwise, "& | xor << >>"),
     "^": numbers.power,
-    "neg": numbers.signed("-"),
+    "neg": partial(numbers.signed, "-"),
     "~": numbers.invert,
     "||": text.concat,
     "like": text.like,
@@ -96,15 +79,15 @@ _FUNCTIONS: dict[str, Rule] = {
     **{name: maths(name) for name in ("atan", "cos", "sin", "tan")},
     **{name: maths(name, "abs({x}) <= 1") for name in ("acos", "asin")},
     **{name: maths(name, "{x} > 0") for name in ("ln", "log10")},
-    **{name: numbers.rounding(name) for name in ("ceil", "floor", "round", "trunc")},
-    "abs": numbers.signed("abs"),
-    "atan2": numbers.atan2,
+    **family(numbers.rounding, "ceil floor round trunc"),
+    "abs": partial(numbers.signed, "abs"),
+    "atan2": scalars.atan2,
     "cot": maths("cot", formula="(1 / tan({x}))", overflows=True),
     "degrees": maths("degrees", formula=_DEGREES.format("{x}"), overflows=True),
     "exp": maths("exp", overflows=True),
     "log": numbers.log,
     "log2": maths("log2", "{x} > 0", formula=f"(ln({{x}}) / {math.log(2)!r}e0)"),
-    "mod": numbers.arithmetic("%"),
+    "mod": partial(numbers.arithmetic, "%"),
     "pi": numbers.pi,
     "power": numbers.power,
     "radians": maths("radians", formula="(radians({x}) + 0e0)"),
@@ -113,13 +96,13 @@ _FUNCTIONS: dict[str, Rule] = {
     "sqrt": maths("sqrt", "{x} >= 0"),
     "coalesce": scalars.coalesce,
     "nullif": scalars.nullif,
-    **dict.fromkeys(("greatest", "scalar_max"), _best_of("greatest")),
-    **dict.fromkeys(("least", "scalar_min"), _best_of("least")),
+    **dict.fromkeys(("greatest", "scalar_max"), partial(_best_of, "greatest")),
+    **dict.fromkeys(("least", "scalar_min"), partial(_best_of, "least")),
     **dict.fromkeys(("length", "octet_length"), text.length),
-    **{name: text.end(name) for name in ("left", "right")},
-    **{name: text.change_case(name) for name in ("lower", "upper")},
-    **{name: text.trimming(name) for name in ("ltrim", "rtrim", "trim")},
-    "char_length": strings.measure("length"),
+    **family(text.end, "left right"),
+    **family(text.change_case, "lower upper"),
+    **family(text.trimming, "ltrim rtrim trim"),
+    "char_length": partial(strings.measure, "length"),
     "concat": text.concat,
     "concat_ws": text.concat_ws,
     "instr": text.instr,
@@ -127,22 +110,22 @@ _FUNCTIONS: dict[str, Rule] = {
     "replace": text.replace_all,
     "reverse": strings.reverse,
     "substr": text.substr,
-    **{name: _field(name) for name in ("year", "month", "day")},
-    "date": _date,
+    **family(times.part, "year month day"),
+    "date": times.date_of,
     "extract": _extract,
 }
 
 _AGGREGATES: dict[str, Rule] = {
     **aggregates.COMMON,
-    **{name: numbers.total(name) for name in ("avg", "sum")},
-    **{name: numbers.spread(name) for name in ("stddev_pop", "stddev_samp", "var_pop", "var_samp")},
-    **{name: numbers.share_of_rows(name) for name in ("cume_dist", "percent_rank")},
-    "bit_and": numbers.of_bits("bit_and", 2**64 - 1),
-    "bit_or": numbers.of_bits("bit_or", 0),
-    "bool_and": aggregates.extreme("min"),
-    "bool_or": aggregates.extreme("max"),
-    "stddev": numbers.spread("stddev_pop"),
-    "variance": numbers.spread("var_pop"),
+    **family(numbers.total, "avg sum"),
+    **family(numbers.spread, "stddev_pop stddev_samp var_pop var_samp"),
+    **family(numbers.share_of_rows, "cume_dist percent_rank"),
+    "bit_and": partial(numbers.of_bits, "bit_and", 2**64 - 1),
+    "bit_or": partial(numbers.of_bits, "bit_or", 0),
+    "bool_and": partial(aggregates.extreme, "min"),
+    "bool_or": partial(aggregates.extreme, "max"),
+    "stddev": partial(numbers.spread, "stddev_pop"),
+    "variance": partial(numbers.spread, "var_pop"),
 }
 
 #: MariaDB cuts joined text at a length that the site sets.
@@ -154,7 +137,7 @@ _NEAREST: dict[str, Rule] = {
 }
 
 
-class MySQL(Account):
+class MysqlDialect(Dialect):
     site = "MariaDB"
     operators = _OPERATORS
     functions = _FUNCTIONS
@@ -162,10 +145,9 @@ class MySQL(Account):
     nearest = _NEAREST
     bare_columns = True
     degrees = _DEGREES
-
-    @classmethod
-    def prepare(cls, connection: duckdb.DuckDBPyConnection) -> None:
-        weights.prepare(connection)
+    prepare = staticmethod(weights.prepare)
+    double = as_double
+    integer = coercion.as_integer
 
     def literal(self, literal: Literal) -> Value:
         kind, written = literal.kind, literal.text
@@ -230,12 +212,6 @@ class MySQL(Account):
 
     def truth(self, value: Value) -> str:
         return value.sql if value.kind is Kind.BOOLEAN else f"({as_number(self, value).sql} <> 0)"
-
-    def double(self, value: Value) -> Value:
-        return as_double(self, value)
-
-    def integer(self, value: Value) -> Value:
-        return coercion.as_integer(self, value)
 
     def text(self, value: Value) -> Value:
         if value.kind is Kind.TEXT:

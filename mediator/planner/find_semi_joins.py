@@ -1,7 +1,7 @@
 """Find the semi-joins that are sound, and the cross-matches.
 
 In `q1 LEFT JOIN q2 ON q1.id = q2.id`, the site of `q2` need send only rows with `q1`'s ids; the
-reverse would lose rows. Whether a link is worth using is decided when the sizes are known.
+reverse would lose rows. Whether an edge is worth using is decided when the sizes are known.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+from federation.kinds import KINDS
 from federation.sql.tree import (
     Derived,
     Expr,
@@ -26,20 +27,19 @@ from federation.types import DIGITS, ColumnType, Kind
 from mediator.planner.bound_cones import nearness
 from mediator.planner.merge_derived import is_row_wise
 from mediator.planner.plan import KeyEdge, Match, Plan, SkyEdge
-from mediator.planner.push_aggregates import compares_bytes
 from mediator.planner.sites import LOCAL
 from mediator.planner.split_joins import aliases_of
 
 
-def link_subqueries(plan: Plan) -> Plan:
+def find_semi_joins(plan: Plan) -> Plan:
     assert plan.combine is not None
-    links: list[KeyEdge | SkyEdge | None] = []
+    edges: list[KeyEdge | SkyEdge | None] = []
     matches: dict[int, Match] = {}
     for select in find(plan.combine, Select):
         for test, droppable in _tests(select):
-            links += (_key_link(*pair, plan) for pair in _pairs(test, droppable))
-            nearby = list(_sky_links(test, droppable, plan))
-            links += (link for link in nearby if all(_reducible(r, plan) for r in link.target))
+            edges += (_key_edge(*pair, plan) for pair in _pairs(test, droppable))
+            nearby = list(_sky_edges(test, droppable, plan))
+            edges += (edge for edge in nearby if all(_reducible(r, plan) for r in edge.target))
             if nearby:
                 matches.setdefault(id(test), Match(nearby[0], f"match{len(matches) + 1}"))
 
@@ -47,13 +47,13 @@ def link_subqueries(plan: Plan) -> Plan:
         match = matches.get(id(node))
         if match is None or not isinstance(node, Op):
             return None
-        sides = (match.link.source, match.link.target)
+        sides = (match.edge.source, match.edge.target)
         return Op("and", (Op("=", tuple(Ref(ra.source, match.column) for ra, _ in sides)), node))
 
     return replace(
         plan,
         combine=rewrite(plan.combine, paired),
-        links=tuple(dict.fromkeys(filter(None, links))),
+        edges=tuple(dict.fromkeys(filter(None, edges))),
         matches=tuple(matches.values()),
     )
 
@@ -91,7 +91,7 @@ def _pairs(test: Expr, droppable: set[str]) -> Iterator[tuple[Ref, Ref]]:
                     yield from _pairs(part, droppable)
 
 
-def _key_link(source: Ref, target: Ref, plan: Plan) -> KeyEdge | None:
+def _key_edge(source: Ref, target: Ref, plan: Plan) -> KeyEdge | None:
     source = _origin(source, plan.combine)
     ours, theirs = plan.subquery(source.source), plan.subquery(target.source)
     if ours is None or theirs is None or ours is theirs or not _reducible(target, plan):
@@ -103,7 +103,7 @@ def _key_link(source: Ref, target: Ref, plan: Plan) -> KeyEdge | None:
         return KeyEdge(source, target)
     if a.kind is not Kind.TEXT or b.kind is not Kind.TEXT:
         return None
-    if compares_bytes(a, ours.kind) and compares_bytes(b, theirs.kind):
+    if KINDS[ours.kind].compares_bytes(a) and KINDS[theirs.kind].compares_bytes(b):
         return KeyEdge(source, target)
     alike = (ours.kind, a.collation, a.padded) == (theirs.kind, b.collation, b.padded)
     return KeyEdge(source, target, exact=False) if alike else None
@@ -135,7 +135,7 @@ def _reducible(target: Ref, plan: Plan) -> bool:
     return value in query.group_by or not is_grouped(query)
 
 
-def _sky_links(test: Expr, droppable: set[str], plan: Plan) -> Iterator[SkyEdge]:
+def _sky_edges(test: Expr, droppable: set[str], plan: Plan) -> Iterator[SkyEdge]:
     near = nearness(test)
     if near is None:
         return

@@ -9,7 +9,6 @@ from __future__ import annotations
 import socket
 import struct
 import time
-from collections.abc import Generator
 from contextlib import closing, suppress
 from typing import Any
 
@@ -23,7 +22,13 @@ from federation.io_context import Cancellation
 from federation.sites.meter import Meter, kernel_count
 from federation.sites.mysql.rows import decode
 from federation.sites.mysql.types import result_type
-from federation.sites.server import CANCEL_TIMEOUT, CONNECT_TIMEOUT, LinkError, RejectedError
+from federation.sites.protocol import Batches
+from federation.sites.server import (
+    CANCEL_TIMEOUT,
+    CONNECT_TIMEOUT,
+    ConnectionFailedError,
+    RejectedError,
+)
 
 #: What an answer depends on, fixed. The server's usual write timeout would cut off a slow reader.
 _SESSION = (
@@ -42,23 +47,21 @@ _LATEST = b"\xff\xff\xff\xff"
 _SITE_FAULTS = {1021, 1030, 1037, 1038, 1041, 1040, 1053, 1194, 1317, 1927, 1969, 3024, 4031}
 
 
-class MysqlLink:
+class MysqlConnection:
     def __init__(self, url: URL) -> None:
         self._url = url
         try:
-            self._connection = _log_in(url, CONNECT_TIMEOUT, *_SESSION)
+            self._driver = _log_in(url, CONNECT_TIMEOUT, *_SESSION)
         except (pymysql.Error, OSError, TypeError, ValueError) as error:
-            raise LinkError(error.args[-1] if error.args else error) from None
-        self._socket: socket.socket = self._connection._sock
+            raise ConnectionFailedError(error.args[-1] if error.args else error) from None
+        self._socket: socket.socket = self._driver._sock
         self._file = self._socket.makefile("rb", 65_536)
-        self._pipelines = "MariaDB" in self._connection.get_server_info()
+        self._pipelines = "MariaDB" in self._driver.get_server_info()
         self._finished = b""
         self._busy = self._stopped = False
         self.meter = Meter(self._socket.fileno(), _LOGIN_BYTES)
 
-    def results(
-        self, sql: str, batch_rows: int, cancellation: Cancellation
-    ) -> Generator[pa.RecordBatch, None, None]:
+    def results(self, sql: str, batch_rows: int, cancellation: Cancellation) -> Batches:
         deadline = cancellation.deadline
         try:
             self._socket.settimeout(deadline and max(0.001, deadline - time.monotonic() + 0.01))
@@ -73,10 +76,10 @@ class MysqlLink:
                     first = False
                     yield pa.record_batch(decode(rows, types), schema=schema)
         except TimeoutError:
-            raise LinkError("it stopped answering") from None
+            raise ConnectionFailedError("it stopped answering") from None
         except OSError as error:
             self._stopped = True
-            raise LinkError(error) from None
+            raise ConnectionFailedError(error) from None
         except UnicodeEncodeError:
             raise RejectedError("its text is not valid Unicode") from None
 
@@ -89,7 +92,7 @@ class MysqlLink:
         # The server notices a closed connection only when it next writes to it.
         with suppress(pymysql.Error, OSError), closing(_log_in(self._url, CANCEL_TIMEOUT)) as other:
             try:
-                other.query(f"KILL QUERY {self._connection.thread_id()}")
+                other.query(f"KILL QUERY {self._driver.thread_id()}")
             finally:
                 self.meter.aside += kernel_count(other._sock) if other.open else _KILL_BYTES
 
@@ -100,7 +103,7 @@ class MysqlLink:
         self._file.close()
         self._socket.settimeout(0)
         with suppress(pymysql.Error):
-            self._connection.close()
+            self._driver.close()
         self.meter.close()
 
     def _execute(self, sql: bytes) -> list[Any]:
@@ -170,7 +173,7 @@ class MysqlLink:
         (number,) = struct.unpack_from("<xH", packet)
         state, message = packet[4:9], packet[9:].decode(errors="replace")
         if number in _SITE_FAULTS or state.startswith(b"08"):
-            return LinkError(message)
+            return ConnectionFailedError(message)
         return RejectedError(message)
 
 

@@ -1,4 +1,4 @@
-"""The account of PostgreSQL.
+"""The dialect semantics of PostgreSQL.
 
 Types: boolean, smallint, integer, bigint, real, double precision, numeric, text, varchar, char,
 date, time, timestamp and timestamptz. Any other is only passed on.
@@ -10,10 +10,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from functools import partial
 
 from federation.semantics import aggregates, decimals, scalars, strings, times
-from federation.semantics.account import Account, Rule
+from federation.semantics.dialect import Dialect, Rule, family
 from federation.semantics.postgresql import coercion, dates, digits, numbers, text, totals
 from federation.semantics.postgresql.coercion import BITS, INTEGERS, UNKNOWN, as_loose, as_number
 from federation.semantics.postgresql.numbers import maths
@@ -44,9 +44,6 @@ from federation.sql.tree import Cast, Literal
 from federation.sql.writer import hex_value
 from federation.types import ColumnType, Kind
 
-if TYPE_CHECKING:
-    import duckdb
-
 _CASTS = {
     "smallint": SMALLINT,
     "integer": INTEGER,
@@ -57,13 +54,13 @@ _CASTS = {
 _BEYOND_ONE = "abs({x}) > 1 AND NOT isnan({x})"
 
 
-def _nullif(account: Account, value: Value, other: Value) -> Value:
+def _nullif(dialect: Dialect, value: Value, other: Value) -> Value:
     """The result is the first argument as the `=` operator takes it."""
-    equal = account.compare("=", value, other).sql
+    equal = dialect.compare("=", value, other).sql
     if other.kind is Kind.FLOAT and value.kind is not Kind.FLOAT:
-        value = coercion.as_float(account, value, DOUBLE if value.type.numeric else other.type)
+        value = coercion.as_float(dialect, value, DOUBLE if value.type.numeric else other.type)
     elif value.type is UNKNOWN or value.type is NULL or (value.kind, other.kind) == _TO_NUMERIC:
-        value = account.unify([value, other if value.kind is not Kind.INTEGER else _WHOLE])[0]
+        value = dialect.unify([value, other if value.kind is not Kind.INTEGER else _WHOLE])[0]
     elif value.type.padded and _is_plain_text(other):
         value = coercion.unpadded(value)
     return Value(f"CASE WHEN {equal} THEN NULL ELSE {value.sql} END", value.type)
@@ -81,15 +78,14 @@ def _is_plain_text(value: Value) -> bool:
 
 
 _OPERATORS: dict[str, Rule] = {
-    **{op: numbers.arithmetic(op) for op in "+-*/%"},
-    **{op: numbers.bitwise(op) for op in ("&", "|", "xor")},
-    **{op: numbers.shift(op) for op in ("<<", ">>")},
+    **family(numbers.arithmetic, "+ - * / %"),
+    **family(numbers.bitwise, "& | xor"),
+    **family(numbers.shift, "<< >>"),
     "^": numbers.power,
-    "neg": numbers.signed("neg"),
+    "neg": partial(numbers.signed, "neg"),
     "~": numbers.invert,
     "||": text.concatenate,
-    "like": text.like(blind=False),
-    "ilike": text.like(blind=True),
+    **family(text.like, "like ilike"),
 }
 
 _FUNCTIONS: dict[str, Rule] = {
@@ -97,18 +93,18 @@ _FUNCTIONS: dict[str, Rule] = {
     **{name: maths(name, _BEYOND_ONE) for name in ("acos", "asin", "atanh")},
     **{name: maths(name, "isinf({x})") for name in ("cos", "sin", "tan")},
     **{name: maths(name, "{x} <= 0", has_numeric=True) for name in ("ln", "log10")},
-    **{name: numbers.rounding(name) for name in ("ceil", "floor", "round", "trunc")},
-    "abs": numbers.signed("abs"),
+    **family(numbers.rounding, "ceil floor round trunc"),
+    "abs": partial(numbers.signed, "abs"),
     "acosh": maths("acosh", "{x} < 1"),
-    "atan2": numbers.atan2,
+    "atan2": scalars.atan2,
     "cot": maths("cot", "isinf({x})", formula="(1 / tan({x}))"),
-    "degrees": numbers.angle("/"),
+    "degrees": partial(numbers.angle, "/"),
     "exp": maths("exp", "isfinite({x}) AND (isinf(exp({x})) OR exp({x}) = 0)", has_numeric=True),
     "log": numbers.log,
-    "mod": numbers.arithmetic("%"),
+    "mod": partial(numbers.arithmetic, "%"),
     "pi": scalars.pi,
     "power": numbers.power,
-    "radians": numbers.angle("*"),
+    "radians": partial(numbers.angle, "*"),
     "sign": numbers.sign,
     "sky_distance": scalars.sky_distance,
     "sqrt": maths("sqrt", "{x} < 0", has_numeric=True),
@@ -116,54 +112,53 @@ _FUNCTIONS: dict[str, Rule] = {
     "coalesce": scalars.coalesce,
     "nullif": _nullif,
     **{name: scalars.best_of(name, skips_nulls=True) for name in ("greatest", "least")},
-    **dict.fromkeys(("char_length", "length"), strings.measure("length")),
-    **{name: text.concat(name) for name in ("concat", "concat_ws")},
-    **{name: text.end(name) for name in ("left", "right")},
-    **{name: text.change_case(name) for name in ("lower", "upper")},
-    **{name: text.pad(name) for name in ("lpad", "rpad")},
-    **{name: strings.trimming(name) for name in ("ltrim", "rtrim", "trim")},
-    "ascii": strings.measure("ascii"),
+    **dict.fromkeys(("char_length", "length"), partial(strings.measure, "length")),
+    **family(text.concat, "concat concat_ws"),
+    **family(text.end, "left right"),
+    **family(text.change_case, "lower upper"),
+    **family(text.pad, "lpad rpad"),
+    **family(strings.trimming, "ltrim rtrim trim"),
+    "ascii": partial(strings.measure, "ascii"),
     "md5": text.md5,
     "octet_length": text.octet_length,
-    "position": text.searching(strings.position),
-    "replace": text.searching(text.replace),
+    "position": partial(text.searching, strings.position),
+    "replace": partial(text.searching, strings.replace),
     "reverse": strings.reverse,
-    "split_part": text.searching(text.split_part),
+    "split_part": partial(text.searching, text.split_part),
     "substr": text.substr,
-    "date": dates.date,
+    "date": times.date_of,
     "date_trunc": dates.date_trunc,
     "extract": dates.extract,
 }
 
 _AGGREGATES: dict[str, Rule] = {
     **aggregates.COMMON,
-    **{name: totals.extreme(name) for name in ("max", "min")},
-    **{name: totals.total(name) for name in ("avg", "sum")},
-    **{name: totals.spread(name) for name in ("stddev_pop", "stddev_samp", "var_pop", "var_samp")},
-    **{name: totals.of_kind(name, Kind.INTEGER) for name in ("bit_and", "bit_or")},
-    **{name: totals.of_kind(name, Kind.BOOLEAN) for name in ("bool_and", "bool_or")},
-    **{name: aggregates.paired(name) for name in ("corr", "covar_pop", "covar_samp")},
-    **{name: aggregates.paired(name) for name in ("regr_intercept", "regr_slope")},
+    **family(totals.extreme, "max min"),
+    **family(totals.total, "avg sum"),
+    **family(totals.spread, "stddev_pop stddev_samp var_pop var_samp"),
+    **{name: partial(totals.of_kind, name, Kind.INTEGER) for name in ("bit_and", "bit_or")},
+    **{name: partial(totals.of_kind, name, Kind.BOOLEAN) for name in ("bool_and", "bool_or")},
+    **family(aggregates.paired, "corr covar_pop covar_samp regr_intercept regr_slope"),
     "percentile_cont": aggregates.percentile,
-    "stddev": totals.spread("stddev_samp"),
+    "stddev": partial(totals.spread, "stddev_samp"),
     "string_agg": totals.string_agg,
-    "variance": totals.spread("var_samp"),
+    "variance": partial(totals.spread, "var_samp"),
 }
 
 #: Other sites' spellings, for queries that span sites of several kinds.
 _NEAREST: dict[str, Rule] = {
     **scalars.VOLATILE,
-    **{name: dates.field(name) for name in ("year", "month", "day")},
+    **family(dates.field, "year month day"),
     "group_concat": aggregates.joined_text,
     "instr": strings.instr,
     "log2": maths("log2", "{x} <= 0"),
     "scalar_max": scalars.best_of("greatest", skips_nulls=False),
     "scalar_min": scalars.best_of("least", skips_nulls=False),
-    "total": totals.total("sum"),
+    "total": partial(totals.total, "sum"),
 }
 
 
-class PostgreSQL(Account):
+class PostgresDialect(Dialect):
     site = "PostgreSQL"
     operators = _OPERATORS
     functions = _FUNCTIONS
@@ -174,10 +169,8 @@ class PostgreSQL(Account):
     reads_offsets = True
     count_type = INTEGER
     degrees = f"({{}} / {numbers.RADIANS_PER_DEGREE!r}e0)"
-
-    @classmethod
-    def prepare(cls, connection: duckdb.DuckDBPyConnection) -> None:
-        digits.prepare(connection)
+    prepare = staticmethod(digits.prepare)
+    double = coercion.as_float
 
     def literal(self, literal: Literal) -> Value:
         kind, written = literal.kind, literal.text
@@ -245,9 +238,6 @@ class PostgreSQL(Account):
             self.unsure(f"{listed([value])} is used as a condition")
         return coercion.cast_to_boolean(self, value).sql
 
-    def double(self, value: Value) -> Value:
-        return coercion.as_float(self, value)
-
     def integer(self, value: Value) -> Value:
         number = as_number(self, value, INTEGER)
         if number.kind is not Kind.INTEGER or number.type.bits > 32:
@@ -297,7 +287,7 @@ class PostgreSQL(Account):
             self.unsure("PostgreSQL may reject a FULL JOIN that it cannot make by hashing")
 
     def choose(self, conditions: Sequence[str], results: Sequence[Value]) -> Value:
-        """The ELSE has the first say in the result's type."""
+        """The ELSE comes first when the result's type is chosen."""
         default, *rest = self.unify([results[-1], *results[:-1]])
         return Value(case(conditions, [value.sql for value in (*rest, default)]), default.type)
 

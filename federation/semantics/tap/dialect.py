@@ -1,4 +1,4 @@
-"""The account of a TAP service, whose engine is unknown.
+"""The dialect semantics of a TAP service, whose engine is unknown.
 
 It vouches for what ADQL fixes, and for the rows on which PostgreSQL, SQL Server, Oracle and MySQL
 agree. They differ over letter case and trailing spaces, the order of text, the place of NULLs, the
@@ -8,14 +8,15 @@ quotient of integers, and how many digits a computation with a 4-byte float keep
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from federation.semantics import aggregates
-from federation.semantics.account import Account, Mode, Rule
-from federation.semantics.aggregates import Rows
-from federation.semantics.archive import Archive, is_double, is_real, narrowed
+from federation.semantics.aggregates import RowSet
+from federation.semantics.archive import ArchiveDialect, is_double, is_real, narrowed
+from federation.semantics.dialect import Dialect, Mode, Rule, family
 from federation.semantics.postgresql import numbers, text, totals
-from federation.semantics.postgresql.account import PostgreSQL
 from federation.semantics.postgresql.coercion import as_float, as_number
+from federation.semantics.postgresql.dialect import PostgresDialect
 from federation.semantics.values import BIGINT, BOOLEAN, Value, converted, listed
 from federation.types import Kind
 
@@ -24,87 +25,77 @@ _KEEP_TYPE = ("ceil", "floor", "power")
 _OWN_TYPE = "archives differ in the type that they give this result"
 
 
-def _divide(account: Account, left: Value, right: Value) -> Value:
-    result = numbers.arithmetic("/")(account, left, right)
+def _divide(dialect: Dialect, left: Value, right: Value) -> Value:
+    result = numbers.arithmetic("/", dialect, left, right)
     if result.kind is not Kind.INTEGER:
         return result
     inexact = f"{left.raw} % {right.raw} <> 0"
-    return result.checked(account.doubt(inexact, "archives differ over a quotient of integers"))
+    return result.checked(dialect.doubt(inexact, "archives differ over a quotient of integers"))
 
 
-def _of_doubles(name: str) -> Rule:
+def _of_doubles(name: str, dialect: Dialect, first: Value, *rest: Value) -> Value:
     """ADQL's mathematical functions take and give doubles."""
-
-    def rule(account: Account, first: Value, *rest: Value) -> Value:
-        if Kind.FLOAT not in {value.kind for value in (first, *rest)} and name in _KEEP_TYPE:
-            account.unsure(f"some archives give {name} the type of its argument")
-        values = [as_float(account, value) for value in (first, *rest)]
-        return Account.rule(account, PostgreSQL.functions, name, len(values))(account, *values)
-
-    return rule
+    if Kind.FLOAT not in {value.kind for value in (first, *rest)} and name in _KEEP_TYPE:
+        dialect.unsure(f"some archives give {name} the type of its argument")
+    values = [as_float(dialect, value) for value in (first, *rest)]
+    return Dialect.rule(dialect, PostgresDialect.functions, name, len(values))(dialect, *values)
 
 
-def _like(account: Account, value: Value, pattern: Value) -> Value:
-    assert isinstance(account, Tap)
+def _like(dialect: Dialect, value: Value, pattern: Value) -> Value:
+    assert isinstance(dialect, TapDialect)
     if not isinstance(pattern.const, str) or {"\\", "["} & set(pattern.const):
-        account.unsure("archives differ over \\ and [ in a pattern")
-    result = text.like(blind=False)(account, value, pattern)
-    if not account.strict:
+        dialect.unsure("archives differ over \\ and [ in a pattern")
+    result = text.like("like", dialect, value, pattern)
+    if not dialect.strict:
         return result
-    folded = account.folded(account.text(value))
-    blind = f"({folded.sql} LIKE {account.folded(pattern).raw})"
+    folded = dialect.folded(dialect.text(value))
+    blind = f"({folded.sql} LIKE {dialect.folded(pattern).raw})"
     return Value(
-        result.checked(account.doubt(f"{blind} <> {result.raw}", _CASE_BLIND)).sql, BOOLEAN
+        result.checked(dialect.doubt(f"{blind} <> {result.raw}", _CASE_BLIND)).sql, BOOLEAN
     )
 
 
-def _count(account: Account, rows: Rows, value: Value | None = None) -> Value:
-    result = aggregates.count(account, rows, value)
+def _count(dialect: Dialect, rows: RowSet, value: Value | None = None) -> Value:
+    result = aggregates.count(dialect, rows, value)
     if value is None or not rows.distinct or value.kind is not Kind.TEXT:
         return result
     differ = f"{result.raw} <> {rows.of('count', value.sql)}"
-    return result.checked(account.doubt(differ, _CASE_BLIND))
+    return result.checked(dialect.doubt(differ, _CASE_BLIND))
 
 
-def _extreme(name: str) -> Rule:
-    def rule(account: Account, rows: Rows, value: Value) -> Value:
-        if value.type.numeric and account.strict:
-            return Value(rows.of(name, account.stored(value).sql), value.type)
-        account.unsure(f"the {name} of {listed([value])} is left to the archive")
-        return totals.extreme(name)(account, rows, value)
-
-    return rule
+def _extreme(name: str, dialect: Dialect, rows: RowSet, value: Value) -> Value:
+    if value.type.numeric and dialect.strict:
+        return Value(rows.of(name, dialect.stored(value).sql), value.type)
+    dialect.unsure(f"the {name} of {listed([value])} is left to the archive")
+    return totals.extreme(name, dialect, rows, value)
 
 
-def _total(name: str) -> Rule:
-    def rule(account: Account, rows: Rows, value: Value) -> Value:
-        number = as_number(account, value)
-        if number.kind is Kind.INTEGER and name == "sum":
-            return converted(totals.total(name)(account, rows, number), BIGINT)
-        if number.kind is not Kind.FLOAT:
-            account.unsure(f"archives differ in the digits of the {name} of {listed([number])}")
-            number = as_float(account, number)
-        return totals.total(name)(account, rows, number)
-
-    return rule
+def _total(name: str, dialect: Dialect, rows: RowSet, value: Value) -> Value:
+    number = as_number(dialect, value)
+    if number.kind is Kind.INTEGER and name == "sum":
+        return converted(totals.total(name, dialect, rows, number), BIGINT)
+    if number.kind is not Kind.FLOAT:
+        dialect.unsure(f"archives differ in the digits of the {name} of {listed([number])}")
+        number = as_float(dialect, number)
+    return totals.total(name, dialect, rows, number)
 
 
 _MATHS = "acos asin atan atan2 ceil cos degrees exp floor ln log10 power radians sin sqrt tan"
 _OTHERS = "+ - * / neg & | abs log pi like coalesce sky_distance count min max sum avg"
 
 
-class Tap(Archive):
+class TapDialect(ArchiveDialect):
     site = "the archive"
-    operators = {**PostgreSQL.operators, "/": _divide, "like": _like}  # noqa: RUF012
+    operators = {**PostgresDialect.operators, "/": _divide, "like": _like}  # noqa: RUF012
     functions = {  # noqa: RUF012
-        **PostgreSQL.functions,
-        **{name: _of_doubles(name) for name in _MATHS.split()},
-        "log": _of_doubles("ln"),
+        **PostgresDialect.functions,
+        **family(_of_doubles, _MATHS),
+        "log": partial(_of_doubles, "ln"),
     }
     aggregates = {  # noqa: RUF012
-        **PostgreSQL.aggregates,
-        **{name: _extreme(name) for name in ("min", "max")},
-        **{name: _total(name) for name in ("sum", "avg")},
+        **PostgresDialect.aggregates,
+        **family(_extreme, "min max"),
+        **family(_total, "sum avg"),
         "count": _count,
     }
     vouched = frozenset([*_MATHS.split(), *_OTHERS.split()])
@@ -119,8 +110,8 @@ class Tap(Archive):
         if not self.strict or name not in ("+", "-", "*", "/", "neg", "abs", "&", "|"):
             return rule
 
-        def noted(account: Account, *values: Value) -> Value:
-            result = rule(account, *values)
+        def noted(dialect: Dialect, *values: Value) -> Value:
+            result = rule(dialect, *values)
             mixed = is_double(result) and not any(
                 is_double(value) and value.raw not in self._untyped for value in values
             )

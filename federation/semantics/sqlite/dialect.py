@@ -1,4 +1,4 @@
-"""The account of SQLite.
+"""The dialect semantics of SQLite.
 
 Types: INTEGER, REAL, TEXT and BLOB, in columns whose values are all of one of them.
 Collations: BINARY, NOCASE and RTRIM. Operators and functions: the tables below.
@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
 
 from federation.semantics import aggregates, scalars, strings
-from federation.semantics.account import Account, Mode, Rule
+from federation.semantics.dialect import Dialect, Mode, Rule, family
 from federation.semantics.sqlite import comparison, library, numbers, storage, text
 from federation.semantics.sqlite.comparison import EXPLICIT
 from federation.semantics.sqlite.numbers import maths
@@ -35,18 +35,16 @@ from federation.sql.tree import Cast, Interval, Literal
 from federation.sql.writer import hex_value
 from federation.types import ANY, ColumnType, Kind
 
-if TYPE_CHECKING:
-    import duckdb
-
 _DEGREES = f"({{}} * {180 / math.pi!r}e0)"
+_UNARY = "acos acosh asin asinh atan atanh cos cosh exp radians sin sinh sqrt tan tanh"
 _BLOB = ColumnType(Kind.BINARY)
 _PLAIN = {Kind.INTEGER: BIGINT, Kind.FLOAT: DOUBLE, Kind.TEXT: TEXT, Kind.BINARY: _BLOB}
 _TIMES = {"date": "date", "time": "time", "timestamp": "datetime", "timestamptz": "datetime"}
 
 
-def _coalesce(account: Account, first: Value, second: Value, *rest: Value) -> Value:
+def _coalesce(dialect: Dialect, first: Value, second: Value, *rest: Value) -> Value:
     values = [first, second, *rest]
-    result = scalars.coalesce(account, *values)
+    result = scalars.coalesce(dialect, *values)
     return _with_wholeness(result, [f"{value.sql} IS NOT NULL" for value in values[:-1]], values)
 
 
@@ -57,9 +55,9 @@ def _with_wholeness(result: Value, conditions: Sequence[str], values: Sequence[V
     return result._replace(note=case(conditions, wholes)) if len(wholes) == len(values) else result
 
 
-def _nullif(account: Account, value: Value, other: Value) -> Value:
+def _nullif(dialect: Dialect, value: Value, other: Value) -> Value:
     """A function's arguments keep their collations, but not their affinities."""
-    return scalars.nullif(account, *(_without_affinity(v) for v in (value, other)))
+    return scalars.nullif(dialect, *(_without_affinity(v) for v in (value, other)))
 
 
 def _without_affinity(value: Value) -> Value:
@@ -68,24 +66,19 @@ def _without_affinity(value: Value) -> Value:
     return value if is_mixed(value) else value._replace(type=_PLAIN.get(value.kind, value.type))
 
 
-def _best_of(function: str) -> Rule:
-    def rule(account: Account, first: Value, *rest: Value) -> Value:
-        values = [first, *rest]
-        if len({value.kind is Kind.TEXT for value in values if value.type is not NULL}) > 1:
-            account.unsure(f"{function} of text and numbers")
-        collated = next((value.type for value in values if value.type.collation), None)
-        last_wins = function == "least"
-        best = scalars.best_of(
-            function, skips_nulls=False, last_wins=last_wins, compared_as=collated
-        )
-        return best(account, *values)
-
-    return rule
+def _best_of(function: str, dialect: Dialect, first: Value, *rest: Value) -> Value:
+    values = [first, *rest]
+    if len({value.kind is Kind.TEXT for value in values if value.type is not NULL}) > 1:
+        dialect.unsure(f"{function} of text and numbers")
+    collated = next((value.type for value in values if value.type.collation), None)
+    last_wins = function == "least"
+    best = scalars.best_of(function, skips_nulls=False, last_wins=last_wins, compared_as=collated)
+    return best(dialect, *values)
 
 
 _OPERATORS: dict[str, Rule] = {
-    **{op: numbers.arithmetic(op) for op in "+-*/"},
-    **{op: numbers.bitwise(op) for op in ("&", "|", "xor", "<<", ">>")},
+    **family(numbers.arithmetic, "+ - * /"),
+    **family(numbers.bitwise, "& | xor << >>"),
     "%": numbers.remainder,
     "^": maths("power", arguments=2),
     "neg": numbers.negate,
@@ -96,14 +89,10 @@ _OPERATORS: dict[str, Rule] = {
 }
 
 _FUNCTIONS: dict[str, Rule] = {
-    **{
-        name: maths(name)
-        for name in ["acos", "acosh", "asin", "asinh", "atan", "atanh", "cos", "cosh", "exp"]
-    },
-    **{name: maths(name) for name in ["radians", "sin", "sinh", "sqrt", "tan", "tanh"]},
+    **{name: maths(name) for name in _UNARY.split()},
     **{name: maths(name, domain="> 0") for name in ("ln", "log10", "log2")},
     **{name: maths(name, arguments=2) for name in ("atan2", "power")},
-    **{name: numbers.to_whole(name) for name in ("ceil", "floor", "trunc")},
+    **family(numbers.to_whole, "ceil floor trunc"),
     "abs": numbers.absolute,
     "degrees": maths("degrees", _DEGREES),
     "log": numbers.log,
@@ -114,66 +103,54 @@ _FUNCTIONS: dict[str, Rule] = {
     "sky_distance": scalars.sky_distance,
     "coalesce": _coalesce,
     "nullif": _nullif,
-    **dict.fromkeys(("greatest", "scalar_max"), _best_of("greatest")),
-    **dict.fromkeys(("least", "scalar_min"), _best_of("least")),
+    **dict.fromkeys(("greatest", "scalar_max"), partial(_best_of, "greatest")),
+    **dict.fromkeys(("least", "scalar_min"), partial(_best_of, "least")),
     "typeof": text.typeof,
-    **{name: strings.trimming(name) for name in ("ltrim", "rtrim", "trim")},
-    **{name: text.change_case(name) for name in ("lower", "upper")},
+    **family(strings.trimming, "ltrim rtrim trim"),
+    **family(text.change_case, "lower upper"),
     **dict.fromkeys(("char_length", "length"), text.length),
     "hex": text.hexadecimal,
     "instr": strings.instr,
-    "octet_length": strings.measure("strlen"),
+    "octet_length": partial(strings.measure, "strlen"),
     "position": strings.position,
     "replace": text.replace,
     "substr": text.substr,
-    **{name: text.of_time(name, TEXT) for name in ("date", "datetime", "strftime")},
-    **{name: text.field(name) for name in ("year", "month", "day")},
+    **{name: partial(text.of_time, name, TEXT) for name in ("date", "datetime", "strftime")},
+    **family(text.field, "year month day"),
     "extract": text.extract,
-    "julianday": text.of_time("julianday", DOUBLE),
+    "julianday": partial(text.of_time, "julianday", DOUBLE),
 }
-
-
-def _spread(name: str) -> Rule:
-    def rule(account: Account, rows: aggregates.Rows, value: Value) -> Value:
-        return aggregates.spread(account, rows, name, account.double(value))
-
-    return rule
 
 
 _AGGREGATES: dict[str, Rule] = {
     "percentile_cont": aggregates.percentile,
     **aggregates.COMMON,
-    **{name: _spread(name) for name in ("stddev", "stddev_pop", "stddev_samp")},
-    **{name: _spread(name) for name in ("variance", "var_pop", "var_samp")},
-    **{name: aggregates.paired(name) for name in ("corr", "covar_pop", "covar_samp")},
-    **{name: aggregates.paired(name) for name in ("regr_intercept", "regr_slope")},
-    **{name: numbers.total(name) for name in ("avg", "sum", "total")},
+    **family(aggregates.spread, "stddev stddev_pop stddev_samp variance var_pop var_samp"),
+    **family(aggregates.paired, "corr covar_pop covar_samp regr_intercept regr_slope"),
+    **family(numbers.total, "avg sum total"),
     "group_concat": aggregates.joined_text,
     "string_agg": aggregates.joined_text,
 }
 
 
-def _clock(name: str) -> Rule:
-    def rule(account: Account) -> Value:
-        return text.of_time(name, TEXT)(account)
-
-    return rule
+def _clock(name: str, dialect: Dialect) -> Value:
+    return text.of_time(name, TEXT, dialect)
 
 
-def _random(account: Account) -> Value:
+def _random(dialect: Dialect) -> Value:
     return Value(f"CAST(hash(uuid())::HUGEINT - {2**63} AS BIGINT)", BIGINT)
 
 
-class SQLite(Account):
+class SqliteDialect(Dialect):
     site = "SQLite"
     operators = _OPERATORS
     functions = _FUNCTIONS
     aggregates = _AGGREGATES
     nearest = {  # noqa: RUF012
         "random": _random,
-        "now": _clock("datetime"),
-        "current_timestamp": _clock("datetime"),
-        "current_date": _clock("date"),
+        "now": partial(_clock, "datetime"),
+        "current_timestamp": partial(_clock, "datetime"),
+        "current_date": partial(_clock, "date"),
     }
     lacks = frozenset(
         {"ALL", "ANY", "EXCEPT ALL", "INTERSECT ALL", "HAVING without an aggregate to select"}
@@ -181,10 +158,9 @@ class SQLite(Account):
     bare_columns = True
     takes_first_row = True
     degrees = _DEGREES
-
-    @classmethod
-    def prepare(cls, connection: duckdb.DuckDBPyConnection) -> None:
-        library.prepare(connection)
+    prepare = staticmethod(library.prepare)
+    double = storage.as_real
+    integer = storage.as_integer
 
     def literal(self, literal: Literal) -> Value:
         kind, written = literal.kind, literal.text
@@ -217,7 +193,7 @@ class SQLite(Account):
     def cast(self, value: Value, cast: Cast) -> Value:
         """The result has the affinity of its type, and keeps a column's collation."""
         if cast.to in _TIMES:
-            return text.of_time(_TIMES[cast.to], TEXT)(self, value)
+            return text.of_time(_TIMES[cast.to], TEXT, self, value)
         if cast.to in ("text", "varchar", "char"):
             result, name = storage.as_text(self, value), "TEXT"
         elif cast.to in ("smallint", "integer", "bigint"):
@@ -247,12 +223,6 @@ class SQLite(Account):
 
     def truth(self, value: Value) -> str:
         return value.sql if value.kind is Kind.BOOLEAN else f"({self.double(value).sql} <> 0)"
-
-    def double(self, value: Value) -> Value:
-        return storage.as_real(self, value)
-
-    def integer(self, value: Value) -> Value:
-        return storage.as_integer(self, value)
 
     def text(self, value: Value) -> Value:
         self._implicit(value)
@@ -335,7 +305,7 @@ class SQLite(Account):
         return comparison.comparable(self, left, right, ordered=ordered)
 
     def among(self, value: Value, choices: Sequence[Value]) -> Value:
-        """The list lends neither affinity nor collation."""
+        """The values in the list have neither affinity nor collation."""
         plain = [c._replace(type=self.computed_type(c.type)) for c in choices]
         return super().among(value, plain)
 

@@ -13,6 +13,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar, NoReturn, TypeAlias
 
 from federation.semantics.protocol import GUARD, NotIdenticalError
@@ -35,7 +36,7 @@ from federation.types import ColumnType, Kind
 if TYPE_CHECKING:
     import duckdb
 
-#: Takes the account and one `Value` for each argument. An aggregate's takes a `Rows` between them.
+#: Takes the dialect, then a `RowSet` if it is an aggregate's, then a `Value` for each argument.
 Rule: TypeAlias = Callable[..., Value]
 
 _TAKES_ANY_NUMBER = 0x04  # the flag of a code object that has *args
@@ -43,7 +44,14 @@ _TAKES_ANY_NUMBER = 0x04  # the flag of a code object that has *args
 _LONG_LIST = 64
 
 
+def family(rule: Rule, names: str) -> dict[str, Rule]:
+    """A table's entries for several names that share a rule, which takes the name first."""
+    return {name: partial(rule, name) for name in names.split()}
+
+
 class Mode(Enum):
+    """How closely a translation must follow the site."""
+
     #: For the cache: the site's answer or none.
     IDENTICAL = auto()
     #: For the top of a cross-site query, where no site can be asked.
@@ -54,7 +62,9 @@ class Mode(Enum):
     TYPES = auto()
 
 
-class Account(ABC):
+class Dialect(ABC):
+    """The semantics of one kind of site's SQL, as rules that write DuckDB expressions."""
+
     site: ClassVar[str]
     operators: ClassVar[Mapping[str, Rule]]
     functions: ClassVar[Mapping[str, Rule]]
@@ -86,9 +96,9 @@ class Account(ABC):
         #: How a check fails, given its message.
         self.raising = "error({})"
 
-    @classmethod  # noqa: B027
-    def prepare(cls, connection: duckdb.DuckDBPyConnection) -> None:
-        """Define what this account's SQL calls."""
+    @staticmethod  # noqa: B027
+    def prepare(connection: duckdb.DuckDBPyConnection) -> None:
+        """Define the macros and functions that this dialect's SQL calls."""
 
     def refuse(self, reason: str) -> NoReturn:
         raise NotIdenticalError(reason)
@@ -210,13 +220,14 @@ class Account(ABC):
             self.unsure(f"the cache does not compute on {described(value.type)} values")
 
     def rule(self, table: Mapping[str, Rule], name: str, count: int) -> Rule:
-        """The rule for `name`, which must take `count` arguments after the account."""
+        """The rule for `name`, which must take `count` arguments after the dialect."""
         rule = table.get(name) or (None if self.strict else self.nearest.get(name))
         if rule is None:
             self.refuse(f"{name} is not known to be evaluated as {self.site} does")
-        code = rule.__code__
-        most = code.co_argcount - 1
-        least = most - len(rule.__defaults__ or ())
+        function, bound = (rule.func, rule.args) if isinstance(rule, partial) else (rule, ())
+        code = function.__code__
+        most = code.co_argcount - len(bound) - 1
+        least = most - len(function.__defaults__ or ())
         if count < least or (count > most and not code.co_flags & _TAKES_ANY_NUMBER):
             self.refuse(f"{name} is not known with this number of arguments")
         return rule

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import selectors
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import repeat
 from typing import Any
@@ -20,10 +20,11 @@ from federation.sites.pool import POLL
 from federation.sites.postgresql.transfer import COLUMN_BYTES, PostgresTransfer
 from federation.sites.postgresql.types import column_type
 from federation.sites.postgresql.values import from_cells
+from federation.sites.protocol import Batches
 from federation.sites.server import (
     CANCEL_TIMEOUT,
     CONNECT_TIMEOUT,
-    LinkError,
+    ConnectionFailedError,
     RejectedError,
     UnfitValueError,
 )
@@ -49,7 +50,7 @@ class OtherTypesError(Exception):
         self.columns = columns
 
 
-class PostgresLink:
+class PostgresConnection:
     def __init__(self, url: URL) -> None:
         options: dict[str, Any] = {
             "connect_timeout": CONNECT_TIMEOUT,
@@ -60,33 +61,31 @@ class PostgresLink:
             "client_encoding": "UTF8",
         }
         try:
-            self._connection = psycopg.connect(autocommit=True, **options)
+            self._driver = psycopg.connect(autocommit=True, **options)
         except psycopg.Error as error:
-            raise LinkError(error) from None
-        self._transfer = self._connection.pgconn
+            raise ConnectionFailedError(error) from None
+        self._libpq = self._driver.pgconn
         self._stopped = False
-        self.meter = Meter(self._transfer.socket, _LOGIN_BYTES)
+        self.meter = Meter(self._libpq.socket, _LOGIN_BYTES)
         self._reckons = not kernel_count(self.meter.socket)
         self._selector = selectors.DefaultSelector()
         self._selector.register(self.meter.socket, selectors.EVENT_READ)
         try:
-            self._transfer.send_query(_SESSION)
+            self._libpq.send_query(_SESSION)
             list(self._replies(Cancellation(CONNECT_TIMEOUT)))
         except Exception as error:
             self.close()
-            raise LinkError(error) from None
+            raise ConnectionFailedError(error) from None
 
-    def results(
-        self, sql: str, batch_rows: int, cancellation: Cancellation
-    ) -> Generator[pa.RecordBatch, None, None]:
+    def results(self, sql: str, batch_rows: int, cancellation: Cancellation) -> Batches:
         types: list[ColumnType] | None = None
         try:
-            self._transfer.send_query_params(sql.encode(), None, result_format=Format.BINARY)
+            self._libpq.send_query_params(sql.encode(), None, result_format=Format.BINARY)
             self.meter.reckoned += PostgresTransfer().exchange_bytes(sql, 0)
             if psycopg.capabilities.has_stream_chunked():
-                self._transfer.set_chunked_rows_mode(batch_rows)
+                self._libpq.set_chunked_rows_mode(batch_rows)
             else:
-                self._transfer.set_single_row_mode()
+                self._libpq.set_single_row_mode()
             for reply in self._replies(cancellation):
                 if types is None:
                     self.meter.reckoned += COLUMN_BYTES * reply.nfields
@@ -96,7 +95,7 @@ class PostgresLink:
                     yield self._batch(reply, types)
         except psycopg.Error as error:
             self._stopped = True
-            raise LinkError(error) from None
+            raise ConnectionFailedError(error) from None
         except UnicodeEncodeError:
             raise RejectedError("its text is not valid Unicode") from None
 
@@ -105,30 +104,28 @@ class PostgresLink:
             self._stopped = True
             self.meter.aside += _CANCEL_BYTES
             with suppress(psycopg.Error):
-                self._connection.cancel_safe(timeout=CANCEL_TIMEOUT)
+                self._driver.cancel_safe(timeout=CANCEL_TIMEOUT)
 
     def reusable(self) -> bool:
         # A caller may leave after the last rows, with only the closing messages unread.
         with suppress(psycopg.Error):
-            while (
-                self._transfer.transaction_status == TransactionStatus.ACTIVE and not self._stopped
-            ):
-                self._transfer.consume_input()
-                if self._transfer.is_busy():
+            while self._libpq.transaction_status == TransactionStatus.ACTIVE and not self._stopped:
+                self._libpq.consume_input()
+                if self._libpq.is_busy():
                     break
-                if (reply := self._transfer.get_result()) is None or reply.status in _PARTIAL:
+                if (reply := self._libpq.get_result()) is None or reply.status in _PARTIAL:
                     break
-        if self._transfer.status != ConnStatus.OK:
+        if self._libpq.status != ConnStatus.OK:
             self._stopped = True
-        return not self._stopped and self._transfer.transaction_status == TransactionStatus.IDLE
+        return not self._stopped and self._libpq.transaction_status == TransactionStatus.IDLE
 
     def close(self) -> None:
-        self._connection.close()
+        self._driver.close()
         self._selector.close()
         self.meter.close()
 
     def _replies(self, cancellation: Cancellation) -> Iterator[PGresult]:
-        while self._transfer.flush():
+        while self._libpq.flush():
             self._wait(cancellation, selectors.EVENT_READ | selectors.EVENT_WRITE)
         while (reply := self._next(cancellation)) is not None:
             if reply.status in _FAILED:
@@ -142,15 +139,15 @@ class PostgresLink:
             yield reply
 
     def _next(self, cancellation: Cancellation) -> PGresult | None:
-        while self._transfer.is_busy():
+        while self._libpq.is_busy():
             self._wait(cancellation, selectors.EVENT_READ)
-        return self._transfer.get_result()
+        return self._libpq.get_result()
 
     def _wait(self, cancellation: Cancellation, events: int) -> None:
         self._selector.modify(self.meter.socket, events)
         self._selector.select(POLL)
         cancellation.check()
-        self._transfer.consume_input()
+        self._libpq.consume_input()
 
     def _first_batch(self, reply: PGresult, types: list[ColumnType]) -> pa.RecordBatch:
         """Until a batch has gone out, a decimal column that holds NaN can still become text."""
@@ -184,5 +181,5 @@ def _types(reply: PGresult) -> list[ColumnType]:
 def _error(reply: PGresult) -> Exception:
     state = (reply.error_field(DiagnosticField.SQLSTATE) or b"08").decode()
     text = reply.error_field(DiagnosticField.MESSAGE_PRIMARY) or reply.error_message
-    kind = LinkError if state.startswith(_SITE_FAULTS) else RejectedError
+    kind = ConnectionFailedError if state.startswith(_SITE_FAULTS) else RejectedError
     return kind(text.decode(errors="replace"))

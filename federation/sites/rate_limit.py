@@ -1,4 +1,4 @@
-"""When an archive may next be asked. It counts by address, so all sites at one host share this."""
+"""Rate limits of archives. They count by address, so all sites at one host share a limit."""
 
 from __future__ import annotations
 
@@ -24,14 +24,16 @@ _hosts: WeakValueDictionary[str, _Host] = WeakValueDictionary()
 _lock = threading.Lock()
 
 
-class Pace:
+class RateLimiter:
+    """Delays requests, to stay within so many a minute and to honour Retry-After."""
+
     def __init__(self, host: str, per_minute: int | None) -> None:
         self.per_minute = per_minute
         with _lock:
             self._host = _hosts.setdefault(host, _Host())
 
     def hold(self, seconds: float) -> None:
-        """The archive has asked to be left alone."""
+        """Send nothing for so many seconds, as the archive has asked."""
         with _lock:
             self._host.not_before = max(self._host.not_before, time.monotonic() + seconds)
 
@@ -55,7 +57,7 @@ class Pace:
 
 
 def pause(seconds: float, io: IOContext) -> None:
-    """Sleep, unless the trip is cancelled or its deadline passes."""
+    """Sleep, unless the request is cancelled or its deadline passes."""
     woken, deadline = threading.Event(), io.cancellation.deadline
     with io.cancellation.interrupting(woken.set):
         woken.wait(seconds if deadline is None else min(seconds, deadline - time.monotonic()))
