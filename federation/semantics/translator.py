@@ -207,7 +207,7 @@ class Translator(ExpressionTranslator):
         sql = f"WITH RECURSIVE {name} AS ({rows}) SELECT * FROM {name}{self._limit(body)}"
         return Relation(sql, [Value("", type) for type in types])
 
-    def _source(self, source: tree.Source) -> str:
+    def _source(self, source: tree.FromItem) -> str:
         if isinstance(source, tree.Join):
             left, right = self._source(source.left), self._source(source.right)
             if isinstance(source.right, tree.Join):

@@ -192,8 +192,8 @@ class Input:
 @dataclass(frozen=True, slots=True)
 class Join:
     kind: JoinKind
-    left: Source
-    right: Source
+    left: FromItem
+    right: FromItem
     on: Expr | None = None
 
 
@@ -206,7 +206,7 @@ class Item:
 @dataclass(frozen=True, slots=True)
 class Select:
     items: tuple[Item, ...]
-    source: Source | None = None
+    source: FromItem | None = None
     where: Expr | None = None
     group_by: tuple[Expr, ...] = ()
     having: Expr | None = None
@@ -239,9 +239,9 @@ Expr: TypeAlias = (
     Ref | Literal | Op | Call | SiteCall | Case | Cast | Collate | Interval | Nested | Output
 )
 Leaf: TypeAlias = Scan | FunctionScan | Derived | Input
-Source: TypeAlias = Leaf | Join
+FromItem: TypeAlias = Leaf | Join
 Query: TypeAlias = Select | SetOp | Recursive
-Node: TypeAlias = Expr | Source | Query | Item | Order | Window | When
+Node: TypeAlias = Expr | FromItem | Query | Item | Order | Window | When
 
 NULL = Literal("null", "NULL")
 TRUE = Literal("boolean", "true")

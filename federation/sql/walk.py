@@ -11,6 +11,7 @@ from federation.sql.functions import AGGREGATES
 from federation.sql.tree import (
     Call,
     Expr,
+    FromItem,
     Input,
     Interval,
     Join,
@@ -24,7 +25,6 @@ from federation.sql.tree import (
     Ref,
     Scan,
     Select,
-    Source,
     number,
 )
 
@@ -108,14 +108,14 @@ def conjunction(parts: Iterable[Expr | None]) -> Expr | None:
     return Op("and", flat) if len(flat) > 1 else next(iter(flat), None)
 
 
-def leaves(source: Source | None) -> list[Leaf]:
+def leaves(source: FromItem | None) -> list[Leaf]:
     """The tables, functions and derived tables of one FROM clause, in order."""
     if isinstance(source, Join):
         return leaves(source.left) + leaves(source.right)
     return [] if source is None else [source]
 
 
-def padded(source: Source | None) -> set[str]:
+def padded(source: FromItem | None) -> set[str]:
     """The aliases of one FROM clause that an outer join may fill with NULLs."""
     if not isinstance(source, Join):
         return set()

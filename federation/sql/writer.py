@@ -12,7 +12,7 @@ from federation.catalogue import SiteFunction, Table
 from federation.sql import tree
 from federation.sql.adql_names import delimited
 from federation.sql.geometry import spell_out_distance
-from federation.sql.tree import Expr, Query, Select, Source, output_names
+from federation.sql.tree import Expr, FromItem, Query, Select, output_names
 
 _PREFIX = {"neg": "-", "~": "~", "not": "NOT "}
 _INFIX = {"same": "IS NOT DISTINCT FROM", "xor": "#", "regexp": "~"}
@@ -106,7 +106,7 @@ class Writer:
         clauses = (("LIMIT", limit), ("OFFSET", query.offset))
         return " ".join(f"{word} {count.text}" for word, count in clauses if count is not None)
 
-    def source(self, source: Source) -> str:
+    def source(self, source: FromItem) -> str:
         match source:
             case tree.Scan(table, alias):
                 return f"{self.table(table)} AS {alias}"

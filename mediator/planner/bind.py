@@ -14,7 +14,7 @@ from federation.counts import format_count
 from federation.errors import QueryError
 from federation.kinds import KINDS
 from federation.sql import tree
-from federation.sql.tree import Expr, Item, Literal, Query, Select, SetOp, Source
+from federation.sql.tree import Expr, FromItem, Item, Literal, Query, Select, SetOp
 from federation.sql.walk import (
     conjunction,
     find,
@@ -38,7 +38,7 @@ from mediator.planner.templates import LexedSql
 from mediator.planner.tokens import MARK
 
 #: Each CTE in scope, as what binds a reference to it.
-Ctes = Mapping[str, Callable[[exp.Table], tuple[Source, Frame]]]
+Ctes = Mapping[str, Callable[[exp.Table], tuple[FromItem, Frame]]]
 Uploads = Mapping[str, tuple[Column, ...]]
 
 #: CTEs are written out at each use, so a chain of them could grow without end.
@@ -124,7 +124,7 @@ class Binder:
         ctes: Ctes,
         uses: list[Query],
         reference: exp.Table,
-    ) -> tuple[Source, Frame]:
+    ) -> tuple[FromItem, Frame]:
         if recursive:
             bound = self._recursive(cte, name, outer, ctes)
         else:
@@ -144,7 +144,7 @@ class Binder:
         start = Bound(start.query, bind_sources.renamed(cte, start.fields))
         rows = f"r_{self.alias()}"
 
-        def own_rows(reference: exp.Table) -> tuple[Source, Frame]:
+        def own_rows(reference: exp.Table) -> tuple[FromItem, Frame]:
             alias = self.alias()
             fields = bind_sources.fields_of(start, alias)
             return tree.Input(rows, alias), bind_sources.listed(reference, (name,), alias, fields)

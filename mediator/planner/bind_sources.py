@@ -13,16 +13,16 @@ from federation.catalogue import Table, TableId
 from federation.errors import QueryError, did_you_mean
 from federation.kinds import KINDS
 from federation.sql import tree
-from federation.sql.tree import Expr, Join, JoinKind, Op, Ref, Source
+from federation.sql.tree import Expr, FromItem, Join, JoinKind, Op, Ref
 from federation.sql.walk import conjunction, free_sources
 from mediator.planner.labels import Label, declared
 from mediator.planner.parse import allow_only, unsupported
 from mediator.planner.scopes import (
     Binding,
     Frame,
-    FromItem,
     Joined,
     Name,
+    RangeEntry,
     Scope,
     column_field,
     relations,
@@ -48,7 +48,7 @@ class FromBinder:
     outer: Scope | None
     ctes: Ctes
 
-    def bind(self, first: exp.Expr, joins: Sequence[exp.Join]) -> tuple[Source, Frame]:
+    def bind(self, first: exp.Expr, joins: Sequence[exp.Join]) -> tuple[FromItem, Frame]:
         source, frame = self._entry(first, None)
         for index, join in enumerate(joins):
             later = joins[index + 1 :]
@@ -68,7 +68,7 @@ class FromBinder:
         kinds = self.binder.catalogue.kinds
         return all(KINDS[kinds[r.site]].left_to_right for r in relations(frame) if r.site in kinds)
 
-    def _join(self, left: Source, left_frame: Frame, node: exp.Join) -> tuple[Source, Frame]:
+    def _join(self, left: FromItem, left_frame: Frame, node: exp.Join) -> tuple[FromItem, Frame]:
         allow_only(node, "this", "on", "side", "kind", "using", "method")
         if node.kind not in ("", "INNER", "OUTER", "CROSS") or node.method not in ("", "NATURAL"):
             raise unsupported(f"{node.method or node.kind} JOIN")
@@ -93,7 +93,7 @@ class FromBinder:
         tests.append(expressions.optional(node.args.get("on")))
         return Join(kind, left, right, conjunction(tests)), frame
 
-    def _entry(self, node: exp.Expr, before: Frame | None) -> tuple[Source, Frame]:
+    def _entry(self, node: exp.Expr, before: Frame | None) -> tuple[FromItem, Frame]:
         joins = node.args.get("joins")
         if joins:
             node.set("joins", None)
@@ -122,7 +122,7 @@ class FromBinder:
                     return self._function(call, node, before)
         raise unsupported(node)
 
-    def _named(self, node: exp.Table) -> tuple[Source, Frame]:
+    def _named(self, node: exp.Table) -> tuple[FromItem, Frame]:
         parts = [part.name for part in node.parts]
         name = parts[-1].lower()
         if len(parts) == 1 and name in self.ctes:
@@ -140,7 +140,7 @@ class FromBinder:
             return source, listed(node, (schema, name), alias, fields)
         table = self._table(parts, Name.of(node.this))
         path = (table.site.lower(), *(part.lower() for part in parts))
-        relation = FromItem(_path(node, path), alias, table.site, table)
+        relation = RangeEntry(_path(node, path), alias, table.site, table)
         if node.alias_column_names:
             relation = listed(node, path, alias, relation.fields(), table.site)
         return tree.Scan(table, alias), relation
@@ -160,7 +160,7 @@ class FromBinder:
 
     def _function(
         self, call: exp.Anonymous, node: exp.Expr, before: Frame | None
-    ) -> tuple[Source, Frame]:
+    ) -> tuple[FromItem, Frame]:
         expressions = self.binder.expressions(Scope(before, self.outer), self.ctes)
         args = expressions.arguments(call.expressions)
         name = call.name.removeprefix(MARK)
@@ -188,8 +188,8 @@ def fields_of(bound: Bound, alias: str) -> list[Binding]:
 
 def listed(
     node: exp.Expr, path: tuple[str, ...], alias: str, fields: Sequence[Binding], site: str = ""
-) -> FromItem:
-    return FromItem(_path(node, path), alias, site, listed=renamed(node, fields))
+) -> RangeEntry:
+    return RangeEntry(_path(node, path), alias, site, listed=renamed(node, fields))
 
 
 def renamed(node: exp.Expr, fields: Sequence[Binding]) -> list[Binding]:

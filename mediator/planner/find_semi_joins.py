@@ -13,6 +13,7 @@ from federation.kinds import KINDS
 from federation.sql.tree import (
     Derived,
     Expr,
+    FromItem,
     Join,
     Nested,
     Node,
@@ -20,7 +21,6 @@ from federation.sql.tree import (
     Query,
     Ref,
     Select,
-    Source,
 )
 from federation.sql.walk import conjuncts, find, has_window, is_grouped, padded, rewrite
 from federation.types import DIGITS, ColumnType, Kind
@@ -65,7 +65,7 @@ def _tests(select: Select) -> Iterator[tuple[Expr, set[str]]]:
         yield from _join_tests(select.source)
 
 
-def _join_tests(source: Source) -> Iterator[tuple[Expr, set[str]]]:
+def _join_tests(source: FromItem) -> Iterator[tuple[Expr, set[str]]]:
     if isinstance(source, Join):
         side = {"inner": source, "left": source.right, "right": source.left}.get(source.kind)
         if side is not None:

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from federation.catalogue import Table
-from federation.sql.tree import Expr, Join, Node, Op, Query, Ref, Scan, Select, Source, number
+from federation.sql.tree import Expr, FromItem, Join, Node, Op, Query, Ref, Scan, Select, number
 from federation.sql.walk import conjunction, leaves, map_children, padded
 
 
@@ -37,7 +37,7 @@ def _opened(select: Select, bases: Mapping[str, Table]) -> Select:
         return select
     outer, wheres = padded(select.source), [select.where]
 
-    def visit(source: Source) -> Source:
+    def visit(source: FromItem) -> FromItem:
         if isinstance(source, Join):
             left, right = visit(source.left), source.right
             if source.kind == "left" and isinstance(right, Scan) and right.alias in scans:

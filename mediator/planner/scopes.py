@@ -39,7 +39,7 @@ class Binding:
 
 
 @dataclass(slots=True)
-class FromItem:
+class RangeEntry:
     """One entry of a FROM clause."""
 
     #: Its alias, or else the parts of its table's name, in lower case.
@@ -87,10 +87,10 @@ class Joined:
         return named(self.shared, name) or self.left.named(name) + self.right.named(name)
 
 
-Frame = FromItem | Joined
+Frame = RangeEntry | Joined
 
 
-def relations(frame: Frame | None) -> list[FromItem]:
+def relations(frame: Frame | None) -> list[RangeEntry]:
     if isinstance(frame, Joined):
         return relations(frame.left) + relations(frame.right)
     return [] if frame is None else [frame]
@@ -127,7 +127,7 @@ class Scope:
             hint = f" (text goes in straight single quotes){hint}"
         raise QueryError(f"unknown column {written}{hint}", code="unknown_column")
 
-    def relation(self, path: Sequence[str]) -> FromItem:
+    def relation(self, path: Sequence[str]) -> RangeEntry:
         for scope in self._outward():
             found = scope._called(path)
             if len(found) > 1:
@@ -149,7 +149,7 @@ class Scope:
         found = self.frame.named(name) if self.frame else []
         return found or named([each for each in self.outputs if each.label.alias], name)[:1]
 
-    def _called(self, path: Sequence[str]) -> list[FromItem]:
+    def _called(self, path: Sequence[str]) -> list[RangeEntry]:
         *qualifiers, last = (part.lower() for part in path)
         return [
             relation
@@ -163,7 +163,7 @@ class Scope:
             yield scope
             scope = scope.parent
 
-    def _relations(self) -> Iterator[FromItem]:
+    def _relations(self) -> Iterator[RangeEntry]:
         return (relation for scope in self._outward() for relation in relations(scope.frame))
 
 

@@ -16,7 +16,7 @@ from itertools import combinations
 
 from federation.errors import QueryError
 from federation.sql import tree
-from federation.sql.tree import Derived, Expr, Input, Join, Op, Ref, Scan, Source
+from federation.sql.tree import Derived, Expr, FromItem, Input, Join, Op, Ref, Scan
 from federation.sql.walk import conjunction, conjuncts, find, free_sources, leaves
 from federation.types import Kind
 from mediator.planner.prune_columns import PLACEHOLDER
@@ -31,7 +31,7 @@ class JoinPiece:
     """Part of a FROM clause. Its `site` is None if no one site can answer it."""
 
     site: str | None
-    sources: list[Source]
+    sources: list[FromItem]
     filters: list[Expr] = field(default_factory=list)
 
     @property
@@ -44,10 +44,10 @@ class JoinSplitter:
     """Cuts a FROM clause into pieces, and pushes filters into them."""
 
     #: Takes a single-site piece, and gives what stands for it in the FROM clause.
-    cut: Callable[[JoinPiece], Source]
+    cut: Callable[[JoinPiece], FromItem]
     alias: Callable[[], str]
 
-    def split(self, source: Source, filters: Iterable[Expr]) -> tuple[Source, list[Expr]]:
+    def split(self, source: FromItem, filters: Iterable[Expr]) -> tuple[FromItem, list[Expr]]:
         """The FROM clause over pieces, and the conditions that are still to be applied to it."""
         tests = [part for test in filters for part in _factored(test)]
         pieces = [JoinPiece(_home(unit), [unit]) for unit in _flatten(source, tests)]
@@ -67,7 +67,7 @@ class JoinSplitter:
         parts = [self._part(piece, rest) for piece in pieces]
         return joined(parts), rest
 
-    def _part(self, piece: JoinPiece, rest: list[Expr]) -> Source:
+    def _part(self, piece: JoinPiece, rest: list[Expr]) -> FromItem:
         if piece.site is not None:
             return self.cut(piece)
         unit = piece.sources[0]
@@ -80,7 +80,7 @@ class JoinSplitter:
             unit = pushed or unit
         return unit
 
-    def _outer(self, join: Join, filters: list[Expr], rest: list[Expr]) -> Source:
+    def _outer(self, join: Join, filters: list[Expr], rest: list[Expr]) -> FromItem:
         on = conjuncts(join.on)
         if join.kind == "full":
             rest += filters
@@ -93,7 +93,7 @@ class JoinSplitter:
         on = [test for test in on if test not in below]
         return Join("left", kept, self._sealed(padded, below), conjunction(on))
 
-    def _sealed(self, source: Source, filters: Iterable[Expr] = ()) -> Source:
+    def _sealed(self, source: FromItem, filters: Iterable[Expr] = ()) -> FromItem:
         """A side that may be padded: none of its conditions can wait until after the join."""
         source, rest = self.split(source, filters)
         if not rest:
@@ -104,15 +104,15 @@ class JoinSplitter:
         return Join("inner", source, one_row, conjunction(rest))
 
 
-def joined(sources: Iterable[Source]) -> Source:
+def joined(sources: Iterable[FromItem]) -> FromItem:
     return reduce(lambda left, right: Join("inner", left, right), sources)
 
 
-def aliases_of(source: Source) -> set[str]:
+def aliases_of(source: FromItem) -> set[str]:
     return {leaf.alias for leaf in leaves(source)}
 
 
-def _flatten(source: Source, tests: list[Expr]) -> list[Source]:
+def _flatten(source: FromItem, tests: list[Expr]) -> list[FromItem]:
     """What is inner-joined here, with the joins' conditions added to `tests`."""
     if not isinstance(source, Join):
         return [source]
@@ -157,7 +157,7 @@ def _factored(test: Expr) -> list[Expr]:
     return common if None in own else [*common, Op("or", tuple(filter(None, own)))]
 
 
-def _home(unit: Source) -> str | None:
+def _home(unit: FromItem) -> str | None:
     sites = sites_of(unit)
     if isinstance(unit, Input):
         return LOCAL if unit.columns else None

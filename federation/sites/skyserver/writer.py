@@ -97,7 +97,7 @@ class TsqlWriter(ArchiveWriter):
         plain = isinstance(query, Select) and not (query.limit or query.offset)
         return f"({self.query(query if plain else over(query))})"
 
-    def source(self, source: tree.Source) -> str:
+    def source(self, source: tree.FromItem) -> str:
         if isinstance(source, tree.Derived):
             source = replace(source, lateral=False)
         return super().source(source)

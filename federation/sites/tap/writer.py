@@ -81,7 +81,7 @@ class AdqlWriter(ArchiveWriter):
             select = sorted_outside(select)
         return super().select(select)
 
-    def source(self, source: tree.Source) -> str:
+    def source(self, source: tree.FromItem) -> str:
         if isinstance(source, tree.Derived) and source.lateral:
             self.refuse("LATERAL")
         return _ONE_ROW if isinstance(source, tree.Input) else super().source(source)
