@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from federation.catalogue import Column
 from federation.io_context import Cancellation, IOContext
+from federation.sql.lineage import Lineage
 from federation.sql.tree import Query
 from mediator.cache.advice.advice import Advice
 from mediator.cache.loads import Load
@@ -18,7 +19,6 @@ from mediator.decisions import Decision, Routing
 from mediator.formats.stream import ResultStream
 from mediator.ledger import Cost
 from mediator.planner import Plan
-from mediator.planner.origins import origins
 from mediator.planner.split_shapes import join_shapes
 
 
@@ -130,7 +130,7 @@ class Answer:
     def origins(self) -> tuple[Column | None, ...]:
         """For each column, the catalogue's column that it passes on, if it does."""
         shapes = {shape.places[0] for shape in self._plan.shapes}
-        found = origins(self._plan.query)[: len(self.schema)]
+        found = tuple(Lineage(self._plan.query).outputs()[: len(self.schema)])
         return tuple(None if place in shapes else each for place, each in enumerate(found))
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:

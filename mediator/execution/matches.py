@@ -22,7 +22,7 @@ def cross_match(
     match: Match, results: dict[str, Spool], spill: Path, cancellation: Cancellation
 ) -> None:
     """Replace the two results with ones that an equality on `match.column` pairs."""
-    link = match.link
+    link = match.edge
     names = link.source[0].source, link.target[0].source
     source, target = (results[name] for name in names)
     found = zones.pairs(

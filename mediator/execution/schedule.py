@@ -82,7 +82,7 @@ class Scheduler:
         if estimate is None:
             return 0.0, 0.0, Turn(subquery, ())
         best, links = (estimate.bytes, estimate.rows), []
-        for link in self.plan.links:
+        for link in self.plan.edges:
             if target_of(link) != subquery.name or source_of(link) not in rows:
                 continue
             count = rows[source_of(link)]

@@ -17,7 +17,7 @@ from mediator.engine import zones
 from mediator.engine.spool import Spool
 from mediator.planner import SubQuery
 from mediator.planner.bound_cones import MARGIN, vouched_positions
-from mediator.planner.link_subqueries import is_whole
+from mediator.planner.find_semi_joins import is_whole
 from mediator.planner.plan import KeyEdge, SkyEdge
 
 #: Past these, the site takes longer over the lists than the link would over the rows.

@@ -16,6 +16,7 @@ from federation.catalogue import Catalogue, TableId
 from federation.declarations import declared
 from federation.errors import SiteError
 from federation.io_context import Cancellation, IOContext
+from federation.kinds import KINDS
 from federation.settings import Settings
 from federation.sites import open_site
 from federation.sites.protocol import Reflection
@@ -141,7 +142,7 @@ class SiteRegistry:
         """For a request that can be done without: a `StalledError` ends it, and not its query."""
         site, part = self.sites[name], IOContext(Cancellation())
         patience = self._timeout * _PATIENCE_SHARE
-        if site.kind in ("tap", "skyserver"):
+        if KINDS[site.kind].is_archive:
             patience += site.settings.sync_timeout
         try:
             with (

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from federation.sql.tree import Cast, Expr, Join, Literal, Query, Select, Source
+from federation.sql.tree import Cast, Expr, FromItem, Join, Literal, Query, Select
 from federation.sql.walk import find, leaves
 from federation.sql.writer import hex_value
 from mediator.intervals import ColumnPredicate, read_conjuncts
@@ -54,7 +54,7 @@ def ranges_of(query: Query) -> dict[str, dict[str, Range]]:
     return found
 
 
-def _inner_joins(source: Source | None) -> Iterator[tuple[Expr | None, Source]]:
+def _inner_joins(source: FromItem | None) -> Iterator[tuple[Expr | None, FromItem]]:
     if isinstance(source, Join):
         if source.kind == "inner":
             yield source.on, source

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from federation.catalogue import Table
 from federation.sql import tree
-from federation.sql.tree import Expr, Op, Query, Ref, Select, Source
+from federation.sql.tree import Expr, FromItem, Op, Query, Ref, Select
 from federation.sql.walk import conjuncts, is_grouped
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import DEFAULT_WIDTH
@@ -71,7 +71,7 @@ class Sizing:
             rows = min(math.prod(column.distinct for column in columns), rows)
         return rows, columns
 
-    def _source(self, source: Source) -> float:
+    def _source(self, source: FromItem) -> float:
         match source:
             case tree.Scan(table, alias):
                 self._tables[alias] = table

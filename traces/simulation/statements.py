@@ -14,7 +14,7 @@ from mediator.cache.advice.demands import Demand, Pattern, Patterns
 from mediator.cache.regions.footprints import as_written
 from mediator.planner import Plan, Planner, localise
 from mediator.planner.sites import is_volatile
-from mediator.planner.templates import Shape, shape_of
+from mediator.planner.templates import LexedSql, lex
 from traces.schema_folder import Schema
 from traces.simulation.sizes import result_width
 
@@ -42,7 +42,7 @@ class StatementReader:
 
     def read(self, sql: str, dialect: str | None) -> list[tuple[Outline, Demand]] | str:
         """The sub-queries, or why there are none."""
-        shape = shape_of(sql)
+        shape = lex(sql)
 
         def spell(literal: Literal) -> str:
             if literal.slot is None:
@@ -61,7 +61,7 @@ class StatementReader:
         return [(outline, outline.pattern.demand(spelling)) for outline in known]
 
     def _outline(
-        self, shape: Shape, dialect: str | None
+        self, shape: LexedSql, dialect: str | None
     ) -> tuple[Sequence[Outline] | str, tuple[int, ...]]:
         every = tuple(range(len(shape.constants)))
         try:

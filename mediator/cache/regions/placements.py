@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from federation.catalogue import Table
-from federation.sql.tree import Derived, Expr, Join, Leaf, Op, Query, Ref, Scan, Select, Source
+from federation.sql.tree import Derived, Expr, FromItem, Join, Leaf, Op, Query, Ref, Scan, Select
 from federation.sql.walk import conjuncts, find
 from federation.types import Kind
 from mediator.cache.regions.footprints import Footprint, footprint
@@ -59,7 +59,7 @@ def placements(query: Query) -> list[Placement]:
     return found
 
 
-def _tested(source: Source | None, tests: list[Expr]) -> list[tuple[Leaf, list[Expr]]]:
+def _tested(source: FromItem | None, tests: list[Expr]) -> list[tuple[Leaf, list[Expr]]]:
     if not isinstance(source, Join):
         return [] if source is None else [(source, tests)]
     both = tests + conjuncts(source.on)

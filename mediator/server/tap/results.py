@@ -11,7 +11,7 @@ import pyarrow as pa
 from federation.catalogue import Catalogue
 from federation.errors import BypassYieldError, InputError
 from federation.types import Kind, type_of_field
-from federation.votable import Field, Status
+from federation.votable import Field, QueryStatus
 from federation.votable.writer import MEDIA_TYPE, VOTableWriter
 from mediator.execution.answer import Answer
 from mediator.formats import FORMATS
@@ -105,9 +105,9 @@ class TapResult:
             for batch in chain(first, slices):
                 yield writer.rows(list(map(columns.converted, fields, batch.columns)))
         except Exception as error:
-            yield writer.end(Status("ERROR", failure_of(error)["message"]))
+            yield writer.end(QueryStatus("ERROR", failure_of(error)["message"]))
             raise
-        yield writer.end(Status("OVERFLOW") if self._overflow else None)
+        yield writer.end(QueryStatus("OVERFLOW") if self._overflow else None)
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
         room = self._maxrec

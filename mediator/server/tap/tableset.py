@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 import pyarrow as pa
 
 from federation.catalogue import Catalogue, Column, Table
+from federation.kinds import KINDS
 from federation.sql.adql_names import adql_name
 from federation.types import Kind
 from federation.votable import Field
@@ -112,7 +113,7 @@ class Tableset:
     @cached_property
     def _passed_on(self) -> set[int]:
         kinds = self.catalogue.kinds
-        tables = (table for table in self.catalogue.tables.values() if kinds[table.site] == "tap")
+        tables = (t for t in self.catalogue.tables.values() if KINDS[kinds[t.site]].votable_types)
         return {id(each) for t in tables for each in t.columns if each.type.kind is Kind.OTHER}
 
     @cached_property

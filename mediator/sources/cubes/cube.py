@@ -10,6 +10,7 @@ from typing import Any
 
 from federation.catalogue import Catalogue, TableId
 from federation.errors import QueryError, SettingsError
+from federation.kinds import KINDS
 from federation.semantics import semantics_of
 from federation.semantics.sqlite.storage import MIXED
 from federation.settings import CubeSettings
@@ -18,6 +19,7 @@ from federation.sql.tree import (
     Call,
     Cast,
     Expr,
+    FromItem,
     Item,
     Join,
     JoinKind,
@@ -29,7 +31,6 @@ from federation.sql.tree import (
     Scan,
     Select,
     SiteCall,
-    Source,
 )
 from federation.sql.walk import conjuncts, find, free_sources, is_aggregate, leaves, walk
 from federation.sql.writer import Writer
@@ -104,7 +105,7 @@ class Cube:
         return tuple(dict.fromkeys(scan.table.id for scan in scans))
 
     @cached_property
-    def star(self) -> Source:
+    def star(self) -> FromItem:
         return self.source(arm.scan.alias for arm in self.arms)
 
     def stored(self, level: tuple[int, ...]) -> list[Level]:
@@ -120,9 +121,9 @@ class Cube:
                 needed |= free_sources(arm.on)
         return needed
 
-    def source(self, aliases: Iterable[str], kind: JoinKind = "inner") -> Source:
+    def source(self, aliases: Iterable[str], kind: JoinKind = "inner") -> FromItem:
         needed = self.reach(aliases)
-        source: Source = self.fact
+        source: FromItem = self.fact
         for arm in self.arms:
             if arm.scan.alias in needed:
                 source = Join(kind, source, arm.scan, arm.on)
@@ -224,7 +225,7 @@ def hides_digits(expr: Expr, kind: str) -> bool:
     """MariaDB computes on more digits of a quotient than it sends."""
     rounds = isinstance(expr, Call) and expr.name in ("floor", "ceil", "round", "trunc")
     divides = any(node.op == "/" for node in find(expr, Op))
-    return kind == "mysql" and divides and not (rounds or isinstance(expr, Cast))
+    return KINDS[kind].decimal_quotients and divides and not (rounds or isinstance(expr, Cast))
 
 
 def _is_level(expr: Expr, type: ColumnType, kind: str) -> bool:
@@ -232,9 +233,9 @@ def _is_level(expr: Expr, type: ColumnType, kind: str) -> bool:
     return known and is_plain(expr) and bool(free_sources(expr))
 
 
-def _type_of(expr: Expr, source: Source, kind: str) -> ColumnType | None:
+def _type_of(expr: Expr, source: FromItem, kind: str) -> ColumnType | None:
     type = _declared_type(expr, source, kind)
-    if kind == "sqlite" and type is not None and type.kind is Kind.FLOAT:
+    if KINDS[kind].dynamic_typing and type is not None and type.kind is Kind.FLOAT:
         # Any other column keeps 5.00 as the integer 5, and a fragment cannot tell which it was.
         columns = filter(None, (_declared_type(ref, source, kind) for ref in find(expr, Ref)))
         if any(each.kind is Kind.FLOAT and not _REAL.search(each.declared) for each in columns):
@@ -242,12 +243,12 @@ def _type_of(expr: Expr, source: Source, kind: str) -> ColumnType | None:
     return type
 
 
-def _declared_type(expr: Expr, source: Source, kind: str) -> ColumnType | None:
+def _declared_type(expr: Expr, source: FromItem, kind: str) -> ColumnType | None:
     if isinstance(expr, Ref):
         (scan,) = (scan for scan in find(source, Scan) if scan.alias == expr.source)
         return scan.table.column(expr.name).type
     (type,) = semantics_of(kind).type_of(Select((Item("value", expr),), source))
-    if type is not None and type.kind is Kind.TEXT and kind == "postgresql":
+    if type is not None and type.kind is Kind.TEXT and KINDS[kind].database_collation:
         # Text that comes from no column is ordered as the database orders it.
         return replace(type, collation=type.collation or next(find(source, Scan)).table.collation)
     return type

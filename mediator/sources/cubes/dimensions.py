@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 from cachetools import LRUCache, cachedmethod
 
 from federation.io_context import Cancellation, IOContext
+from federation.kinds import KINDS
 from federation.sql.tree import Call, Cast, Expr, Item, Ref, Select, number
 from federation.sql.walk import find, free_sources
 from federation.types import ColumnType, Kind
@@ -34,8 +35,6 @@ MOST_MEMBERS = 100_000
 _COUNT = ColumnType(Kind.INTEGER)
 _MEMBER = "member"
 _KEPT_CONDITIONS = 4096
-#: Kinds of site that may put `g` and `G` in one group, and have `hex` to tell them apart.
-_FOLDING = ("sqlite", "mysql")
 
 
 class Dimension:
@@ -62,11 +61,9 @@ class Dimension:
     @cached_property
     def depth(self) -> int:
         """Down to where groups have one spelling, so that a roll-up shows what the site would."""
+        kind = KINDS[self._tables.site.kind]
         for level in self.levels:
-            if level.type.kind is Kind.TEXT and self._tables.site.kind not in (
-                *_FOLDING,
-                "postgresql",
-            ):
+            if level.type.kind is Kind.TEXT and not (kind.exact_text_groups or kind.has_hex):
                 return level.depth - 1
             try:
                 groups = Select((Item("value", level.ref),), group_by=(level.ref,))
@@ -206,9 +203,9 @@ def _members(
 
 def _spelling(level: Level, kind: str) -> Expr | None:
     """What tells apart values that the site puts in one group: `g` and `G`, or 1 and 1.0."""
-    if kind in _FOLDING and level.type.kind is Kind.TEXT:
+    if KINDS[kind].has_hex and level.type.kind is Kind.TEXT:
         return Call("hex", (level.expr,))
-    if kind == "postgresql" and level.type.kind is Kind.DECIMAL and level.type.scale is None:
+    if KINDS[kind].varying_scale and level.type.kind is Kind.DECIMAL and level.type.scale is None:
         return Cast(level.expr, "text")
     return None
 

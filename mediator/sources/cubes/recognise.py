@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from federation.kinds import KINDS
 from federation.semantics.sqlite.storage import MIXED
 from federation.sql.tree import (
     Call,
@@ -145,7 +146,7 @@ def _finish(select: Select, calls: list[Call], cube: Cube, parts: dict[str, Call
                 call = call if cube.fact.table.column(name).nullable else Call("count")
             case Call("sum", (Cast(value, "double"),)) if type := cube.type_of(value):
                 # So that an average and a sum of one measure share their part.
-                if cube.kind == "sqlite" and (type.kind is Kind.INTEGER or type == MIXED):
+                if KINDS[cube.kind].dynamic_typing and (type.kind is Kind.INTEGER or type == MIXED):
                     return Cast(part(Call("sum", (value,))), "double")
                 if (type.kind, type.bits) == (Kind.FLOAT, 64):
                     return part(Call("sum", (value,)))
