@@ -78,7 +78,7 @@ class Housekeeper:
         except CancelledError:
             if watchdog.given_up:
                 raise StalledError(
-                    f"site {site} sent nothing for {watchdog.patience:g} s"
+                    f"site {site} sent nothing for {watchdog.limit:g} s"
                 ) from None
             raise
         finally:
