@@ -77,9 +77,7 @@ class Housekeeper:
             yield
         except CancelledError:
             if watchdog.given_up:
-                raise StalledError(
-                    f"site {site} sent nothing for {watchdog.limit:g} s"
-                ) from None
+                raise StalledError(f"site {site} sent nothing for {watchdog.limit:g} s") from None
             raise
         finally:
             self._watchdogs.discard(watchdog)
