@@ -23,14 +23,14 @@ from mediator.cache.advice.adviser import Adviser
 from mediator.cache.advice.demands import Demand, Patterns, QueryShape
 from mediator.cache.advice.prices import Prices
 from mediator.cache.regions.cells import Box, on_sky
-from mediator.decisions import Facts
+from mediator.decisions import Decision, Facts
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
 from mediator.store.manifest import Stored
 from mediator.yields.shares import shares_by_width
 from traces.logs import Skip
 
-#: `Run.decisions` holds indices into this.
-DECISIONS = ("bypass", "cache", "partial", "peer")
+#: `Run.decisions` holds indices into this. Saved runs store them, so the order is fixed.
+DECISIONS = (Decision.BYPASS, Decision.CACHE, Decision.PARTIAL, Decision.PEER)
 
 _NO_BOX = (math.nan,) * 4
 
@@ -126,7 +126,8 @@ class Workload:
         if granularity == "region" and self.regional is not None:
             return self.regional()
         builder = _SetsBuilder()
-        sets = [builder.add(self._objects(access, granularity)) for access in self.accesses]
+        needed = (self._objects(access, granularity) for access in self.accesses)
+        sets = [builder.set(map(builder.number, ids, ids.values())) for ids in needed]
         return builder.build(np.array(sets, dtype=np.int32)[self.access])
 
     def _objects(self, access: Access, granularity: str) -> Mapping[ObjectId, Price]:
@@ -317,9 +318,6 @@ class _SetsBuilder:
         self._objects: dict[ObjectId, int] = {}
         self._prices: list[Price] = []
         self._sets: dict[tuple[int, ...], int] = {}
-
-    def add(self, objects: Mapping[ObjectId, Price]) -> int:
-        return self.set([self.number(id, price) for id, price in objects.items()])
 
     def number(self, id: ObjectId, price: Price) -> int:
         number = self._objects.setdefault(id, len(self._prices))

@@ -103,11 +103,6 @@ sweep_options = _stacked(
 )
 
 
-def to_run(policies: Sequence[str]) -> list[str]:
-    """`static` is worked out afterwards, from any run."""
-    return [policy for policy in policies if policy != "static"] or ["none"]
-
-
 def read_trace(path: Path, limit: int | None) -> Log:
     from traces.logs import read_log
 
@@ -197,3 +192,20 @@ class StudyOutput:
         if self.html:
             self.html.write_text(as_html(study.title, sections), encoding="utf-8")
             click.echo(f"wrote the report to {self.html}", err=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepOptions(StudyOutput):
+    """What `sweep_options` reads."""
+
+    policies: list[str]
+    granularities: list[str]
+    sizes: list[Size]
+    limit: int | None
+    seed: int | None
+    seconds: float
+
+
+def to_run(policies: Sequence[str]) -> list[str]:
+    """`static` is worked out afterwards, from any run."""
+    return [policy for policy in policies if policy != "static"] or ["none"]

@@ -18,7 +18,7 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import fields
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any
 
 from mediator.policies.contents import Contents
 from mediator.policies.demand import DecayedDemand
@@ -29,11 +29,6 @@ from mediator.policies.protocol import Need, Part, Request
 _SAMPLED_BELOW = 1 / 256
 #: Nothing is loaded early before this share of its price has been paid.
 _LEAST_RENT = 0.01
-
-
-class _Purchase(NamedTuple):
-    victims: list[str]
-    shortfall: float
 
 
 class BundleBY:
@@ -143,8 +138,9 @@ class BundleBY:
         if purchase is None:
             group.pay(missing, max(cost, _SAMPLED_BELOW * price))
             return
-        group.risked += purchase.shortfall
-        for key in purchase.victims:
+        victims, shortfall = purchase
+        group.risked += shortfall
+        for key in victims:
             self._contents.evict(key)
             self.forget(key)
         for need in missing:
@@ -173,7 +169,8 @@ class BundleBY:
 
     def _purchase(
         self, group: ObjectClass, parts: Sequence[Part], missing: list[Need], cost: float
-    ) -> _Purchase | None:
+    ) -> tuple[list[str], float] | None:
+        """The victims and the shortfall of a load, if it is to be made now."""
         if (shortfall := self._shortfall(group, missing, cost)) is None:
             return None
         contents, demand = self._contents, self._demand
@@ -190,4 +187,4 @@ class BundleBY:
             forecast = sum(group.forecasts(missing)) - rent
             if (cost + rent + forecast * margin) * margin < sum([need.fetch for need in missing]):
                 return None
-        return _Purchase(victims, shortfall)
+        return victims, shortfall

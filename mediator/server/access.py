@@ -66,10 +66,8 @@ class Guard:
 
     def _check_origin(self, request: web.Request) -> None:
         headers = request.headers
-        relation, page = (
-            headers.get("Sec-Fetch-Site"),
-            headers.get("Origin", headers.get("Referer")),
-        )
+        relation = headers.get("Sec-Fetch-Site")
+        page = headers.get("Origin", headers.get("Referer"))
         # Browsers tell the relation only to HTTPS and loopback addresses.
         if relation is not None:
             foreign = relation not in ("same-origin", "none")

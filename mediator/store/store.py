@@ -145,9 +145,8 @@ class Store:
             for stored in objects:
                 if stored.status is Status.DROPPED:
                     raise DroppedError
-                if any(
-                    other.counts != stored.counts for other in self.objects(stored.id.extent)[:1]
-                ):
+                others = self.objects(stored.id.extent)
+                if others and others[0].counts != stored.counts:
                     raise SlippedRowsError
                 self._mark(transaction.db, stored, Status.COMPLETE)
                 transaction.after.append(partial(self._completed, stored))
