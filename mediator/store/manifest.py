@@ -123,8 +123,9 @@ def ranges_text(ranges: tuple[KeyRange, ...]) -> str:
 def _recipe(text: str) -> Recipe | None:
     if (written := json.loads(text)) is None:
         return None
-    tables, *rest = written
-    return Recipe(tuple(TableId(*table) for table in tables), *rest)
+    # A file that is only read is not migrated, and in the first format only cubes stored results.
+    tables, title, terms, owner = (*written, "cubes")[:4]
+    return Recipe(tuple(TableId(*table) for table in tables), title, terms, owner)
 
 
 def _ranges(text: str) -> tuple[KeyRange, ...]:
