@@ -124,7 +124,8 @@ def _recipe(text: str) -> Recipe | None:
     if (written := json.loads(text)) is None:
         return None
     # A file that is only read is not migrated, and in the first format only cubes stored results.
-    tables, title, terms, owner = (*written, "cubes")[:4]
+    tables, title, terms = written[:3]
+    owner = written[3] if len(written) > 3 else "cubes"
     return Recipe(tuple(TableId(*table) for table in tables), title, terms, owner)
 
 
