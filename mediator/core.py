@@ -12,7 +12,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -121,7 +120,6 @@ class Mediator:
         versioned = any(cube.version for cube in settings.cubes.values())
         views = None if versioned else Views(self.registry, self.site_stats, self.cache)
         self._runner = Runner(services, self._freshness, views)
-        self._executor = Executor(self._runner)
         self._manual = ManualControl(
             self.cache, loader, self.site_stats, self._freshness, self.ledger
         )
@@ -153,12 +151,22 @@ class Mediator:
         """`uploads` are tables for this statement alone, which it calls `TAP_UPLOAD.name`."""
         cancellation = cancellation or Cancellation(self.settings.service.timeout)
         tables = {name.lower(): _plain(table) for name, table in (uploads or {}).items()}
-        finished = partial(self._finished, sql, dialect, client, time.time(), cancellation)
+        started = time.time()
+
+        def finished(answer: Answer | None, error: BaseException | None = None) -> None:
+            self._housekeeper.unwatch(cancellation)
+            if not self._log:
+                return
+            result: dict[str, Any] = {"error": str(error or "its result was not read to the end")}
+            if answer is not None and answer.complete:
+                result = {"rows": answer.rows, "bytes": sum(o.measured for o in answer.subqueries)}
+            self._log.write(started, client=client, statement=sql, dialect=dialect, **result)
+
         self._housekeeper.watch(cancellation)
         try:
             plan = self._plan(sql, dialect, cancellation, tables, max_rows)
             context = QueryContext(self.ledger.next_query(), cancellation, tables)
-            return Answer(plan, context, self._executor.run(plan, context), finished)
+            return Answer(plan, context, Executor(self._runner, plan, context).run(), finished)
         except BaseException as error:
             finished(None, error)
             raise
@@ -180,7 +188,7 @@ class Mediator:
         for stored in self.cache.store.objects():
             used[stored.id.extent.table.site] += stored.size
 
-        def figures(count: int, cost: Cost, size: int) -> dict[str, Any]:
+        def totals(count: int, cost: Cost, size: int) -> dict[str, Any]:
             return {
                 "queries": count,
                 **cost.as_dict(),
@@ -190,11 +198,11 @@ class Mediator:
 
         total = sum((cost for _, cost in sites.values()), Cost())
         return {
-            **figures(queries, total, sum(used.values())),
+            **totals(queries, total, sum(used.values())),
             "capacity_bytes": self.capacity,
             "policy": self.settings.cache.policy,
             "granularity": self.settings.cache.granularity,
-            "sites": {name: figures(*sites.get(name, (0, Cost())), used[name]) for name in used},
+            "sites": {name: totals(*sites.get(name, (0, Cost())), used[name]) for name in used},
             **{k: v for source in self.sources.values() for k, v in source.stats().items()},
         }
 
@@ -322,25 +330,6 @@ class Mediator:
     def _site_changed(self) -> None:
         self._planner = Planner(self.catalogue)
         self._estimator.forget()
-
-    def _finished(
-        self,
-        sql: str,
-        dialect: str | None,
-        client: str,
-        started: float,
-        cancellation: Cancellation,
-        answer: Answer | None,
-        error: BaseException | None = None,
-    ) -> None:
-        self._housekeeper.unwatch(cancellation)
-        if self._log:
-            result: dict[str, object] = {
-                "error": str(error or "its result was not read to the end")
-            }
-            if answer is not None and answer.complete:
-                result = {"rows": answer.rows, "bytes": sum(o.measured for o in answer.subqueries)}
-            self._log.write(started, client=client, statement=sql, dialect=dialect, **result)
 
     def _flush(self) -> None:
         with self._writing():

@@ -23,7 +23,7 @@ from mediator.sites.statistics import StatisticsCache
 log = logging.getLogger(__name__)
 
 #: Seconds before a site that did not answer is asked again unbidden.
-_PATIENCE = 5.0
+_RETRY = 5.0
 
 
 class Freshness:
@@ -72,7 +72,7 @@ class Freshness:
         except SiteError as error:
             if isinstance(error, StalledError):
                 self._silent.add(name)
-            self._next_asking[name] = time.monotonic() + _PATIENCE
+            self._next_asking[name] = time.monotonic() + _RETRY
             log.warning("%s; what is cached of it is served as it is", error.message)
         else:
             self._take_version(name, version)
@@ -150,7 +150,7 @@ class Freshness:
             asked = time.monotonic()
             answer = registry.ask(name, cancellation)
             self._asked_at[name] = asked
-            self._next_asking[f"{name} down"] = time.monotonic() + _PATIENCE
+            self._next_asking[f"{name} down"] = time.monotonic() + _RETRY
             with self._lock:
                 before = {id: registry.release(Extent(id)) for id in registry.catalogue.tables}
                 registry.adopt({name: answer})

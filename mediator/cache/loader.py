@@ -35,7 +35,7 @@ _AWAITED, _BACKGROUND = 4, 2
 #: A load that the policy ordered is given up at this many times its expected size, and this more.
 _OVERRUN, _OVERRUN_BYTES = 4, 64_000
 #: Seconds to wait for running queries to let go of evicted chunks.
-_ROOM_PATIENCE = 20.0
+_ROOM_TIMEOUT = 20.0
 
 
 class _OverrunError(Exception):
@@ -256,7 +256,7 @@ class _Transfer:
                 projected = size * total // rows if rows else size
                 if not self.cache.resize(self.load, stored.id, projected, total):
                     raise NoRoomError
-        deadline = time.monotonic() + _ROOM_PATIENCE
+        deadline = time.monotonic() + _ROOM_TIMEOUT
         while not store.make_room(sum(sizes.values())):
             self.io.cancellation.check()
             if time.monotonic() > deadline:

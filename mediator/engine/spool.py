@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -42,7 +42,7 @@ class Spool:
                 while writer is not None and self._batches:
                     writer.write_batch(self._batches.pop(0))
 
-    def batches(self) -> Iterator[pa.RecordBatch]:
+    def batches(self) -> Generator[pa.RecordBatch, None, None]:
         if self._path is None:
             yield from self._batches
         else:

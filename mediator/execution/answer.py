@@ -48,7 +48,7 @@ class Traffic:
 
 @dataclass(slots=True)
 class Outcome:
-    """What became of one sub-query. Its figures are final once the answer has been read."""
+    """What became of one sub-query. Its numbers are final once the answer has been read."""
 
     site: str
     #: Its name in the plan, and its statement's number in the ledger.
@@ -143,9 +143,7 @@ class Answer:
                 batch = join_shapes(next(self._batches), self._plan.shapes)
                 self._cancellation.check()
         except BaseException as stop:
-            self.complete = self.complete or (
-                isinstance(stop, StopIteration) and bool(self._finished)
-            )
+            self.complete |= isinstance(stop, StopIteration) and bool(self._finished)
             self.close()
             raise
         self.rows += batch.num_rows

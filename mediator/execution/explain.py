@@ -36,10 +36,10 @@ def explain(plan: Plan, runner: Runner, cancellation: Cancellation) -> dict[str,
             **expected[turn.subquery.name],
             "narrowed_by": [
                 {
-                    "subquery": source_of(link),
-                    "by": "key" if isinstance(link, KeyEdge) else "position",
+                    "subquery": source_of(edge),
+                    "by": "key" if isinstance(edge, KeyEdge) else "position",
                 }
-                for link in turn.links
+                for edge in turn.edges
             ],
         }
         for turn in Scheduler(plan, estimates, runner.services.site_stats.statistics).turns()

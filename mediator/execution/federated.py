@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
@@ -34,23 +34,27 @@ _WORTHWHILE = 0.8
 
 @dataclass(slots=True)
 class Executor:
-    """Runs whole plans. The runner does each sub-query, and the engine combines their results."""
+    """Runs one plan. The runner does each sub-query, and the engine combines their results."""
 
     runner: Runner
+    plan: Plan
+    context: QueryContext
+    #: Both by the sub-query's name.
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    results: dict[str, Spool] = field(default_factory=dict)
 
-    def run(self, plan: Plan, context: QueryContext) -> Batches:
+    def run(self) -> Batches:
+        plan, context, outcomes, results = self.plan, self.context, self.outcomes, self.results
         remote = [subquery for subquery in plan.subqueries if subquery.site != LOCAL]
-        outcomes = {
-            each.name: Outcome(each.site, each.name, context.number, Traffic(context.cancellation))
-            for each in remote
-        }
+        for each in remote:
+            traffic = Traffic(context.cancellation)
+            outcomes[each.name] = Outcome(each.site, each.name, context.number, traffic)
         context.outcomes += outcomes.values()
-        results: dict[str, Spool] = {}
         try:
             if plan.combine is None:
                 yield from self.runner.run(remote[0], context.outcomes[0])
             else:
-                yield from self._across_sites(plan, context, outcomes, results)
+                yield from self._across_sites()
         except CancelledError as error:
             late = {
                 o.site: None
@@ -65,13 +69,8 @@ class Executor:
             for result in results.values():
                 result.close()
 
-    def _across_sites(
-        self,
-        plan: Plan,
-        context: QueryContext,
-        outcomes: Mapping[str, Outcome],
-        results: dict[str, Spool],
-    ) -> Batches:
+    def _across_sites(self) -> Batches:
+        plan, context, outcomes, results = self.plan, self.context, self.outcomes, self.results
         estimates = {}
         for subquery in (each for each in plan.subqueries if each.name in outcomes):
             with self.runner.probing(outcomes[subquery.name]) as io:
@@ -81,75 +80,69 @@ class Executor:
         order = [turn.subquery.name for turn in turns]
         context.outcomes.sort(key=lambda outcome: order.index(outcome.name))
         try:
-            self._gather(turns, _Gathering(scheduler, context, outcomes, results))
+            self._gather(turns, scheduler)
             for match in plan.matches:
                 cross_match(match, results, self.runner.services.spill, context.cancellation)
-            yield from self._local(_typed(plan, results), plan.kind, results, context)
+            yield from self._local(_typed(plan, results), plan.kind, results)
         except OSError as error:
             raise CacheError(f"no room on disk for the sites' results: {error}") from error
 
-    def _gather(self, turns: list[Turn], gathering: _Gathering) -> None:
+    def _gather(self, turns: list[Turn], scheduler: Scheduler) -> None:
         if self.runner.services.sequential or len(turns) < 2:
             for turn in turns:
-                self._take(turn, gathering, {})
+                self._take(turn, scheduler, {})
             return
         futures: dict[str, Future[None]] = {}
         # Turns start in order, so one that waits never holds the thread that its source needs.
         with ThreadPoolExecutor(_PARALLEL_SUBQUERIES, "subquery") as pool:
             for turn in turns:
-                futures[turn.subquery.name] = pool.submit(self._take, turn, gathering, futures)
+                futures[turn.subquery.name] = pool.submit(self._take, turn, scheduler, futures)
             try:
                 done, _ = wait(futures.values(), return_when=FIRST_EXCEPTION)
                 for future in done:
                     future.result()
             except BaseException:
-                gathering.context.cancellation.cancel()
+                self.context.cancellation.cancel()
                 raise
 
-    def _take(self, turn: Turn, gathering: _Gathering, futures: Mapping[str, Future[None]]) -> None:
-        subquery, context = turn.subquery, gathering.context
-        for source in map(source_of, turn.links):
+    def _take(self, turn: Turn, scheduler: Scheduler, futures: Mapping[str, Future[None]]) -> None:
+        subquery, context = turn.subquery, self.context
+        for source in map(source_of, turn.edges):
             if source in futures:
                 futures[source].result()
         if subquery.site == LOCAL:
             names = {leaf.name for leaf in find(subquery.query, Input)}
             uploads = {name: Held(context.uploads[name.partition(".")[2]]) for name in names}
-            batches = self._local(subquery.query, subquery.kind, uploads, context)
+            batches = self._local(subquery.query, subquery.kind, uploads)
         else:
-            outcome, narrow = gathering.outcomes[subquery.name], self._narrowest(turn, gathering)
+            outcome, narrow = self.outcomes[subquery.name], self._narrowest(turn, scheduler)
             whole, parts = (narrow.whole, narrow.batches) if narrow else (subquery, [])
             batches = self.runner.run(whole, outcome, parts)
         with closing(batches):
             names_in_order = list(output_names(subquery.query))
             named = (_named(batch, names_in_order) for batch in batches)
-            gathering.results[subquery.name] = Spool(named, self.runner.services.spill)
+            self.results[subquery.name] = Spool(named, self.runner.services.spill)
 
-    def _narrowest(self, turn: Turn, gathering: _Gathering) -> Narrowed | None:
+    def _narrowest(self, turn: Turn, scheduler: Scheduler) -> Narrowed | None:
         """The semi-join that moves the fewest bytes, now that its keys are known."""
-        subquery, scheduler = turn.subquery, gathering.scheduler
-        site, whole = (
-            self.runner.services.registry.sites[subquery.site],
-            scheduler.estimates[subquery.name],
-        )
+        subquery, sites = turn.subquery, self.runner.services.registry.sites
+        site, whole = sites[subquery.site], scheduler.estimates[subquery.name]
         best, least = None, _WORTHWHILE * whole.bytes
-        for link in turn.links:
-            narrow = narrowed(subquery, link, gathering.results[source_of(link)], site, least)
+        for edge in turn.edges:
+            narrow = narrowed(subquery, edge, self.results[source_of(edge)], site, least)
             if narrow is not None:
-                share = scheduler.share(link, narrow.keys, narrow.square_degrees)
+                share = scheduler.share(edge, narrow.keys, narrow.square_degrees)
                 sent = sum(len(site.write(query)) for query in narrow.batches)
                 if sent + share * whole.bytes < least:
                     best, least = narrow, sent + share * whole.bytes
         return best
 
-    def _local(
-        self, query: Query, kind: str, tables: Mapping[str, Rows], context: QueryContext
-    ) -> Batches:
+    def _local(self, query: Query, kind: str, tables: Mapping[str, Rows]) -> Batches:
+        engine, cancellation = self.runner.services.engine, self.context.cancellation
         translation, started = semantics_of(kind).combine(query), False
         while True:
             try:
-                for batch in self.runner.services.engine.run(
-                    translation, kind, tables, context.cancellation
-                ):
+                for batch in engine.run(translation, kind, tables, cancellation):
                     started = True
                     yield batch
             except EngineError as error:
@@ -160,29 +153,21 @@ class Executor:
                 return
 
 
-@dataclass(slots=True)
-class _Gathering:
-    scheduler: Scheduler
-    context: QueryContext
-    outcomes: Mapping[str, Outcome]
-    results: dict[str, Spool]
-
-
 def _named(batch: pa.RecordBatch, names: list[str]) -> pa.RecordBatch:
-    fields = (field.with_name(name) for field, name in zip(batch.schema, names, strict=True))
+    fields = (each.with_name(name) for each, name in zip(batch.schema, names, strict=True))
     return pa.RecordBatch.from_arrays(batch.columns, schema=pa.schema(fields))
 
 
 def _typed(plan: Plan, results: Mapping[str, Spool]) -> Query:
     """The combining query, with the types that the results turned out to have."""
 
-    def column(subquery: SubQuery, field: pa.Field) -> Column:
-        known = subquery.types.get(field.name)
-        if known is not None and known.scale is not None and is_decimal_text(field):
+    def column(subquery: SubQuery, each: pa.Field) -> Column:
+        known = subquery.types.get(each.name)
+        if known is not None and known.scale is not None and is_decimal_text(each):
             # MariaDB's sums are too wide for Arrow's decimals, but their scale is known.
             known = replace(known, precision=None)
-        fits = known is not None and known.field(field.name).equals(field, check_metadata=True)
-        return Column(field.name, known if known is not None and fits else type_of_field(field))
+        fits = known is not None and known.field(each.name).equals(each, check_metadata=True)
+        return Column(each.name, known if known is not None and fits else type_of_field(each))
 
     def rule(node: Node) -> Node | None:
         subquery = plan.subquery(node.name) if isinstance(node, Input) else None

@@ -85,7 +85,7 @@ class Runner:
             with ExitStack() as stack:
                 with self.probing(outcome, for_cache=True) as io:
                     result = stack.enter_context(closing(router.route(outcome, io, take)))
-                rows = _spooled(result) if isinstance(result, Spool) else result
+                rows = result.batches() if isinstance(result, Spool) else result
                 for source in sources:
                     rows = source.watch(prepared, outcome, rows)
                 for batch in stack.enter_context(closing(rows)):
@@ -135,9 +135,5 @@ class Runner:
             "boxes": outcome.advice.demand.boxes if outcome.advice else (),
         }
         self.book_background(outcome.site)
-        figures = (*outcome.routing, outcome.estimate, outcome.rows, detail)
-        services.ledger.book(Entry(outcome.number, outcome.site, "subquery", cost, *figures))
-
-
-def _spooled(spool: Spool) -> Batches:
-    yield from spool.batches()
+        fields = (*outcome.routing, outcome.estimate, outcome.rows, detail)
+        services.ledger.book(Entry(outcome.number, outcome.site, "subquery", cost, *fields))

@@ -16,7 +16,7 @@ from mediator.planner.sites import LOCAL
 from mediator.yields.estimator import Estimate
 from mediator.yields.selectivity import Sizing
 
-Link = KeyEdge | SkyEdge
+Edge = KeyEdge | SkyEdge
 
 #: Less than this is not worth a wait.
 _SMALL = 2_000
@@ -30,20 +30,22 @@ _FOOTPRINT = 40.0
 @dataclass(frozen=True, slots=True)
 class Turn:
     subquery: SubQuery
-    #: It waits for the sources of these links, and then uses the best, if any pays.
-    links: tuple[Link, ...]
+    #: It waits for the sources of these edges, and then uses the best, if any pays.
+    edges: tuple[Edge, ...]
 
 
-def source_of(link: Link) -> str:
-    return link.source.source if isinstance(link, KeyEdge) else link.source[0].source
+def source_of(edge: Edge) -> str:
+    return edge.source.source if isinstance(edge, KeyEdge) else edge.source[0].source
 
 
-def target_of(link: Link) -> str:
-    return link.target.source if isinstance(link, KeyEdge) else link.target[0].source
+def target_of(edge: Edge) -> str:
+    return edge.target.source if isinstance(edge, KeyEdge) else edge.target[0].source
 
 
 @dataclass(frozen=True, slots=True)
 class Scheduler:
+    """Orders a plan's sub-queries, and finds the semi-joins that may pay for each."""
+
     plan: Plan
     estimates: Mapping[str, Estimate]
     statistics: Callable[[Table], TableStatistics]
@@ -61,11 +63,11 @@ class Scheduler:
             del waiting[turn.subquery.name]
         return turns
 
-    def share(self, link: Link, keys: float, square_degrees: float) -> float:
+    def share(self, edge: Edge, keys: float, square_degrees: float) -> float:
         """The part of a sub-query's rows that so many keys, or so much sky, should leave."""
-        if isinstance(link, SkyEdge):
+        if isinstance(edge, SkyEdge):
             return min(1.0, square_degrees / _FOOTPRINT)
-        return min(1.0, keys / self._distinct(link.target))
+        return min(1.0, keys / self._distinct(edge.target))
 
     def _distinct(self, column: Ref) -> float:
         """The values that a sub-query's output has before any filter; unbounded if unknown."""
@@ -81,20 +83,20 @@ class Scheduler:
         estimate = self.estimates.get(subquery.name)
         if estimate is None:
             return 0.0, 0.0, Turn(subquery, ())
-        best, links = (estimate.bytes, estimate.rows), []
-        for link in self.plan.edges:
-            if target_of(link) != subquery.name or source_of(link) not in rows:
+        best, edges = (estimate.bytes, estimate.rows), []
+        for edge in self.plan.edges:
+            if target_of(edge) != subquery.name or source_of(edge) not in rows:
                 continue
-            count = rows[source_of(link)]
-            if isinstance(link, KeyEdge):
-                count = min(count, self._distinct(link.source))
-                share, sent, most = self.share(link, count, 0), _KEY_BYTES, MOST_KEYS
+            count = rows[source_of(edge)]
+            if isinstance(edge, KeyEdge):
+                count = min(count, self._distinct(edge.source))
+                share, sent, most = self.share(edge, count, 0), _KEY_BYTES, MOST_KEYS
             else:
-                area = count * (5 * link.radius) ** 2
-                share, sent, most = self.share(link, 0, area), _BOX_BYTES, MOST_POSITIONS
+                area = count * (5 * edge.radius) ** 2
+                share, sent, most = self.share(edge, 0, area), _BOX_BYTES, MOST_POSITIONS
             cost = count * sent + share * estimate.bytes
             pays = cost < estimate.bytes and count <= most
             if estimate.bytes > (_SMALL if pays else _LARGE):
-                links.append(link)
+                edges.append(edge)
                 best = min(best, (cost, share * estimate.rows)) if pays else best
-        return *best, Turn(subquery, tuple(links))
+        return *best, Turn(subquery, tuple(edges))

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 _PASSWORD = re.compile(r"(?<=://)([^:/@]*):[^/]*@|password=[^&]*")
 #: Of the queries' timeout: how long a site may be silent when asked about what it holds.
-_PATIENCE_SHARE = 0.1
+_TIMEOUT_SHARE = 0.1
 
 
 class SiteDescription(NamedTuple):
@@ -141,14 +141,14 @@ class SiteRegistry:
     def briefly(self, name: str, io: IOContext) -> Iterator[IOContext]:
         """For a request that can be done without: a `StalledError` ends it, and not its query."""
         site, part = self.sites[name], IOContext(Cancellation())
-        patience = self._timeout * _PATIENCE_SHARE
+        seconds = self._timeout * _TIMEOUT_SHARE
         if KINDS[site.kind].is_archive:
-            patience += site.settings.sync_timeout
+            seconds += site.settings.sync_timeout
         try:
             with (
                 io.cancellation.interrupting(part.cancellation.cancel),
                 self._housekeeper.unless_silent(
-                    name, part.cancellation, lambda: part.bytes, patience
+                    name, part.cancellation, lambda: part.bytes, seconds
                 ),
             ):
                 yield part

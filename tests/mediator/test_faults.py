@@ -229,7 +229,7 @@ def test_a_site_that_hangs_is_asked_its_version_in_the_background(tmp_path, remo
     versioned = {"version_query": "SELECT max(id) FROM far", "version_interval": 0}
     settings = settings_for(tmp_path, {"overseas": remote.url}, site=versioned)
     sql = "SELECT count(id) FROM far"
-    monkeypatch.setattr("mediator.cache.freshness._PATIENCE", 0)
+    monkeypatch.setattr("mediator.cache.freshness._RETRY", 0)
     with Mediator(replace(settings, service=ServiceSettings(timeout=5))) as mediator:
         mediator.load("far", ["id"])
         monkeypatch.setattr("mediator.housekeeping._LEAST_STALL", 0)

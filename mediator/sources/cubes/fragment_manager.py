@@ -9,7 +9,7 @@ from typing import Any
 from federation.settings import CubeSettings
 from federation.sql.tree import Call
 from mediator.sources.cubes.policies import new_policy
-from mediator.sources.cubes.policies.protocol import Past, Room, lowest_first
+from mediator.sources.cubes.policies.protocol import Admission, Past, lowest_first
 from mediator.sources.cubes.prices import CubeCostModel
 from mediator.sources.cubes.rewriting import Cover, rewrite
 from mediator.sources.cubes.views import Fragment, Mark, Node, View
@@ -32,6 +32,8 @@ class Choice:
 
 
 class FragmentManager:
+    """Chooses the fragments that answer a view, and has the policy admit and evict them."""
+
     def __init__(
         self,
         settings: CubeSettings,
@@ -124,8 +126,8 @@ class FragmentManager:
         cached = list(self.fragments.values())
         new.used = new.used or [self._past.time]
         excess = sum(fragment.size for fragment in cached) + new.size - self.capacity
-        room = Room(excess, len(cached) + 1 - _MOST_FRAGMENTS)
-        if room.is_made_by([]):
+        admission = Admission(new, cached, excess, len(cached) + 1 - _MOST_FRAGMENTS)
+        if admission.has_room_without([]):
             return []
         view = new.view
         if (
@@ -134,10 +136,10 @@ class FragmentManager:
             and view.level == self._finest(view.joins)
         ):
             # The finest view does the work of all that it answers, however a policy rates it.
-            spare = lowest_first({f: -f.size for f in cached if view.answers(f.view)}, new, room)
-            if room.is_made_by(spare):
+            spare = lowest_first({f: -f.size for f in cached if view.answers(f.view)}, admission)
+            if admission.has_room_without(spare):
                 return spare
-        return self._policy.victims(new, cached, room)
+        return self._policy.victims(admission)
 
     def state(self) -> dict[str, Any]:
         prices = self.prices

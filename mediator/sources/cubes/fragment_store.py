@@ -65,7 +65,8 @@ class FragmentStore:
     def restore(self, state: dict[str, Any] | None, stop: Cancellation) -> None:
         """Take in the fragments that the store has, and drop those that are of no more use."""
         dictionary, fragments = self.rollups.dictionary, []
-        found = {name_of(s): s for s in stored_of(self.rollups.cube, self._results, "view")}
+        own = stored_of(self.rollups.cube, self._results, "view")
+        found = {stored.id.extent.table.name: stored for stored in own}
         for name, stored in found.items():
             terms = stored.recipe.terms
             view, mark = recipes.view_from(terms), recipes.mark_from(terms["mark"])
@@ -166,7 +167,3 @@ def stored_of(cube: Cube, results: Results, having: str = "cube") -> list[Stored
     """The cube's results whose terms have this key."""
     own = (s for s in results.cache.results(OWNER) if s.recipe.terms["cube"] == cube.settings.name)
     return [stored for stored in own if having in stored.recipe.terms]
-
-
-def name_of(stored: Stored) -> str:
-    return stored.id.extent.table.name

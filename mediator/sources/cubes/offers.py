@@ -1,4 +1,4 @@
-"""What a cube offers for a sub-query that it recognises, and the doing of it."""
+"""What a cube offers for a sub-query that it recognises, and how each offer is carried out."""
 
 from __future__ import annotations
 
@@ -105,21 +105,18 @@ class CubeQuery:
         count = len(cover.pieces)
         cube = f"cube {self.store.rollups.cube.settings.name}"
         source = f"{count} fragments of {cube}" if count > 1 else f"a fragment of {cube}"
+        decision = Decision.CACHE
         if choice.view is not view:
-            decision, reason = Decision.CACHE, f"fetching the finest fragment of {cube} now pays"
+            reason = f"fetching the finest fragment of {cube} now pays"
         elif not cover.left:
             empty = f"no member of {cube} is in its region, so it needs no fragment"
-            decision, reason = Decision.CACHE, f"rolled up from {source}" if count else empty
+            reason = f"rolled up from {source}" if count else empty
         elif count:
-            decision, reason = (
-                Decision.PARTIAL,
-                f"about {1 - cover.left:.0%} is rolled up from {source}",
-            )
+            decision = Decision.PARTIAL
+            reason = f"about {1 - cover.left:.0%} is rolled up from {source}"
         else:
-            decision, reason = (
-                Decision.BYPASS,
-                f"no fragment of {cube} covers it, so it may become one",
-            )
+            decision = Decision.BYPASS
+            reason = f"no fragment of {cube} covers it, so it may become one"
         expected = cover.left and max(1.0, cover.left * prices.bytes(choice.view))
         for fragment, by_delta in choice.refreshes.items():
             assert self.store.mark is not None
@@ -129,41 +126,24 @@ class CubeQuery:
         if choice.refreshes:
             deltas = all(choice.refreshes.values())
             reason += ", brought up to date by a delta" if deltas else ", fetched again"
-        return self._offer(
-            decision,
-            reason,
-            expected,
-            view,
-            choice,
-            lambda traffic: self._roll_up(view, choice, traffic),
-        )
+        return self._offer(Routing(decision, reason), expected, view, choice)
 
     def _verbatim(self, choice: Choice) -> Offer:
         name, view = self.store.rollups.cube.settings.name, choice.view
         decision, reason = Decision.CACHE, f"a fragment of cube {name} holds this very result"
         if choice.cover.left:
-            decision, reason = (
-                Decision.BYPASS,
-                f"it may become a fragment of cube {name}, for repeats alone",
-            )
+            decision = Decision.BYPASS
+            reason = f"it may become a fragment of cube {name}, for repeats alone"
         expected = choice.cover.left and max(1.0, self.prepared.estimate.bytes)
-        return self._offer(
-            decision, reason, expected, view, choice, lambda traffic: self._repeat(choice, traffic)
-        )
+        return self._offer(Routing(decision, reason), expected, view, choice)
 
-    def _offer(
-        self,
-        decision: Decision,
-        reason: str,
-        expected: float,
-        view: View,
-        choice: Choice,
-        compute: Callable[[Traffic], Spool],
-    ) -> Offer:
+    def _offer(self, routing: Routing, expected: float, view: View, choice: Choice) -> Offer:
         def take(outcome: Outcome) -> Spool:
             with self.store.lock:
                 self.store.manager.asked(view, choice)
-            return compute(outcome.traffic)
+            if view.statement:
+                return self._repeat(choice, outcome.traffic)
+            return self._roll_up(view, choice, outcome.traffic)
 
         def observe(outcome: Outcome) -> None:
             uncached = self._seconds(view)
@@ -176,7 +156,7 @@ class CubeQuery:
 
         reads = tuple(fragment.name for fragment in choice.cover.fragments)
         tier = Tier.PAID if expected else Tier.FREE
-        return Offer(tier, Routing(decision, reason), take, expected, observe=observe, reads=reads)
+        return Offer(tier, routing, take, expected, observe=observe, reads=reads)
 
     def _repeat(self, choice: Choice, traffic: Traffic) -> Spool:
         store, tables = self.store, self.store.rollups.tables

@@ -45,7 +45,7 @@ log = logging.getLogger(__name__)
 STATE_VERSION = 1
 
 #: Seconds for which a cube rests after it could not be used, and a site after it did not answer.
-_REST, _PATIENCE = 60.0, 5.0
+_REST, _RETRY = 60.0, 5.0
 #: Each try may cost the site a scan for every dimension, so the rest doubles up to this.
 _LONGEST_REST = 86_400.0
 #: Of the cache, for all the cubes that name no size. Columns may use what the cubes do not.
@@ -192,7 +192,7 @@ class OpenCube:
             self._next_probe = time.monotonic() + _REST
             raise
         except SiteError as error:
-            self._next_probe = time.monotonic() + _PATIENCE
+            self._next_probe = time.monotonic() + _RETRY
             log.warning("%s; cube %s is served as it is", error.message, self.settings.name)
             return
         self._next_probe = time.monotonic() + site.settings.version_interval

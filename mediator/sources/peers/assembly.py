@@ -15,9 +15,9 @@ from federation.sql.tree import Query
 from federation.types import empty_batch
 from mediator.cache.advice.advice import Advice
 from mediator.decisions import NotServedError
-from mediator.engine.protocol import Rows
 from mediator.engine.spool import Spool
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
+from mediator.sources.columns.reader import Reader
 from mediator.sources.peers.access_paths import Replica
 from mediator.sources.peers.codec import PeerError
 from mediator.sources.peers.messages import Bounds, Pick
@@ -70,6 +70,7 @@ class PeerEvaluator:
     """Evaluates a sub-query of which some objects are at peers."""
 
     look_up: PeerLookUp
+    reader: Reader
 
     def evaluate(
         self,
@@ -89,12 +90,10 @@ class PeerEvaluator:
                     if not (sources := self._others(borrowed)):
                         raise
             lent = {id: sources[key] for key, id in borrowed.items()}
-            with self.look_up.reader.using(advice.objects) as objects:
+            with self.reader.using(advice.objects) as objects:
                 scans = self._assembled(query, advice, objects, lent)
-                own = [scan.own for scan in scans.values()]
-                tables: Mapping[str, Rows] = scans
-                with self.look_up.reader.watching(own):
-                    return self.look_up.reader.evaluate(translation, kind, tables, cancellation)
+                with self.reader.watching([scan.own for scan in scans.values()]):
+                    return self.reader.evaluate(translation, kind, scans, cancellation)
         except PeerError as error:
             raise NotServedError(str(error)) from None
 
@@ -110,11 +109,7 @@ class PeerEvaluator:
         return lenders if findings.is_cheap(lenders, 1) else {}
 
     def _assembled(
-        self,
-        query: Query,
-        advice: Advice,
-        objects: list[Stored],
-        lent: Mapping[ObjectId, Replica],
+        self, query: Query, advice: Advice, objects: list[Stored], lent: Mapping[ObjectId, Replica]
     ) -> dict[str, _Assembled]:
         scans = {}
         whole = sum(source.holding.size for source in lent.values()) or 1
@@ -139,9 +134,8 @@ class PeerEvaluator:
                 else:
                     own[extent] = group
             names = [column.name for column in columns]
-            scans[alias] = _Assembled(
-                scan_of(self.look_up.reader.cache.store, table, names, own, {}), borrowed
-            )
+            scan = scan_of(self.reader.cache.store, table, names, own, {})
+            scans[alias] = _Assembled(scan, borrowed)
         return scans
 
     def _joined(
@@ -158,8 +152,8 @@ class PeerEvaluator:
         transport, context = self.look_up.transport, self.look_up.context
         arrays, rows = transport.borrow(sources, 0, _ALL_ROWS, worth, table.site, context)
         if names := [column.name for column in columns if column not in sources]:
-            scan = scan_of(self.look_up.reader.cache.store, table, names, {extent: group}, {})
-            with self.look_up.reader.watching([scan]):
+            scan = scan_of(self.reader.cache.store, table, names, {extent: group}, {})
+            with self.reader.watching([scan]):
                 own = pa.Table.from_batches(list(scan.batches()), scan.schema)
             if own.num_rows != rows:
                 raise PeerError(f"a peer has other rows of {extent} than are cached here")
@@ -179,12 +173,8 @@ class PeerEvaluator:
 
         def at_peer(lent: dict[Column, Replica]) -> Holder:
             size = sum(source.holding.size for source in lent.values())
-            terms = (
-                worth * size,
-                min(3 * size, look_up.most_borrowed),
-                pushed.table.site,
-                look_up.context,
-            )
+            most = min(3 * size, look_up.most_borrowed)
+            terms = worth * size, most, pushed.table.site, look_up.context
             return lambda within, picked: look_up.transport.pick(
                 lent, Pick(within, None if picked is None else gaps_of(picked)), *terms
             )
@@ -194,14 +184,12 @@ class PeerEvaluator:
             schema = pa.schema([POSITION, *(column.type.field(column.name) for column in own)])
             typed, rows = [], 0
             try:
-                for batch in filter_rows(self.look_up.reader.cache.store, owners, within, picked):
+                for batch in filter_rows(self.reader.cache.store, owners, within, picked):
                     typed.append(pa.record_batch(batch.columns, schema=schema))
                     if (rows := rows + batch.num_rows) > MOST_PICKED:
                         raise NotServedError("it has too many rows to borrow the rest of them")
             except DamagedChunkError as error:
-                self.look_up.reader.cache.drop(
-                    {stored.id for stored in owners.values()}.__contains__
-                )
+                self.reader.cache.drop({stored.id for stored in owners.values()}.__contains__)
                 raise NotServedError(f"its columns are damaged: {error}") from None
             return FilteredRows(
                 pa.Table.from_batches(typed or [empty_batch(schema)]), sum(group[0].counts)

@@ -17,7 +17,7 @@ from mediator.planner import SubQuery
 from mediator.prepared import PreparedSubQuery
 from mediator.sources.cubes.open_cube import OpenCube
 from mediator.sources.peers.codec import PeerError
-from mediator.sources.peers.holdings import CacheHoldings, results_of
+from mediator.sources.peers.holdings import results_of
 from mediator.sources.peers.look_up import PeerLookUp
 from mediator.sources.peers.transport import PeerTransport
 from mediator.yields.estimator import Estimator
@@ -36,24 +36,21 @@ class Fragments:
     estimator: Estimator
     look_up: Callable[[PreparedSubQuery, IOContext, IOContext], PeerLookUp]
 
-    @property
-    def own_cache(self) -> CacheHoldings:
-        return self.transport.own_cache
-
     def offer(self, prepared: PreparedSubQuery, io: IOContext) -> Offer | None:
         """For a cube's sub-query that this mediator's fragments lack."""
         subquery, translation, stop = prepared.subquery, prepared.translation, io.cancellation
+        own_cache = self.transport.own_cache
         cubes = [cube for cube in self.cubes if cube.recognises(subquery)]
         if translation is None or not cubes or any(c.at_hand(prepared, stop) for c in cubes):
             return None
         with self.transport.transaction():
             ids = (results_of(table.id) for table, _ in prepared.scans)
-            wanted = {self.own_cache.advisory.inventory.key(id): id for id in ids}
+            wanted = {own_cache.advisory.inventory.key(id): id for id in ids}
         with self.transport.aside(subquery.site, stop) as context:
             look_up = self.look_up(prepared, context.io, io)
             findings = look_up.find(wanted)
         prices = {s.peer: s.cost_per_byte for sources in findings.sources.values() for s in sources}
-        price = self.own_cache.registry.sites[subquery.site].settings.cost_per_byte
+        price = own_cache.registry.sites[subquery.site].settings.cost_per_byte
         peers = [peer for peer in prices if prices[peer] < price][:_MOST_ASKED]
         if not peers or not findings.askable:
             return None
@@ -78,19 +75,14 @@ class Fragments:
         cancellation: Cancellation,
     ) -> Spool | None:
         """For a peer: from this mediator's fragments, if they suffice and none is too old."""
-        results = [
-            s for s in self.own_cache.cache.results() if s.id.extent.table.site == subquery.site
-        ]
+        own_cache = self.transport.own_cache
+        results = [s for s in own_cache.cache.results() if s.id.extent.table.site == subquery.site]
         if not results or any(stored.layout.made < oldest for stored in results):
             return None
-        site, query = self.own_cache.registry.sites[subquery.site], subquery.query
-        estimate, scans = (
-            self.estimator.estimate(query, site.transfer, 0),
-            columns_of(local).values(),
-        )
-        prepared = PreparedSubQuery(
-            subquery, site.write(query), estimate, local, list(scans), translation
-        )
+        site, query = own_cache.registry.sites[subquery.site], subquery.query
+        estimate = self.estimator.estimate(query, site.transfer, 0)
+        sql, scans = site.write(query), list(columns_of(local).values())
+        prepared = PreparedSubQuery(subquery, sql, estimate, local, scans, translation)
         for cube in self.cubes:
             if (offer := cube.at_hand(prepared, cancellation)) is not None:
                 spool = offer.take(Outcome(subquery.site, subquery.name, 0, Traffic(cancellation)))

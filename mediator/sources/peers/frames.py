@@ -28,7 +28,7 @@ HEARTBEAT = _HEAD.pack(0, 0, 0)
 
 
 @dataclass(frozen=True, slots=True)
-class _Chunk:
+class _ChunkHeader:
     rows: int
     form: str
     checksum: int
@@ -39,7 +39,7 @@ def write_rows(opening: Opening, batches: Iterable[pa.RecordBatch]) -> Iterator[
     for batch in batches:
         for column in batch.columns if batch.num_rows else ():
             packed = pack(column)
-            yield _frame(_Chunk(packed.rows, packed.form, packed.checksum), packed.data)
+            yield _frame(_ChunkHeader(packed.rows, packed.form, packed.checksum), packed.data)
 
 
 def read_opening(file: IO[bytes]) -> Opening:
@@ -64,7 +64,7 @@ def read_rows(file: IO[bytes], schema: pa.Schema, rows: int) -> Iterator[pa.Reco
 
 def _column(file: IO[bytes], type: str) -> pa.Array:
     text, data = _next(file)
-    chunk = decode(_Chunk, text)
+    chunk = decode(_ChunkHeader, text)
     try:
         given, lengths = json.loads(chunk.form)
         if given != type or min(lengths) < 0 or sum(lengths) != len(data):

@@ -90,13 +90,10 @@ class EvictionHandOff:
             advisory, ids, holdings = own_cache.advisory, {}, {}
             for holding in gift.holdings:
                 id = own_cache.names.id(holding.name)
-                if (
-                    id is None
-                    or not advisory.can_keep(id, own_cache.registry.catalogue)
-                    or not own_cache.lines_up(id.extent.table)
-                ):
+                if id is None or not advisory.can_keep(id, own_cache.registry.catalogue):
                     continue
-                if holding.made >= own_cache.oldest(id.extent.table.site):
+                table = id.extent.table
+                if own_cache.lines_up(table) and holding.made >= own_cache.oldest(table.site):
                     ids[advisory.inventory.key(id)], holdings[id] = id, holding
             needs = [need for need in node.gifts(gift) if need.key in ids]
             gain, sizes, evictions = advisory.bid(needs, ids, own_cache.cache, firm=gift.firm)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 
 import pyarrow as pa
 
@@ -27,26 +28,20 @@ from mediator.store.chunks import DamagedChunkError
 from mediator.store.manifest import Stored
 from mediator.yields.shares import columns_of
 
-#: The share of the asker's patience for which a load that is under way is waited for.
+#: The share of the asker's timeout for which a load that is under way is waited for.
 _WAITING = 0.5
 _GONE = "it no longer has what was asked for, in this release"
 
 
+@dataclass
 class Lender:
-    def __init__(
-        self,
-        transport: PeerTransport,
-        questions: Questions,
-        reader: Reader,
-        hand_off: EvictionHandOff,
-        fragments: Fragments,
-    ) -> None:
-        self._fragments = fragments
-        self._transport = transport
-        self._own_cache = transport.own_cache
-        self._questions = questions
-        self._reader = reader
-        self._hand_off = hand_off
+    """Answers a peer's requests for rows: cached columns, or a sub-query evaluated on them."""
+
+    transport: PeerTransport
+    questions: Questions
+    reader: Reader
+    hand_off: EvictionHandOff
+    fragments: Fragments
 
     def serve(
         self, message: Borrow | Question, cancellation: Cancellation
@@ -69,13 +64,13 @@ class Lender:
 
     def _lend(self, borrow: Borrow, cancellation: Cancellation) -> tuple[Spool, int]:
         ids = self._ids(borrow)
-        if not self._own_cache.lines_up(next(iter(ids.values())).extent.table):
+        if not self.transport.own_cache.lines_up(next(iter(ids.values())).extent.table):
             raise NotServedError("its rows do not line up with another mediator's")
-        if not borrow.pick and (given := self._hand_off.waiting(ids, borrow.oldest)) is not None:
+        if not borrow.pick and (given := self.hand_off.waiting(ids, borrow.oldest)) is not None:
             window = given.slice(min(borrow.start, given.num_rows), borrow.rows)
             return self._spooled(window.to_batches()), given.num_rows
         self._await(ids.values(), borrow.patience, cancellation)
-        with self._reader.using(list(dict.fromkeys(ids.values()))) as objects:
+        with self.reader.using(list(dict.fromkeys(ids.values()))) as objects:
             self._check(objects, borrow.oldest)
             owners = {name: stored for stored in objects for name in stored.columns}
             if not ids.keys() <= owners.keys():
@@ -83,31 +78,30 @@ class Lender:
             try:
                 spool = self._spooled(self._window({name: owners[name] for name in ids}, borrow))
             except DamagedChunkError as error:
-                self._reader.cache.drop(set(ids.values()).__contains__)
+                self.reader.cache.drop(set(ids.values()).__contains__)
                 raise NotServedError(f"its copy is damaged: {error}") from None
         self._served(list(ids.values()), borrow.worth, borrowed=True)
         return spool, sum(objects[0].counts)
 
     def _ids(self, borrow: Borrow) -> dict[str, ObjectId]:
-        with self._transport.transaction():
-            named = {
-                column: self._own_cache.names.id(name) for column, name in borrow.columns.items()
-            }
+        names = self.transport.own_cache.names
+        with self.transport.transaction():
+            named = {column: names.id(name) for column, name in borrow.columns.items()}
         ids = {column: id for column, id in named.items() if id is not None}
         if len(ids) < len(named) or len({id.extent for id in ids.values()}) != 1:
             raise NotServedError(_GONE)
         return ids
 
     def _tables(self, question: Question) -> set[TableId]:
-        with self._transport.transaction():
-            named = {self._own_cache.names.table(word) for word in question.tables}
+        with self.transport.transaction():
+            named = {self.transport.own_cache.names.table(word) for word in question.tables}
         tables = {table for table in named if table is not None}
         if None in named or len({table.site for table in tables}) != 1:
             raise NotServedError(_GONE)
         return tables
 
     def _window(self, owners: dict[str, Stored], borrow: Borrow) -> Iterator[pa.RecordBatch]:
-        store, first = self._reader.cache.store, 0
+        store, first = self.reader.cache.store, 0
         if (pick := borrow.pick) is not None:
             picked = None if pick.gaps is None else positions_of(pick.gaps)
             yield from filter_rows(store, owners, pick.within, picked)
@@ -121,17 +115,17 @@ class Lender:
 
     def _spooled(self, batches: Iterable[pa.RecordBatch]) -> Spool:
         try:
-            return Spool(batches, self._reader.spill)
+            return Spool(batches, self.reader.spill)
         except OSError as error:
             raise NotServedError("it has no room on disk for the reply") from error
 
     def _answer(self, question: Question, cancellation: Cancellation) -> Spool:
         tables = self._tables(question)
         site = next(iter(tables)).site
-        subquery = self._questions.read(question.sql, question.digest, site)
+        subquery = self.questions.read(question.sql, question.digest, site)
         if subquery is None:
             raise NotServedError("it does not read the statement as the asker does")
-        catalogue = self._own_cache.registry.catalogue
+        catalogue = self.transport.own_cache.registry.catalogue
         local = localise(subquery.query, catalogue, lambda call: None)
         # The asker names a view's table where it reads the view from that.
         views = {a: scan for a, scan in columns_of(local).items() if scan[0].id not in tables}
@@ -139,36 +133,38 @@ class Lender:
         local = open_views(local, bases)
         if not {table.id for table, _ in columns_of(local).values()} <= tables:
             raise NotServedError("the statement reads other tables than it names")
-        oldest = max(question.oldest, self._own_cache.oldest(site))
+        oldest = max(question.oldest, self.transport.own_cache.oldest(site))
         translation = semantics_of(subquery.kind).translate(local)
-        if spool := self._fragments.answer(subquery, local, translation, oldest, cancellation):
+        if spool := self.fragments.answer(subquery, local, translation, oldest, cancellation):
             return spool
-        advice = self._reader.cache.preview(local, 0)
+        advice = self.reader.cache.preview(local, 0)
         if advice.decision is not Decision.CACHE or advice.loads:
             raise NotServedError(_GONE)
         self._await(advice.objects, question.patience, cancellation)
-        with self._reader.using(advice.objects) as objects:
+        with self.reader.using(advice.objects) as objects:
             self._check(objects, question.oldest)
-            spool = self._reader.whole(local, translation, subquery.kind, advice, cancellation)
+            spool = self.reader.whole(local, translation, subquery.kind, advice, cancellation)
         self._served(advice.objects, question.worth, borrowed=False)
         return spool
 
-    def _await(self, ids: Iterable[ObjectId], patience: float, cancellation: Cancellation) -> None:
-        loading = self._reader.cache.loading
-        end = time.monotonic() + _WAITING * min(patience, self._transport.node.settings.deadline)
+    def _await(self, ids: Iterable[ObjectId], timeout: float, cancellation: Cancellation) -> None:
+        loading = self.reader.cache.loading
+        end = time.monotonic() + _WAITING * min(timeout, self.transport.node.settings.deadline)
         for load in {loading[id] for id in ids if id in loading}:
             load.done.wait(max(0.0, end - time.monotonic()))
         cancellation.check()
 
     def _check(self, objects: Sequence[Stored], oldest: float) -> None:
+        own_cache = self.transport.own_cache
         for layout in {stored.layout for stored in objects}:
-            recent = layout.made >= max(oldest, self._own_cache.oldest(layout.extent.table.site))
-            if not recent or layout.release != self._own_cache.registry.release(layout.extent):
+            recent = layout.made >= max(oldest, own_cache.oldest(layout.extent.table.site))
+            if not recent or layout.release != own_cache.registry.release(layout.extent):
                 raise NotServedError(_GONE)
 
     def _served(self, ids: Sequence[ObjectId], worth: float, *, borrowed: bool) -> None:
         if worth and ids:
-            price = self._own_cache.registry.sites[ids[0].extent.table.site].settings.cost_per_byte
-            with self._transport.transaction():
-                keys = dict.fromkeys(map(self._own_cache.advisory.inventory.key, ids))
-                self._transport.node.served(keys, worth * price, borrowed=borrowed)
+            own_cache = self.transport.own_cache
+            price = own_cache.registry.sites[ids[0].extent.table.site].settings.cost_per_byte
+            with self.transport.transaction():
+                keys = dict.fromkeys(map(own_cache.advisory.inventory.key, ids))
+                self.transport.node.served(keys, worth * price, borrowed=borrowed)

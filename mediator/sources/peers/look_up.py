@@ -24,10 +24,7 @@ from mediator.sources.peers.access_paths import NO_PATH, AccessPath, Findings
 from mediator.sources.peers.assembly import PeerEvaluator
 from mediator.sources.peers.frames import read_rows
 from mediator.sources.peers.messages import Question
-from mediator.sources.peers.pushdown import (
-    PushedFilter,
-    filters_of,
-)
+from mediator.sources.peers.pushdown import PushedFilter, filters_of
 from mediator.sources.peers.questions import Questions
 from mediator.sources.peers.transport import PeerContext, PeerTransport
 
@@ -72,24 +69,20 @@ class PeerLookUp:
             loading = self.reader.cache.loading
             for load in {loading[id] for id in advice.objects if id in loading}:
                 self.transport.share(self.context, load.cancellation)
-        return PeerEvaluator(self).evaluate if advice.borrowed else None
+        return PeerEvaluator(self, self.reader).evaluate if advice.borrowed else None
 
     def ask(self, peer: str, types: tuple[ColumnType, ...], size: float) -> Spool:
         """The peer's own answer, for which it reads about `size` bytes."""
         assert self._written is not None
         transport, estimate = self.transport, self.prepared.estimate.bytes
+        own_cache, context = transport.own_cache, self.context
         with transport.transaction():
-            words = {
-                transport.own_cache.names.word(table.id) or "" for table, _ in self.prepared.scans
-            }
-        limits = self.context.left, transport.own_cache.oldest(self.prepared.subquery.site)
+            words = {own_cache.names.word(table.id) or "" for table, _ in self.prepared.scans}
+        limits = context.left, own_cache.oldest(self.prepared.subquery.site)
         question = Question(*self._written, tuple(words), estimate, *limits)
         schema = pa.schema(map(ColumnType.field, types, output_names(self.prepared.subquery.query)))
         most = max(_MISJUDGED * estimate, self.most_borrowed)
-        with transport.transfer(peer, question, size + estimate, most, self.context) as (
-            opening,
-            body,
-        ):
+        with transport.transfer(peer, question, size + estimate, most, context) as (opening, body):
             try:
                 return Spool(read_rows(body, schema, opening.rows), self.reader.spill)
             except OSError as error:
@@ -106,11 +99,8 @@ class PeerLookUp:
     @contextmanager
     def knowing(self, *, paying: bool) -> Iterator[None]:
         """Search, and then let the adviser decide with what was found."""
-        transaction, own_cache, estimate = (
-            self.transport.transaction,
-            self.transport.own_cache,
-            self.prepared.estimate.bytes,
-        )
+        transaction, own_cache = self.transport.transaction, self.transport.own_cache
+        estimate = self.prepared.estimate.bytes
         with transaction():
             epoch, advisory = own_cache.cache.epoch, own_cache.advisory
             wanted, needs = advisory.wants(self.prepared.local, estimate)
@@ -132,19 +122,16 @@ class PeerLookUp:
 
     @property
     def _price(self) -> float:
-        return self.transport.own_cache.registry.sites[
-            self.prepared.subquery.site
-        ].settings.cost_per_byte
+        sites = self.transport.own_cache.registry.sites
+        return sites[self.prepared.subquery.site].settings.cost_per_byte
 
 
 def find(
     transport: PeerTransport, wanted: Mapping[str, ObjectId], context: PeerContext
 ) -> Findings:
     """Less what is older than this mediator accepts, and as it judges what can be borrowed."""
-    findings, own_cache = (
-        transport.converse(transport.node.find(wanted), context),
-        transport.own_cache,
-    )
+    findings = transport.converse(transport.node.find(wanted), context)
+    own_cache = transport.own_cache
     for key, sources in list(findings.sources.items()):
         table = wanted[key].extent.table
         sources = [each for each in sources if each.holding.made >= own_cache.oldest(table.site)]

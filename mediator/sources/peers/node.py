@@ -52,6 +52,8 @@ class Holdings(Protocol):
 
 
 class Node:
+    """Searches among the peers and replies to them, with no I/O of its own."""
+
     def __init__(
         self,
         id: str,
@@ -93,14 +95,28 @@ class Node:
         others = [key for key in copies.due() if key not in named.values()]
         named.update((name, key) for key in others if (name := self._own_cache.name(key)))
         reviewed = [key for key in named.values() if key in copies]
+
+        def enter_holdings(peer: str, hops: int, holdings: Sequence[Holding]) -> None:
+            if holdings and self.usable(peer):
+                cost = self._cost_per_byte(peer)
+                for holding in holdings:
+                    if holding.name in named:
+                        source = Replica(peer, cost, hops, holding)
+                        findings.sources.setdefault(named[holding.name], []).append(source)
+
+        def enter_rents(reply: Found | Located) -> None:
+            for name, tally in reply.rents.items():
+                if name in named:
+                    findings.rents.setdefault(named[name], {})[reply.node] = tally
+
         located = (yield from self.report(tuple(named))) if self.brokered else None
         if located is not None:
             for peer, holdings in located.holdings.items():
-                self._enter(findings, named, peer, 1, holdings)
+                enter_holdings(peer, 1, holdings)
                 # They are whom to ask, should the broker be lost.
                 if self.usable(peer):
                     self.neighbours.meet(peer)
-            self._enter_rents(findings, named, located.node, located.rents)
+            enter_rents(located)
             findings.ruling = located.ruling and self._by_key(located.ruling)
         else:
             settings, ask = self.settings, Ask(self.url, tuple(named))
@@ -110,8 +126,8 @@ class Node:
                 yield from search(ask, first, settings.hops, self.usable, lazy=lazy)
             ):
                 if found.node != self.id:
-                    self._enter(findings, named, peer, hops, found.holdings)
-                    self._enter_rents(findings, named, found.node, found.rents)
+                    enter_holdings(peer, hops, found.holdings)
+                    enter_rents(found)
             self.neighbours.searched()
         for key in reviewed:
             findings.originals[key] = any(not s.holding.copy for s in findings.sources.get(key, ()))
@@ -216,33 +232,9 @@ class Node:
         changes = tuple(gained), tuple(lost), rents, demand
         return Lookup(self.url, names, self._since, *changes, central)
 
-    def _enter(
-        self,
-        findings: Findings,
-        named: Mapping[str, str],
-        peer: str,
-        hops: int,
-        holdings: Sequence[Holding],
-    ) -> None:
-        if holdings and self.usable(peer):
-            cost = self._cost_per_byte(peer)
-            for holding in holdings:
-                if holding.name in named:
-                    source = Replica(peer, cost, hops, holding)
-                    findings.sources.setdefault(named[holding.name], []).append(source)
-
-    def _enter_rents(
-        self, findings: Findings, named: Mapping[str, str], node: str, rents: Mapping[str, float]
-    ) -> None:
-        for name, tally in rents.items():
-            if name in named:
-                findings.rents.setdefault(named[name], {})[node] = tally
-
     def _by_key(self, ruling: Ruling) -> Ruling:
-        def keyed(figures: Mapping[str, float]) -> dict[str, float]:
-            return {
-                key: each for name, each in figures.items() if (key := self._own_cache.key(name))
-            }
+        def keyed(named: Mapping[str, float]) -> dict[str, float]:
+            return {key: each for name, each in named.items() if (key := self._own_cache.key(name))}
 
         return Ruling(keyed(ruling.paid), keyed(ruling.goodness), keyed(ruling.victims))
 

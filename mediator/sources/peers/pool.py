@@ -10,7 +10,7 @@ It wraps the mediator's own policy, which still decides every load from a site:
 4. Whatever is loaded from a peer is a copy. The policy hears of no hit on one, so copies go first.
    One that is found to be the last becomes the original, with the demand that it has met.
 
-Under a broker's ruling, the broker's figures decide loads and evictions in the policy's place.
+Under a broker's ruling, the broker's ratings decide loads and evictions in the policy's place.
 """
 
 from __future__ import annotations
@@ -47,6 +47,8 @@ _COPY = 0.5
 
 
 class PooledPolicy:
+    """A policy that lets another decide, after allowing for what the peers hold."""
+
     def __init__(self, policy: Policy, contents: Contents, *, keeps: bool = True) -> None:
         """Unless it `keeps`, nothing from a peer is cached."""
         self.contents = contents

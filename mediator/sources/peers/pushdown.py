@@ -75,8 +75,8 @@ def filters_of(
             if column.name in ranges and _is_number(column):
                 wanted = ranges[column.name]
                 bounds[column.name] = _bounds(wanted, column)
-                figures = known.columns.get(column.name, ColumnStatistics())
-                left[column.name] = _selectivity(wanted, figures)
+                spread = known.columns.get(column.name, ColumnStatistics())
+                left[column.name] = _selectivity(wanted, spread)
         share = min(left.values(), default=1.0)
         if share <= _SHARE and share * (known.rows or 0) <= _ROWS:
             ordered = {name: bounds[name] for name in sorted(left, key=left.__getitem__)}

@@ -7,42 +7,52 @@ import secrets
 import socket
 import sqlite3
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any, cast
 from urllib.parse import urlsplit
 
+from federation.catalogue import Column, Table
 from federation.io_context import IOContext
 from federation.peer_settings import PeerSettings, peer_url
+from federation.sql import tree
+from federation.sql.walk import map_children
+from federation.statistics import TableStatistics
+from mediator.cache.advice.adviser import Adviser
+from mediator.cache.loads import Load, Supply
 from mediator.execution.sources import Offer, RouteHandler, Services, Source, Tier
+from mediator.objects import ObjectId
 from mediator.prepared import PreparedSubQuery
 from mediator.sources.columns.reader import Reader
 from mediator.sources.cubes import OWNER, CubeSource
-from mediator.sources.peers.caches import PeerCaches
+from mediator.sources.peers.advisory import PeerAdvisory
 from mediator.sources.peers.client import Client
 from mediator.sources.peers.fragments import Fragments
 from mediator.sources.peers.hand_off import EvictionHandOff
 from mediator.sources.peers.holdings import CacheHoldings
 from mediator.sources.peers.lender import Lender
+from mediator.sources.peers.look_up import PeerLookUp, find
 from mediator.sources.peers.messages import Ask, Gift, Lookup, Message, Reply
 from mediator.sources.peers.networks import Networks
 from mediator.sources.peers.node import Node
 from mediator.sources.peers.questions import Questions
 from mediator.sources.peers.routes import PeerRoutes
 from mediator.sources.peers.statistics import PeerStatistics
+from mediator.sources.peers.supply import PeerSupply
 from mediator.sources.peers.transport import PeerTransport
 
 #: Seconds between greetings to the peers that are down, and to all that the settings list.
 _RETRY, _GREETING = 2.0, 60.0
 #: Seconds between reports to a broker when nothing has changed.
 _RENEWAL = 5.0
-#: Of `[service] memory`: what may wait for volunteers.
-_HAND_OFF_SHARE = 0.05
+#: Of `[service] memory`: what one sub-query may borrow, and what may wait for volunteers.
+_BORROWED_SHARE, _HAND_OFF_SHARE = 0.05, 0.05
 
 
 class PeerSource(Source):
-    """Offers roll-ups of the peers' fragments. Their columns weigh in the policy's own offer."""
+    """Offers roll-ups of the peers' fragments. As the cache's `RemoteCaches`, it also has their
+    columns weighed in the policy's own offer."""
 
     name, tier = "peers", Tier.PAID
 
@@ -52,9 +62,9 @@ class PeerSource(Source):
         self._upkeep = IOContext()
         self._networks = Networks(settings)
         self._due = dict.fromkeys(("retry", "greeting", "renewal"), 0.0)
-        self._file = services.cache.store.file
-        whole, questions = services.settings, Questions(services.registry)
-        reader = Reader(services.cache, services.engine, services.spill)
+        self._services = services
+        whole, self._questions = services.settings, Questions(services.registry)
+        self._reader = reader = Reader(services.cache, services.engine, services.spill)
         growing = [cube.table for cube in whole.cubes.values() if cube.version]
         own_cache = CacheHoldings(services.cache, services.registry, growing)
         self._node = Node(secrets.token_hex(8), settings, own_cache, self._cost_per_byte)
@@ -62,15 +72,14 @@ class PeerSource(Source):
         self.transport = transport = PeerTransport(
             self._node, own_cache, self._client, services.ledger
         )
-        self._figures = PeerStatistics(transport, services.site_stats)
+        self._statistics = PeerStatistics(transport, services.site_stats)
         self._hand_off = EvictionHandOff(
             transport, services.loader, whole.service.memory * _HAND_OFF_SHARE
         )
-        caches = PeerCaches(services, transport, questions, reader, self._hand_off, self._figures)
-        services.cache.attach(caches)
+        services.cache.attach(self)
         cubes = cast(CubeSource, services.sources[OWNER]).cubes
-        self._fragments = Fragments(cubes, transport, services.estimator, caches.look_up)
-        self.lender = Lender(transport, questions, reader, self._hand_off, self._fragments)
+        self._fragments = Fragments(cubes, transport, services.estimator, self.look_up)
+        self.lender = Lender(transport, self._questions, reader, self._hand_off, self._fragments)
         self._routes = PeerRoutes(settings.token, whole.service.timeout, self.reply, self.lender)
 
     def offers(self, prepared: PreparedSubQuery, io: IOContext) -> list[Offer]:
@@ -92,6 +101,40 @@ class PeerSource(Source):
             self._node.listening(self.settings.url or peer_url(url) or "")
         self._due = dict.fromkeys(self._due, 0.0)
 
+    def advisory(self, adviser: Adviser) -> PeerAdvisory:
+        keeps = self._services.settings.cache.policy != "none"
+        self.transport.own_cache.advisory = PeerAdvisory(adviser, keeps, self._hand_off.evicting)
+        return self.transport.own_cache.advisory
+
+    def look_up(self, prepared: PreparedSubQuery, remote: IOContext, io: IOContext) -> PeerLookUp:
+        site_stats, query = self._services.site_stats, prepared.subquery.query
+
+        def fold(node: tree.Node) -> tree.Node:
+            if isinstance(node, tree.SiteCall) and all(type(a) is tree.Literal for a in node.args):
+                return site_stats.constant(node, io) or node
+            return map_children(node, fold)
+
+        folded = query if prepared.local is query else fold(query)
+        assert isinstance(folded, tree.Query)
+        means = self.transport, self._questions, self._reader, prepared, folded
+        most = self._services.settings.service.memory * _BORROWED_SHARE
+        return PeerLookUp(*means, self.transport.context(remote), most, site_stats.statistics)
+
+    def holds(self, ids: Sequence[ObjectId], io: IOContext) -> set[ObjectId]:
+        with self.transport.transaction() as adviser:
+            wanted = {adviser.inventory.key(id): id for id in ids}
+        with self.transport.aside(ids[0].extent.table.site, io.cancellation) as context:
+            findings = find(self.transport, wanted, context)
+        return {id for key, id in wanted.items() if findings.lender(key)}
+
+    def supply(self, load: Load) -> AbstractContextManager[Supply]:
+        return PeerSupply(self.transport, load).claimed()
+
+    def statistics(
+        self, table: Table, columns: Sequence[Column], io: IOContext
+    ) -> TableStatistics | None:
+        return self._statistics.ask(table, columns, io)
+
     def reply(self, message: Message) -> Reply:
         match message:
             case Ask():
@@ -99,7 +142,7 @@ class PeerSource(Source):
                     found = self._node.tell(message)
                 if message.survey is None:
                     return found
-                return replace(found, figures=self._figures.tell(message.survey))
+                return replace(found, figures=self._statistics.tell(message.survey))
             case Lookup():
                 with self.transport.transaction():
                     return self._node.broker.locate(message, time.monotonic())
@@ -136,11 +179,11 @@ class PeerSource(Source):
             state = self.transport.own_cache.unsaved()
         if state is not None:
             with suppress(sqlite3.Error):
-                self._file.remember("peers", state)
+                self._services.cache.store.file.remember("peers", state)
 
     def stats(self) -> dict[str, Any]:
         node = self._node
-        figures = {
+        shown = {
             "url": node.url,
             "control": self.settings.control if node.brokered else "autonomous",
             "messages": self.transport.messages,
@@ -148,7 +191,7 @@ class PeerSource(Source):
             "sent_bytes": self._routes.sent,
             "known": self.transport.describe(),
         }
-        return {"peers": figures}
+        return {"peers": shown}
 
     def close(self) -> None:
         self._routes.close()

@@ -61,6 +61,8 @@ class PeerContext:
 
 
 class PeerTransport:
+    """Sends a node's messages and fetches rows, and notes which peers fail."""
+
     def __init__(
         self, node: Node, own_cache: CacheHoldings, client: Client, ledger: Ledger
     ) -> None:

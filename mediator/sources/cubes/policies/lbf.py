@@ -10,7 +10,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mediator.sources.cubes.policies.protocol import Goodness, Past, Room, per_byte, unless_lowest
+from mediator.sources.cubes.policies.protocol import (
+    Admission,
+    Goodness,
+    Past,
+    per_byte,
+    unless_lowest,
+)
 from mediator.sources.cubes.prices import CubeCostModel
 from mediator.sources.cubes.views import Fragment
 
@@ -20,10 +26,8 @@ class LowestBenefitFirst:
     past: Past
     prices: CubeCostModel
 
-    def victims(
-        self, new: Fragment, cached: Sequence[Fragment], room: Room
-    ) -> list[Fragment] | None:
-        return unless_lowest(self._goodness, new, cached, room)
+    def victims(self, admission: Admission) -> list[Fragment] | None:
+        return unless_lowest(self._goodness, admission)
 
     def _goodness(self, fragments: Sequence[Fragment]) -> Goodness:
         goodness, prices = dict.fromkeys(fragments, 0.0), self.prices

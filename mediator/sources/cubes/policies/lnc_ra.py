@@ -6,10 +6,9 @@ above that of its victims taken as one.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mediator.sources.cubes.policies.protocol import Past, Room, lowest_first, per_byte
+from mediator.sources.cubes.policies.protocol import Admission, Past, lowest_first, per_byte
 from mediator.sources.cubes.prices import CubeCostModel
 from mediator.sources.cubes.views import Fragment
 
@@ -19,13 +18,11 @@ class LeastNormalizedCost:
     past: Past
     prices: CubeCostModel
 
-    def victims(
-        self, new: Fragment, cached: Sequence[Fragment], room: Room
-    ) -> list[Fragment] | None:
-        goodness = {each: per_byte(self._saving(each), each) for each in (*cached, new)}
-        victims = lowest_first(goodness, new, room)
+    def victims(self, admission: Admission) -> list[Fragment] | None:
+        goodness = {each: per_byte(self._saving(each), each) for each in admission.candidates}
+        victims = lowest_first(goodness, admission)
         theirs = sum(map(self._saving, victims)) / max(1, sum(each.size for each in victims))
-        return victims if goodness[new] > theirs else None
+        return victims if goodness[admission.new] > theirs else None
 
     def _saving(self, fragment: Fragment) -> float:
         rate = len(fragment.used) / (self.past.time - fragment.used[0] + 1)

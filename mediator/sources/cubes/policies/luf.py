@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from mediator.sources.cubes.policies.luf_future import FutureUsability
 from mediator.sources.cubes.policies.luf_past import PastUsability
-from mediator.sources.cubes.policies.protocol import Goodness, Past, Room, unless_lowest
+from mediator.sources.cubes.policies.protocol import Admission, Goodness, Past, unless_lowest
 from mediator.sources.cubes.prices import CubeCostModel
 from mediator.sources.cubes.views import Fragment
 
@@ -20,10 +20,8 @@ class LowestUsabilityFirst:
         self._past = PastUsability(past, prices)
         self._future = FutureUsability(past, prices)
 
-    def victims(
-        self, new: Fragment, cached: Sequence[Fragment], room: Room
-    ) -> list[Fragment] | None:
-        future = self._future.goodness([*cached, new])
+    def victims(self, admission: Admission) -> list[Fragment] | None:
+        future = self._future.goodness(admission.candidates)
         rated: dict[Fragment, float] = {}
 
         def goodness(kept: Sequence[Fragment]) -> Goodness:
@@ -33,4 +31,4 @@ class LowestUsabilityFirst:
                 rated.update(self._past.goodness(kept))
             return {fragment: rated[fragment] + future[fragment] for fragment in kept}
 
-        return unless_lowest(goodness, new, cached, room)
+        return unless_lowest(goodness, admission)

@@ -15,9 +15,9 @@ from functools import lru_cache
 from operator import ge
 
 from mediator.sources.cubes.policies.protocol import (
+    Admission,
     Goodness,
     Past,
-    Room,
     per_byte,
     unless_outweighed,
 )
@@ -34,10 +34,8 @@ class FutureUsability:
     past: Past
     prices: CubeCostModel
 
-    def victims(
-        self, new: Fragment, cached: Sequence[Fragment], room: Room
-    ) -> list[Fragment] | None:
-        return unless_outweighed(self.goodness([*cached, new]), new, room)
+    def victims(self, admission: Admission) -> list[Fragment] | None:
+        return unless_outweighed(self.goodness(admission.candidates), admission)
 
     def goodness(self, fragments: Sequence[Fragment]) -> Goodness:
         views = [asked.view for asked in self.past.recent if not asked.view.statement]

@@ -9,7 +9,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mediator.sources.cubes.policies.protocol import Goodness, Past, Room, per_byte, unless_lowest
+from mediator.sources.cubes.policies.protocol import (
+    Admission,
+    Goodness,
+    Past,
+    per_byte,
+    unless_lowest,
+)
 from mediator.sources.cubes.prices import CubeCostModel
 from mediator.sources.cubes.views import Fragment
 
@@ -21,10 +27,8 @@ class PastUsability:
     past: Past
     prices: CubeCostModel
 
-    def victims(
-        self, new: Fragment, cached: Sequence[Fragment], room: Room
-    ) -> list[Fragment] | None:
-        return unless_lowest(self.goodness, new, cached, room)
+    def victims(self, admission: Admission) -> list[Fragment] | None:
+        return unless_lowest(self.goodness, admission)
 
     def goodness(self, fragments: Sequence[Fragment]) -> Goodness:
         past, goodness = self.past, dict.fromkeys(fragments, 0.0)

@@ -40,20 +40,24 @@ class Past:
             fragment.used = [*fragment.used, self.time][-TIMED_USES:]
 
 
-class Room(NamedTuple):
-    """What has to be freed."""
+class Admission(NamedTuple):
+    """A new fragment, the cached ones, and the bytes and fragments that must go for it."""
 
+    new: Fragment
+    cached: Sequence[Fragment]
     bytes: int
     fragments: int
 
-    def is_made_by(self, victims: Sequence[Fragment]) -> bool:
+    @property
+    def candidates(self) -> list[Fragment]:
+        return [*self.cached, self.new]
+
+    def has_room_without(self, victims: Sequence[Fragment]) -> bool:
         return len(victims) >= self.fragments and sum(v.size for v in victims) >= self.bytes
 
 
 class FragmentPolicy(Protocol):
-    def victims(
-        self, new: Fragment, cached: Sequence[Fragment], room: Room
-    ) -> list[Fragment] | None:
+    def victims(self, admission: Admission) -> list[Fragment] | None:
         """The cached fragments that make room for a new one; None if it is not worth them."""
 
 
@@ -61,34 +65,33 @@ def per_byte(value: float, fragment: Fragment) -> float:
     return value / max(1, fragment.size)
 
 
-def lowest_first(goodness: Goodness, new: Fragment, room: Room) -> list[Fragment]:
+def lowest_first(goodness: Goodness, admission: Admission) -> list[Fragment]:
     """The cached fragments of least goodness that make room; among equals, the longest unused."""
     victims: list[Fragment] = []
     for fragment in sorted(goodness, key=lambda each: (goodness[each], each.used[-1])):
-        if room.is_made_by(victims):
+        if admission.has_room_without(victims):
             break
-        if fragment is not new:
+        if fragment is not admission.new:
             victims.append(fragment)
     return victims
 
 
-def unless_outweighed(goodness: Goodness, new: Fragment, room: Room) -> list[Fragment] | None:
+def unless_outweighed(goodness: Goodness, admission: Admission) -> list[Fragment] | None:
     """Admit a fragment whose goodness is above that of its victims together."""
-    victims = lowest_first(goodness, new, room)
-    return victims if sum(goodness[victim] for victim in victims) < goodness[new] else None
+    victims = lowest_first(goodness, admission)
+    return (
+        victims if sum(goodness[victim] for victim in victims) < goodness[admission.new] else None
+    )
 
 
 def unless_lowest(
-    rate: Callable[[Sequence[Fragment]], Goodness],
-    new: Fragment,
-    cached: Sequence[Fragment],
-    room: Room,
+    rate: Callable[[Sequence[Fragment]], Goodness], admission: Admission
 ) -> list[Fragment] | None:
     """Suppose the new fragment cached, and evict the lowest until there is room or it is that.
 
     A victim that was of use leaves its work to the others, so they are rated again.
     """
-    kept, victims = [*cached, new], list[Fragment]()
+    new, kept, victims = admission.new, admission.candidates, list[Fragment]()
     while True:
         goodness = rate(kept)
         for fragment in sorted(kept, key=lambda f: (goodness[f], f.used[-1], f is new)):
@@ -96,7 +99,7 @@ def unless_lowest(
                 return None
             victims.append(fragment)
             kept.remove(fragment)
-            if room.is_made_by(victims):
+            if admission.has_room_without(victims):
                 return victims
             if goodness[fragment] > 0:
                 break

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from mediator.sources.cubes.policies.protocol import Past, Room, per_byte, unless_outweighed
+from mediator.sources.cubes.policies.protocol import Admission, Past, per_byte, unless_outweighed
 from mediator.sources.cubes.prices import CubeCostModel
 from mediator.sources.cubes.views import Fragment
 
@@ -18,15 +18,14 @@ class SmallestPenaltyFirst:
         self._prices = prices
         self._fathers: dict[Fragment, Fragment | None] = {}
 
-    def victims(
-        self, new: Fragment, cached: Sequence[Fragment], room: Room
-    ) -> list[Fragment] | None:
+    def victims(self, admission: Admission) -> list[Fragment] | None:
+        new, cached = admission.new, admission.cached
         self._follow(cached)
         prices, goodness = self._prices, {}
         for fragment, father in [*self._fathers.items(), (new, _father(new, cached))]:
             penalty = prices.local(father) if father else prices.again(fragment)
             goodness[fragment] = per_byte(fragment.uses * penalty, fragment)
-        return unless_outweighed(goodness, new, room)
+        return unless_outweighed(goodness, admission)
 
     def _follow(self, cached: Sequence[Fragment]) -> None:
         """Only a newcomer or an orphan has to be compared with all the others."""

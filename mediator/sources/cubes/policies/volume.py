@@ -7,10 +7,9 @@ summed away only if the fragment has all of it.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mediator.sources.cubes.policies.protocol import Past, Room, per_byte, unless_outweighed
+from mediator.sources.cubes.policies.protocol import Admission, Past, per_byte, unless_outweighed
 from mediator.sources.cubes.prices import CubeCostModel
 from mediator.sources.cubes.views import Fragment, Space, View
 
@@ -23,10 +22,8 @@ class VolumeGoodness:
     past: Past
     prices: CubeCostModel
 
-    def victims(
-        self, new: Fragment, cached: Sequence[Fragment], room: Room
-    ) -> list[Fragment] | None:
-        return unless_outweighed({f: self._goodness(f) for f in (*cached, new)}, new, room)
+    def victims(self, admission: Admission) -> list[Fragment] | None:
+        return unless_outweighed({f: self._goodness(f) for f in admission.candidates}, admission)
 
     def _goodness(self, fragment: Fragment) -> float:
         prices = self.prices

@@ -239,7 +239,7 @@ def test_a_question_is_planned_like_any_statement_and_never_reaches_the_site(gro
     holder = group.holder("id")
     peers, before = holder.mediator.sources["peers"], wan(holder)
     table = TableId("sky", "star")
-    _, digest = peers.lender._questions.put(
+    _, digest = peers.lender.questions.put(
         holder.mediator._planner.plan("SELECT name FROM star").query, "sky"
     )
     question = Question(sql, digest, (peers.transport.own_cache.names.word(table),), 1, 10, 0)
@@ -275,7 +275,7 @@ def test_a_chunk_with_a_right_checksum_and_wrong_offsets_is_refused():
     good = pack(pa.array(["ab", "cd"]))
     data = good.data[:8] + (10**6).to_bytes(4, "little") + good.data[12:]
     bad = replace(good, data=data, checksum=_checksum(2, good.form, data))
-    chunk = frames._frame(frames._Chunk(2, bad.form, bad.checksum), bad.data)
+    chunk = frames._frame(frames._ChunkHeader(2, bad.form, bad.checksum), bad.data)
     with pytest.raises(PeerError, match="damaged"):
         list(frames.read_rows(io.BytesIO(chunk), pa.schema({"a": pa.string()}), 2))
 
