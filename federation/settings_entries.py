@@ -86,7 +86,7 @@ class TomlEntry:
 
     def names(self) -> tuple[str, ...]:
         if isinstance(self.value, list):
-            return tuple(replace(self, value=item).text() for item in self.value)
+            return tuple(item.text() for item in self.items())
         return tuple(name.strip() for name in self.text().split(",") if name.strip())
 
     def items(self) -> list[TomlEntry]:

@@ -1,6 +1,6 @@
 """Reads `federation.toml`.
 
-Each section is a table from key to reader, and a reader takes an `TomlEntry`. To add a key, add the
+Each section is a table from key to reader, and a reader takes a `TomlEntry`. To add a key, add the
 field to its dataclass in `settings` and a line to the table here. No message shows a secret.
 """
 

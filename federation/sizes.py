@@ -22,7 +22,9 @@ class Size:
         return int(self.amount * federation_bytes() / 100 if self.percent else self.amount)
 
 
-def parse_size(written: str | int | float) -> Size:
+def parse_size(written: Size | str | int | float) -> Size:
+    if isinstance(written, Size):
+        return written
     found = _SIZE.fullmatch(str(written).strip())
     if found is None:
         raise InputError(f"cannot read the size {written!r}; write it as 8000, 500MB, 2GiB or 30%")

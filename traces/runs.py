@@ -1,6 +1,6 @@
 """A run: what each sub-query of a workload cost under one policy, granularity and cache size.
 
-A replay, a simulation and a service's ledger all come to this. Arrays have an entry for each
+Replays, simulations and ledgers all produce runs. Arrays have an entry for each
 sub-query, in order, and the runs of a sweep share one `Workload`.
 """
 
@@ -339,20 +339,19 @@ def _regional(demands: Iterable[Demand | None], catalogue: Catalogue, facts: Fac
     # People return to the same places, so most footprints and covers have been met before.
     by_footprint: dict[object, int] = {}
     by_cover: dict[object, int] = {}
-    by_key: dict[str, int] = {}
 
     def covered(demand: Demand) -> int:
         if (offer := adviser.bundle(demand)) is None:
             return -1
         cover = tuple([piece.part.keys for piece in offer.pieces])
         if cover not in by_cover:
+            numbers = set()
             for piece in offer.pieces:
                 link = facts.cost_per_byte(piece.extents[0].table.site)
                 for need in piece.part.needs:
-                    if need.key not in by_key:
-                        price = Price(need.size, need.fetch / link)
-                        by_key[need.key] = builder.number(piece.ids[need.key], price)
-            by_cover[cover] = builder.set({by_key[key] for keys in cover for key in keys})
+                    price = Price(need.size, need.fetch / link)
+                    numbers.add(builder.number(piece.ids[need.key], price))
+            by_cover[cover] = builder.set(numbers)
         return by_cover[cover]
 
     for demand in demands:

@@ -31,10 +31,7 @@ def by_site(study: Study) -> Section:
 
 
 def by_table(study: Study) -> Section:
-    def shares(access: Access) -> Iterable[tuple[str, float]]:
-        return [(str(table), share) for table, share in access.table_shares().items()]
-
-    rows = _rows(study.focus.run, shares, lambda id: str(id.extent.table))
+    rows = _rows(study.focus.run, lambda a: a.table_shares().items(), lambda id: id.extent.table)
     text = "A query's bytes are shared among its tables by the number of columns that each gives."
     return _section("table", text, rows)
 
@@ -55,11 +52,11 @@ def _section(what: str, text: str, rows: list[tuple[object, ...]]) -> Section:
 
 def _rows(
     run: Run,
-    shares: Callable[[Access], Iterable[tuple[str, float]]],
-    owner: Callable[[ObjectId], str],
+    shares: Callable[[Access], Iterable[tuple[object, float]]],
+    owner: Callable[[ObjectId], object],
 ) -> list[tuple[object, ...]]:
     workload, count = run.workload, len(run.workload.accesses)
-    sums: dict[str, list[float]] = defaultdict(lambda: [0.0] * 4)
+    sums: dict[object, list[float]] = defaultdict(lambda: [0.0] * 4)
     other_fetch = run.fetch.copy()
     for load in run.loads:
         sums[owner(load.id)][2] += load.fetch
@@ -76,5 +73,5 @@ def _rows(
     for name, figures in sorted(sums.items(), key=lambda each: -max(each[1][0], each[1][2])):
         sequence, bypass, fetch, used = map(round, figures)
         saving = sequence / (bypass + fetch) if sequence and bypass + fetch > 0 else None
-        rows.append((name, sequence, bypass, fetch, bypass + fetch, saving, used))
+        rows.append((str(name), sequence, bypass, fetch, bypass + fetch, saving, used))
     return rows

@@ -63,7 +63,7 @@ def source_options(function: Callable[..., None]) -> Callable[..., None]:
     """Adds `-c`, `--url` and `--token`, which reach the command as one `source`."""
 
     @optional_config_option
-    @click.option("--url", metavar="URL", help="A running service, in location of -c.")
+    @click.option("--url", metavar="URL", help="A running service, in place of -c.")
     @click.option("--token", metavar="TOKEN", help="For --url.  [default: $BYPASS_YIELD_TOKEN]")
     @functools.wraps(function)
     def command(config: Path | None, url: str | None, token: str | None, **others: Any) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import click
@@ -15,10 +16,10 @@ from bypass_yield.commands._source import (
     read_statement,
     source_options,
 )
-from federation.counts import format_count
+from federation.counts import format_count, format_names
 from federation.sizes import format_bytes
 
-_LISTED = 6
+_some = partial(format_names, most=6)
 
 
 @click.command("explain")
@@ -65,8 +66,3 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
         yield f"combined here, with {matches}" if plan["cross_matches"] else "combined here"
         yield f"  {'sql':<9} {plan['combine']}"
     yield f"columns: {', '.join(plan['columns'])}"
-
-
-def _some(names: Sequence[str]) -> str:
-    more = len(names) - _LISTED
-    return ", ".join(names[:_LISTED]) + f" and {more:,} more" * (more > 0)

@@ -12,7 +12,7 @@ from itertools import islice
 
 from federation.errors import InputError
 from federation.files.numbers import MISSING
-from federation.files.records import NO_SEPARATOR, Damage, Row, Splitter
+from federation.files.records import NO_SEPARATOR, Damage, RecordSplitter, Row
 from federation.files.text import BrokenFileError, TextFile
 
 # Where two fit equally well, the commas are decimal commas, so they come last.
@@ -71,7 +71,7 @@ class DelimitedFile:
         self.header[0] = self.header[0].lstrip("#").lstrip() or self.header[0]
         self._head = head
         padded = head.separator == " " or any(cell != cell.strip(" ") for cell in head.cells)
-        self._splitter = Splitter(head.separator, len(self.header), padded)
+        self._splitter = RecordSplitter(head.separator, len(self.header), padded)
 
     def rows(self) -> Iterator[Row | Damage]:
         """The records below the header. One may have fewer cells than the header, never more."""

@@ -41,6 +41,10 @@ class Destination(Protocol):
     def execute(self, statement: str) -> None: ...
 
 
+def write_error(where: object, cause: object, *, repeated: bool) -> InputError:
+    return (DuplicateKeyError if repeated else InputError)(f"cannot write to {where}: {cause}")
+
+
 def quoted(name: str, mark: str = '"') -> str:
     return mark + name.replace(mark, mark * 2) + mark
 

@@ -46,7 +46,7 @@ def import_file(
     if replace and append:
         raise InputError("--replace and --append exclude each other; pass one")
     mode: Mode = "replace" if replace else "append" if append else "create"
-    source = _Source(DelimitedFile(TextFile(path, encoding), separator=separator))
+    source = _InputFile(DelimitedFile(TextFile(path, encoding), separator=separator))
     keys = source.find([key] if isinstance(key, str) else key or ())
     try:
         with open_destination(site) as destination:
@@ -62,7 +62,7 @@ def import_file(
     return Imported(source.rows, schema, tuple(source.file.text.notes.values()))
 
 
-class _Source:
+class _InputFile:
     def __init__(self, file: DelimitedFile) -> None:
         self.file = file
         self.path = file.text.path
@@ -202,7 +202,11 @@ class _Source:
 
 
 def _appendable(
-    source: _Source, types: dict[str, pa.DataType], table: str, held: dict[str, str], kind: str
+    source: _InputFile,
+    types: dict[str, pa.DataType],
+    table: str,
+    held: dict[str, str],
+    kind: str,
 ) -> dict[str, pa.DataType]:
     """The types in which the file's columns enter a table, if each is of a kind that fits."""
     declared = {name.lower(): type.lower() for name, type in held.items()}

@@ -50,7 +50,7 @@ class _Feed:
 
 
 @dataclass(frozen=True, slots=True)
-class Splitter:
+class RecordSplitter:
     separator: str
     width: int
     #: Whether spaces around cells are layout, not data.

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pymysql
 
 from federation.errors import InputError
-from federation.files.destination import DuplicateKeyError, NewTable, listed, python_rows, quoted
+from federation.files.destination import NewTable, listed, python_rows, quoted, write_error
 
 _TYPES = {
     pa.bool_(): "BOOLEAN",
@@ -40,9 +40,8 @@ def open_mysql(connection: Any, label: str) -> Iterator[MysqlDestination]:
         destination.execute("SET SESSION sql_mode = 'STRICT_ALL_TABLES'")
         yield destination
     except pymysql.MySQLError as error:
-        repeated = error.args[0] == _DUPLICATE_ENTRY
-        raise (DuplicateKeyError if repeated else InputError)(
-            f"cannot write to {label}: {error.args[-1]}"
+        raise write_error(
+            label, error.args[-1], repeated=error.args[0] == _DUPLICATE_ENTRY
         ) from None
 
 

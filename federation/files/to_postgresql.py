@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from federation.errors import InputError
-from federation.files.destination import DuplicateKeyError, NewTable, listed, quoted
+from federation.files.destination import NewTable, listed, quoted, write_error
 
 _TYPES = {
     pa.bool_(): "boolean",
@@ -51,9 +51,7 @@ def open_postgresql(connection: Any, label: str) -> Iterator[PostgresDestination
     except psycopg.Error as error:
         repeated = isinstance(error, psycopg.errors.UniqueViolation)
         cause = " ".join(str(error).split("\nHINT")[0].split())
-        raise (DuplicateKeyError if repeated else InputError)(
-            f"cannot write to {label}: {cause}"
-        ) from None
+        raise write_error(label, cause, repeated=repeated) from None
 
 
 class PostgresDestination:
@@ -80,10 +78,10 @@ class PostgresDestination:
 
     def create(self, table: NewTable, batches: Iterable[pa.RecordBatch], replace: bool) -> None:
         name = quoted(table.name if replace else _folded(table.name))
-        parts = [f"{quoted(_folded(field.name))} {_declared(field.type)}" for field in table.schema]
         parts = [
-            f"{part} NOT NULL" if column in table.key else part
-            for part, column in zip(parts, table.schema.names, strict=True)
+            f"{quoted(_folded(field.name))} {_declared(field.type)}"
+            + (" NOT NULL" if field.name in table.key else "")
+            for field in table.schema
         ]
         with self._connection.transaction():
             if replace:

@@ -10,8 +10,7 @@ from pathlib import Path
 import pyarrow as pa
 import sqlite_utils
 
-from federation.errors import InputError
-from federation.files.destination import DuplicateKeyError, NewTable, listed, python_rows, quoted
+from federation.files.destination import NewTable, listed, python_rows, quoted, write_error
 from federation.types import DIGITS
 
 
@@ -23,10 +22,7 @@ def open_sqlite(path: Path) -> Iterator[SqliteDestination]:
         with closing(sqlite3.connect(path, isolation_level=None, timeout=30)) as connection:
             yield SqliteDestination(connection)
     except (sqlite3.Error, OSError) as error:
-        repeated = "UNIQUE constraint" in str(error)
-        raise (DuplicateKeyError if repeated else InputError)(
-            f"cannot write to {path}: {error}"
-        ) from None
+        raise write_error(path, error, repeated="UNIQUE constraint" in str(error)) from None
     finally:
         if new and path.exists() and not path.stat().st_size:
             path.unlink()

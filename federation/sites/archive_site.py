@@ -93,13 +93,10 @@ class ArchiveSite(ABC):
             raise loads.repeated_key(table)
         bounds = paging.compared(key, ">=", keys.low), paging.compared(key, "<", keys.high)
         select = paging.within(Select(paging.items_of(values), Scan(table, LOADED), where), *bounds)
-        pages = self._pages(select, key, keys.rows, io) if key else self._unkeyed(select, io)
+        names = [column.name for column in columns]
         rows, present, doubted = 0, [0] * len(columns), set()
-        for page in pages:
-            if page is None:
-                limit = f"site {self.settings.name} returns in one reply"
-                message = f"{table.id} has more rows than {limit}, and no key to page by; name one"
-                raise UnloadableError(message, [column.name for column in columns])
+        pages = self._pages(select, key, keys.rows, io) if key else None
+        for page in pages or [self._unkeyed(table, names, select, io)]:
             page = _as_catalogued(page, table, columns)
             rows += page.num_rows
             for n, array in enumerate(page.columns):
@@ -159,12 +156,15 @@ class ArchiveSite(ABC):
             if select.limit is not None and rows is not None:
                 part = replace(part, limit=number(max(0, rows)))
 
-    def _unkeyed(self, select: Select, io: IOContext) -> Iterator[pa.Table | None]:
-        """The one page, or None if the rows do not fit in it."""
+    def _unkeyed(self, table: Table, names: list[str], select: Select, io: IOContext) -> pa.Table:
+        """The rows of a table with no key, which must fit in one reply."""
         # Counting first costs far less than a reply that turns out to be cut.
         rows = self._count(select, io)
-        page = self._page(select, io) if rows <= self._row_limit(io) else None
-        yield page.table if page and page.table.num_rows == rows else None
+        if rows <= self._row_limit(io) and (page := self._page(select, io).table).num_rows == rows:
+            return page
+        limit = f"site {self.settings.name} returns in one reply"
+        message = f"{table.id} has more rows than {limit}, and no key to page by; name one"
+        raise UnloadableError(message, names)
 
     def _check_counts(
         self,

@@ -9,15 +9,14 @@ from __future__ import annotations
 import asyncio
 import base64
 import concurrent.futures
-import ipaddress
 import socket
 import tempfile
 import time
-from collections.abc import Coroutine, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
-from typing import IO, Any, Self, TypeVar
+from typing import IO, Any, Self
 
 import aiohttp
 from yarl import URL
@@ -26,9 +25,8 @@ from federation.errors import SettingsError, SiteError
 from federation.io_context import IOContext
 from federation.loop_thread import LoopThread
 from federation.settings import SiteSettings
+from federation.sites.identity import is_loopback
 from federation.sites.rate_limit import RateLimiter, pause
-
-T = TypeVar("T")
 
 ATTEMPTS = 4
 #: Seconds: before the second attempt, doubling from there; and the longest Retry-After to sit out.
@@ -92,7 +90,7 @@ class _HttpConnection:
             connector=aiohttp.TCPConnector(socket_factory=self._socket),
             headers=_HEADERS,
             skip_auto_headers=("Accept",),
-            trust_env=not _is_loopback(url),
+            trust_env=not is_loopback(url.host or ""),
         )
 
     def count(self, size: int) -> int:
@@ -146,7 +144,10 @@ class HttpClient:
             self._await_turn(io)
             wait = _BACK_OFF * 2**attempt
             try:
-                reply = self._run(self._exchange(method, url, io, form, timeout, follow), io)
+                exchange = self._exchange(method, url, io, form, timeout, follow)
+                reply = self._loop.run(exchange, io.cancellation)
+            except concurrent.futures.CancelledError:
+                raise self.fault("has been closed") from None
             except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
                 problem = f"cannot be reached: {error}"
                 if attempt or isinstance(error, TimeoutError):
@@ -176,12 +177,6 @@ class HttpClient:
         if held > _LONGEST_WAIT or (held and deadline and time.monotonic() + held > deadline):
             raise self.fault(f"is busy, and asks to be left for {held:.0f} s")
         self.limiter.take_turn(io)
-
-    def _run(self, work: Coroutine[Any, Any, T], io: IOContext) -> T:
-        try:
-            return self._loop.run(work, io.cancellation)
-        except concurrent.futures.CancelledError:
-            raise SiteError(f"site {self._name} has been closed") from None
 
     async def _exchange(
         self,
@@ -229,12 +224,6 @@ def _address(url: str) -> URL:
             return address
     kind = kind.partition(":")[0]
     raise SettingsError(f"cannot read the URL; write it as {kind}+https://host/path")
-
-
-def _is_loopback(url: URL) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(url.host or "").is_loopback
-    return url.host == "localhost"
 
 
 def _retry_after(headers: Mapping[str, str]) -> float:

@@ -16,6 +16,12 @@ _INCIDENTAL = re.compile(
 )
 
 
+def is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
 def address_of(url: str) -> str:
     """A file, a socket or a loopback address means something only with this machine's name."""
     kind = kind_of(url)
@@ -27,10 +33,7 @@ def address_of(url: str) -> str:
     account, _, place = authority.rpartition("@")
     parts = urlsplit(f"//{place}{slash}{tail}")
     host, given = parts.hostname or "", dict(parse_qsl(parts.query))
-    local = host in ("", "localhost")
-    with suppress(ValueError):
-        local = local or ipaddress.ip_address(host).is_loopback
-    if local:
+    if not host or is_loopback(host):
         host = f"{socket.gethostname()}/{host.replace('localhost', '127.0.0.1')}"
     port = parts.port or kind.port or (443 if scheme.lower().endswith("https") else 80)
     path = unquote(parts.path).strip("/")

@@ -173,9 +173,8 @@ class MirroredSite:
             except SiteError as error:
                 if not mirror.resting:
                     number = self._mirrors.index(mirror)
-                    log.warning(
-                        "%s (%s)", error.message, f"mirror {number}" if number else "its url"
-                    )
+                    which = f"mirror {number}" if number else "its url"
+                    log.warning("%s (%s)", error.message, which)
                 mirror.resting_until = time.monotonic() + _REST
                 failures.append(error)
             else:

@@ -35,14 +35,10 @@ RESERVED = frozenset(
 _REGULAR = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 
-def is_regular(name: str) -> bool:
-    return bool(_REGULAR.fullmatch(name)) and name.lower() not in RESERVED
-
-
 def delimited(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
 def adql_name(name: str) -> str:
     """The name, in double quotes only if it needs them."""
-    return name if is_regular(name) else delimited(name)
+    return name if _REGULAR.fullmatch(name) and name.lower() not in RESERVED else delimited(name)

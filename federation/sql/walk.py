@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import fields
 from operator import is_not
 from typing import Any, TypeVar, get_args
@@ -95,6 +95,11 @@ def rewrite(node: T, rule: Callable[[Node], Node | None]) -> T:
 
     result: T = visit(node)
     return result
+
+
+def substitute(node: T, values: Mapping[str, Expr]) -> T:
+    """Replace each column by the expression that `values` has for its name."""
+    return rewrite(node, lambda each: values[each.name] if isinstance(each, Ref) else None)
 
 
 def conjuncts(expr: Expr | None) -> list[Expr]:

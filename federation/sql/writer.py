@@ -53,9 +53,8 @@ class Writer:
         if select.where is not None:
             parts.append(f"WHERE {self.condition(select.where)}")
         if select.group_by:
-            parts.append(
-                "GROUP BY " + ", ".join(self.group_key(e, select) for e in select.group_by)
-            )
+            keys = ", ".join(self.group_key(key, select) for key in select.group_by)
+            parts.append(f"GROUP BY {keys}")
         if select.having is not None:
             parts.append(f"HAVING {self.condition(select.having)}")
         return " ".join(filter(None, [*parts, self.order_by(select), self.limit(select)]))
@@ -72,7 +71,8 @@ class Writer:
         if position is not None and not isinstance(expr, tree.Ref):
             return str(position)
         # A bare number would be read as a position.
-        return self.expr(tree.Call("coalesce", (expr, expr)) if _is_literal(expr) else expr)
+        bare = isinstance(expr, tree.Literal)
+        return self.expr(tree.Call("coalesce", (expr, expr)) if bare else expr)
 
     def set_operation(self, query: tree.SetOp, *, named: bool = True) -> str:
         left = self.operand(query.left, named=named)
@@ -92,7 +92,7 @@ class Writer:
             position = position_of(key.expr, query) if isinstance(query, Select) else None
             if position is not None:
                 keys.append(self.order(key, str(position)))
-            elif not _is_literal(key.expr):
+            elif not isinstance(key.expr, tree.Literal):
                 keys.append(self.order(key, self.expr(key.expr)))
         return "ORDER BY " + ", ".join(keys) if keys else ""
 
@@ -266,7 +266,3 @@ def hex_value(literal: tree.Literal) -> int:
     """A `0x…` mask as the signed 64-bit integer that it is compared with."""
     value = int(literal.text, 16)
     return value - 2**64 if 2**63 <= value < 2**64 else value
-
-
-def _is_literal(expr: Expr) -> bool:
-    return isinstance(expr, tree.Literal)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,18 +22,14 @@ def read_cells(field: Field, cells: Sequence[str]) -> pa.Array:
     text = pc.if_else(pc.equal(text, ""), None, text)
     if field.textual:
         return text
-    try:
-        return text.cast(field.arrow) if _is_number(field) else _one_by_one(field, text)
-    except pa.ArrowInvalid:
-        return _one_by_one(field, text)
+    if pa.types.is_integer(field.arrow) or pa.types.is_floating(field.arrow):
+        with suppress(pa.ArrowInvalid):
+            return text.cast(field.arrow)
+    return _one_by_one(field, text)
 
 
 def array_text(elements: Iterable[object]) -> str:
     return " ".join(_NOT_FINITE.get(text, text) for text in map(str, elements))
-
-
-def _is_number(field: Field) -> bool:
-    return bool(pa.types.is_integer(field.arrow) or pa.types.is_floating(field.arrow))
 
 
 def _one_by_one(field: Field, text: pa.Array) -> pa.Array:

@@ -39,8 +39,7 @@ class Planner:
         if len(statement.sites) == 1 and LOCAL not in statement.sites:
             (site,) = statement.sites
             whole = SubQuery("q1", site, statement.kind, statement.query)
-            plan = Plan(statement.names, statement.query, statement.kind, (whole,))
-            return replace(plan, shapes=statement.shapes) if statement.shapes else plan
+            return Plan(statement.names, whole.query, whole.kind, (whole,), shapes=statement.shapes)
         try:
             plan = split_sites(statement, self.catalogue)
             if estimate is not None:

@@ -25,11 +25,9 @@ PLACEHOLDER = Item("one", number(1))
 
 
 def prune_columns(query: Query) -> Query:
-    while True:
-        pruned = _prune_once(query)
-        if pruned is query:
-            return query
+    while (pruned := _prune_once(query)) is not query:
         query = pruned
+    return query
 
 
 def _prune_once(query: Query) -> Query:

@@ -20,6 +20,7 @@ from federation.sql.walk import (
     output_expressions,
     padded,
     rewrite,
+    substitute,
     walk,
 )
 from federation.types import ColumnType, Kind
@@ -82,10 +83,9 @@ def _grouped(
     def part(call: Call) -> Expr:
         return Ref(name, parts.setdefault(call, f"a{len(parts) + 1}"))
 
-    merged: dict[Node, Expr | None] = {}
-    for call in calls:
-        there = rewrite(call, lambda node: values[node.name] if isinstance(node, Ref) else None)
-        merged[call] = in_parts(there, query, subquery.kind, part)
+    merged: dict[Node, Expr | None] = {
+        call: in_parts(substitute(call, values), query, subquery.kind, part) for call in calls
+    }
     if None in merged.values():
         return None
     combined = rewrite(select, lambda node: merged.get(node) if is_aggregate(node) else None)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from federation.sql.tree import Derived, Expr, Nested, Node, Query, Ref, Scan, Select, SetOp
 from federation.sql.tree import output_names as names_of
-from federation.sql.walk import conjunction, find, has_window, is_grouped, rewrite
+from federation.sql.walk import conjunction, find, has_window, is_grouped, substitute
 from federation.types import ColumnType, Kind
 from mediator.planner.sites import is_volatile
 
@@ -37,12 +37,8 @@ def push_filter(derived: Derived, test: Expr) -> Derived | None:
         if isinstance(query, SetOp):
             return replace(query, left=into(query.left), right=into(query.right))
         assert isinstance(query, Select)
-        items = query.items
-
-        def value(node: Node) -> Node | None:
-            return items[places[node]].expr if isinstance(node, Ref) else None
-
-        return replace(query, where=conjunction([query.where, rewrite(test, value)]))
+        values = {ref.name: query.items[place].expr for ref, place in places.items()}
+        return replace(query, where=conjunction([query.where, substitute(test, values)]))
 
     return replace(derived, query=into(derived.query))
 

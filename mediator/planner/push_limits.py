@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from federation.sql.tree import Input, Join, Literal, Node, Query, Ref, Select, SetOp, number
-from federation.sql.walk import rewrite, walk
+from federation.sql.tree import Input, Join, Literal, Query, Ref, Select, SetOp, number
+from federation.sql.walk import substitute, walk
 from federation.types import Kind
 from mediator.planner.merge_derived import is_row_wise
 from mediator.planner.plan import Plan, SubQuery
@@ -68,9 +68,5 @@ def _limited(select: Select, rows: Literal | None, plan: Plan) -> SubQuery | Non
         if type is None or type.kind in (Kind.TEXT, Kind.OTHER) or subquery.kind != plan.kind:
             return None
     values = {item.name: item.expr for item in query.items}
-
-    def value(node: Node) -> Node | None:
-        return values[node.name] if isinstance(node, Ref) else None
-
-    order_by = tuple(rewrite(key, value) for key in select.order_by) or query.order_by
+    order_by = tuple(substitute(key, values) for key in select.order_by) or query.order_by
     return replace(subquery, query=replace(query, order_by=order_by, limit=rows))

@@ -10,12 +10,13 @@ from aiohttp.typedefs import Handler, Middleware
 
 from mediator.core import Mediator
 from mediator.execution.sources import RouteHandler
-from mediator.server import cache_routes, console, logs, monitoring, query_routes, skyserver, tap
+from mediator.server import cache_routes, console, logs, monitoring, query_routes, tap
 from mediator.server.access import Guard, public, token_of
 from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.connections import break_off, connection_options
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
 from mediator.server.failures import as_reported, error_headers
+from mediator.server.skyserver import routes as skyserver
 
 ENDPOINTS: list[Endpoint] = [
     query_routes.endpoint,
@@ -69,7 +70,7 @@ def _sources_endpoint(mediator: Mediator) -> Endpoint:
 
 @web.middleware
 async def _observe(request: web.Request, handler: Handler) -> web.StreamResponse:
-    started, status, visit = time.perf_counter(), 500, logs.begin()
+    started, status, noted = time.perf_counter(), 500, logs.begin()
     try:
         response = await handler(request)
         status = response.status
@@ -84,7 +85,7 @@ async def _observe(request: web.Request, handler: Handler) -> web.StreamResponse
         seconds, resource = time.perf_counter() - started, request.match_info.route.resource
         # The route's pattern, never the path: that is the client's text, and may hold a secret.
         route = resource.canonical if resource else "unknown"
-        request.app[monitoring.METRICS].count(route, status, visit.get("error"), seconds)
+        request.app[monitoring.METRICS].count(route, status, noted.get("error"), seconds)
         logs.end(request.method, route, request.remote, status, seconds)
 
 

@@ -1,4 +1,4 @@
-"""What a module of routes gives the application, and how it reads and writes JSON."""
+"""`Endpoint`, which each module of routes exports, and JSON requests and replies."""
 
 from __future__ import annotations
 

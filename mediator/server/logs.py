@@ -119,11 +119,8 @@ class _LogHandler(logging.Handler):
 @contextmanager
 def json_logging(settings: Settings, level: str = "info", descriptor: int = 2) -> Iterator[None]:
     """Libraries log only their warnings: below that, some show statements and URLs."""
-    root, own, writer = (
-        logging.getLogger(),
-        logging.getLogger("mediator"),
-        _LogHandler(descriptor),
-    )
+    root, own = logging.getLogger(), logging.getLogger("mediator")
+    writer = _LogHandler(descriptor)
     writer.setFormatter(JsonFormatter(settings))
     before = root.handlers, own.level
     root.handlers = [writer]

@@ -1,4 +1,4 @@
-"""Asking: `/query`, `/explain` and `/tables`."""
+"""The routes for queries: `/query`, `/explain` and `/tables`."""
 
 from __future__ import annotations
 
@@ -34,11 +34,8 @@ async def query(request: web.Request) -> web.StreamResponse:
 
 @routes.post("/explain")
 async def explain(request: web.Request) -> web.Response:
-    fields, mediator, admission = (
-        await _read(request),
-        request.app[MEDIATOR],
-        request.app[ADMISSION],
-    )
+    fields = await _read(request)
+    mediator, admission = request.app[MEDIATOR], request.app[ADMISSION]
     sql, dialect = fields["sql"], fields.get("dialect")
     admission.check(sql)
     return await admission.run(

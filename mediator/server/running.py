@@ -56,7 +56,7 @@ def listen(settings: ServiceSettings, host: str, port: int) -> Listener:
 
 @asynccontextmanager
 async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.Application]:
-    # The door has given running queries their grace by the time that this timeout starts.
+    # This timeout starts after admission control has given running queries their grace.
     runner = web.AppRunner(create_app(mediator), shutdown_timeout=0.5)
     await runner.setup()
     try:
@@ -77,11 +77,8 @@ async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.A
 
 async def serve(mediator: Mediator, listener: Listener, ready: Callable[[], object]) -> None:
     """Until SIGTERM or SIGINT. A second one ends the process at once."""
-    loop, stop, signals = (
-        asyncio.get_running_loop(),
-        asyncio.Event(),
-        (signal.SIGTERM, signal.SIGINT),
-    )
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    signals = signal.SIGTERM, signal.SIGINT
     for number in signals:
         loop.add_signal_handler(number, stop.set)
     async with serving(mediator, listener):

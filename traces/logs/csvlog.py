@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 
 from federation.counts import format_count
-from federation.files.records import Damage, Splitter
+from federation.files.records import Damage, RecordSplitter
 from federation.files.text import BrokenFileError, TextFile
 from traces.logs.record import Record, Skip
 from traces.logs.times import Clock
@@ -44,7 +44,7 @@ def read_csvlog(text: TextFile, clock: Clock, separator: str) -> Iterator[Record
     # A statement is logged before it runs, so it is held until its session's next one.
     running: dict[str, tuple[Record, str]] = {}
     others = 0
-    rows = Splitter(separator[0], _MOST, padded=len(separator) > 1).split(text.lines())
+    rows = RecordSplitter(separator[0], _MOST, padded=len(separator) > 1).split(text.lines())
     try:
         for row in rows:
             if isinstance(row, Damage):

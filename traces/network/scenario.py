@@ -59,11 +59,11 @@ class Scenario:
             most = min(self.peers.neighbours if self.peers else 0, self.mediators - 1)
             return [random.sample([o for o in everyone if o != own], most) for own in everyone]
         pairs = list(combinations(everyone, 2))
-        transport: list[list[int]] = [[] for _ in everyone]
+        links: list[list[int]] = [[] for _ in everyone]
         for one, other in random.sample(pairs, round(self.tightness * len(pairs))):
-            transport[one].append(other)
-            transport[other].append(one)
-        return transport
+            links[one].append(other)
+            links[other].append(one)
+        return links
 
     def workload(self) -> Iterator[tuple[int, range]]:
         """Each query's mediator and chunks."""
@@ -77,8 +77,6 @@ class Scenario:
                 mediator = 0 if dealer.random() < self.skew else dealer.randrange(1, self.mediators)
             first = random.randrange(self.chunks - _LONGEST_RUN + 1)
             if random.random() < self.focus:
-                first = (
-                    mediator % self.groups * width
-                    + random.choices(places, None, cum_weights=weights)[0]
-                )
+                (place,) = random.choices(places, cum_weights=weights)
+                first = mediator % self.groups * width + place
             yield mediator, range(first, first + random.randint(1, _LONGEST_RUN))

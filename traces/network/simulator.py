@@ -48,7 +48,7 @@ class Totals:
         return 1 - (self.total_bytes + self.peer_cost) / (self.sequence_bytes or 1)
 
 
-class _Shelf:
+class _SimulatedHoldings:
     def __init__(self, pool: PooledPolicy) -> None:
         self.pool = pool
 
@@ -79,21 +79,18 @@ class _Network:
         self._nodes: dict[str, Node] = {}
         self._pools: dict[str, PooledPolicy] = {}
         self._costs: dict[str, dict[str, float]] = {}
-        transport = scenario.neighbours()
-        for number, neighbours in enumerate(transport):
+        links = scenario.neighbours()
+        for number, neighbours in enumerate(links):
             url, contents = str(number), Contents(int(scenario.cache * sum(sizes)))
             cache = CacheSettings(policy=scenario.policy, seed=scenario.seed + number)
             self._pools[url] = pool = PooledPolicy(
                 new_policy(cache, contents), contents, keeps=scenario.policy != "none"
             )
-            hops = (
-                [1.0] * len(transport)
-                if scenario.tightness is None
-                else _distances(transport, number)
-            )
+            direct = scenario.tightness is None
+            hops = [1.0] * len(links) if direct else _distances(links, number)
             costs = {str(peer): n * settings.cost_per_byte for peer, n in enumerate(hops)}
             own = replace(settings, url=url, urls=tuple(map(str, neighbours)), broker="0")
-            self._nodes[url] = Node(url, own, _Shelf(pool), costs.__getitem__)
+            self._nodes[url] = Node(url, own, _SimulatedHoldings(pool), costs.__getitem__)
             self._costs[url] = costs
 
     def query(self, url: str, chunks: range) -> None:
@@ -172,12 +169,12 @@ class _Network:
         self.totals.peer_cost += size * self._costs[url][peer]
 
 
-def _distances(transport: Sequence[Sequence[int]], start: int) -> list[float]:
-    distances, waiting = [math.inf] * len(transport), deque([start])
+def _distances(links: Sequence[Sequence[int]], start: int) -> list[float]:
+    distances, waiting = [math.inf] * len(links), deque([start])
     distances[start] = 0
     while waiting:
         here = waiting.popleft()
-        for there in transport[here]:
+        for there in links[here]:
             if distances[there] == math.inf:
                 distances[there] = distances[here] + 1
                 waiting.append(there)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -11,7 +11,6 @@ import pyarrow as pa
 from federation.errors import BypassYieldError, QueryError
 from federation.sql.tree import Select
 from mediator.ledger import Cost
-from mediator.objects import ObjectId
 from traces.logs import Log, Record, Skip
 from traces.replay.recording import as_measured, measured_loads
 from traces.runs import Run, RunBuilder, WorkloadBuilder, contents_of
@@ -42,7 +41,7 @@ def play(
     advance: Callable[[], None] = lambda: None,
 ) -> Played:
     """The mediator must be new and sequential. With no `witness`, no answer is kept in memory."""
-    books = _Books(mediator)
+    recorder = _RunRecorder(mediator)
     skipped, records = list(log.skipped), list[Record]()
     for record in log.records:
         result: pa.Table | BypassYieldError
@@ -55,15 +54,15 @@ def play(
             result = error
         else:
             for outcome in answer.subqueries:
-                books.enter(len(records), outcome)
+                recorder.enter(len(records), outcome)
             records.append(as_measured(record, answer))
-        books.balance(max(0, len(records) - 1))
+        recorder.balance(max(0, len(records) - 1))
         if witness:
             witness(record, result)
         advance()
     skipped.sort(key=lambda skip: skip.line)
-    workload = books.workload.build(len(records), skipped, log.notes)
-    run = books.run.build(workload, contents_of(mediator.cache.store.objects()))
+    workload = recorder.workload.build(len(records), skipped, log.notes)
+    run = recorder.run.build(workload, contents_of(mediator.cache.store.objects()))
     return Played(replace(run, cubes=mediator.stats().get("cubes", {})), records)
 
 
@@ -80,7 +79,9 @@ def in_any_dialect(use: Callable[[str, str | None], T], record: Record) -> T:
     raise errors[0]
 
 
-class _Books:
+class _RunRecorder:
+    """Builds a workload and a run from a mediator's answers and its ledger."""
+
     def __init__(self, mediator: Mediator) -> None:
         cache = mediator.settings.cache
         self.workload = WorkloadBuilder(mediator.catalogue, mediator.site_stats)
@@ -89,7 +90,8 @@ class _Books:
         self._entered: dict[str, Cost] = {}
 
     def enter(self, statement: int, outcome: Outcome) -> None:
-        cost, loads = outcome.cost, list(_loads(outcome))
+        cost = outcome.cost
+        loads = [(id, load.size or 0, load.fetch) for id, load in measured_loads(outcome)]
         self.workload.add(
             statement,
             outcome.site,
@@ -117,7 +119,3 @@ class _Books:
                     other_fetch=booked.fetch_bytes - entered.fetch_bytes,
                 )
                 self._entered[site] = booked
-
-
-def _loads(outcome: Outcome) -> Iterator[tuple[ObjectId, int, int]]:
-    return ((id, load.size or 0, load.fetch) for id, load in measured_loads(outcome))

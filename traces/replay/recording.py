@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from federation.catalogue import Column, Table
-from federation.errors import SettingsError
+from federation.kinds import KINDS
 from federation.sites import transfer_model_of
 from mediator.objects import ObjectId
 from mediator.sites.statistics import stored_bytes
@@ -41,14 +41,8 @@ def measured_loads(outcome: Outcome) -> Iterator[tuple[ObjectId, Measured]]:
 
 def is_recorded(log: Log, schema: Schema) -> bool:
     """Whether a replay wrote the log, and the folder names sites that it could have run on."""
-    if not any("subqueries" in record.extra for record in log.records):
-        return False
-    try:
-        for kind in schema.catalogue.kinds.values():
-            transfer_model_of(kind)
-    except SettingsError:
-        return False
-    return True
+    recorded = any("subqueries" in record.extra for record in log.records)
+    return recorded and all(kind in KINDS for kind in schema.catalogue.kinds.values())
 
 
 class RecordedFacts(SchemaFacts):

@@ -99,7 +99,7 @@ def replay(
 
 def _resolve(settings: Settings, sizes: Sequence[Size | str | int]) -> tuple[list[int], int | None]:
     """Measured apart, so that no run pays for probing tables that its trace never reads."""
-    parsed = [size if isinstance(size, Size) else parse_size(size) for size in sizes]
+    parsed = [parse_size(size) for size in sizes]
     whole = None
     if any(size.percent for size in parsed):
         with scratch(settings) as mediator:

@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from federation.catalogue import Catalogue, Column, Cone, SiteFunction, Table, TableId, matching
+from federation.counts import format_names
 from federation.errors import InputError, did_you_mean
+from federation.kinds import KINDS
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import DEFAULT_WIDTH, Kind
 from traces.schema_folder.sheets import FORMAT, NONE, SheetRow, read_sheet
@@ -19,7 +21,7 @@ from traces.schema_folder.views import view_columns
 
 DEFAULT_SITE = "archive"
 _WHOLE_SKY = 41_253
-_KINDS = ("skyserver", "postgresql", "mysql", "sqlite", "tap")
+_DEFAULT_KIND = "skyserver"
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +65,7 @@ class _FolderReader:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.notes: list[str] = []
-        #: Tables by what is to be said of them.
+        #: For each remark, the names of the tables or columns that it applies to.
         self.remarks: dict[str, list[str]] = {}
         #: In a folder that we wrote, names that differ in letter case are different tables.
         self.exact = False
@@ -86,7 +88,7 @@ class _FolderReader:
         functions = [self._function(entry) for entry in self._sheet("functions", "function")]
         tables = [table for table, _ in built]
         catalogue = Catalogue(tables, self.kinds, functions, open_site=next(iter(self.kinds)))
-        notes = [f"{remark}: {_listed(names)}" for remark, names in self.remarks.items()]
+        notes = [f"{remark}: {format_names(names, 20)}" for remark, names in self.remarks.items()]
         statistics = {table.id: statistics for table, statistics in built}
         views = frozenset(table.id for table in tables if table.view)
         return Schema(catalogue, statistics, self.costs, (*self.notes, *notes), views)
@@ -111,9 +113,9 @@ class _FolderReader:
         if (entry.count("format") or FORMAT) > FORMAT:
             raise entry.error("a newer bypass-yield wrote this folder; upgrade to read it")
         self.exact = bool(entry["format"])
-        kind = entry["kind"].lower().replace("mariadb", "mysql") or _KINDS[0]
-        if kind not in _KINDS:
-            hint = did_you_mean(kind, _KINDS) or f"; the kinds are {', '.join(_KINDS)}"
+        kind = entry["kind"].lower().replace("mariadb", "mysql") or _DEFAULT_KIND
+        if kind not in KINDS:
+            hint = did_you_mean(kind, KINDS) or f"; the kinds are {', '.join(KINDS)}"
             raise entry.error(f"unknown kind {kind}{hint}")
         cost = entry.number("cost_per_byte")
         if cost == 0:
@@ -125,7 +127,7 @@ class _FolderReader:
         if name not in self.kinds:
             if found := matching(name, self.kinds, str):
                 return found[0]
-            self.kinds[name], self.costs[name] = _KINDS[0], 1.0
+            self.kinds[name], self.costs[name] = _DEFAULT_KIND, 1.0
             self._remark("sites taken to be of kind skyserver", name)
         return name
 
@@ -176,7 +178,7 @@ class _FolderReader:
             )
 
     def _add_views(self, waiting: list[SheetRow]) -> None:
-        """A view may be listed before its base, so go round until none is left that can be."""
+        """A view may be listed before its base, so repeat until no more can be added."""
         while ready := [view for view in waiting if self._find(view, "base", view["site"])]:
             for view in ready:
                 waiting.remove(view)
@@ -313,8 +315,3 @@ def _conventional_key(columns: Sequence[Column], rows: int | None) -> tuple[str,
     pairs = name != "id" and len(columns) > 1 and columns[1].name.lower().endswith(name)
     fits = first.type.kind is Kind.DECIMAL or (rows or 0) <= 2**first.type.bits
     return (first.name,) if name.endswith("id") and whole and fits and not pairs else ()
-
-
-def _listed(names: list[str], shown: int = 20) -> str:
-    more = f" and {len(names) - shown} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + more

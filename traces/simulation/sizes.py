@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
-from federation.catalogue import Column, Table, TableId
+from federation.catalogue import Column, Table
 from federation.sql import tree
+from federation.sql.tree import output_items
 from federation.sql.walk import children, find
 from federation.statistics import TableStatistics
 from federation.types import DEFAULT_WIDTH
@@ -21,7 +20,6 @@ _CHOOSERS = ("min", "max", "coalesce", "nullif", "upper", "lower", "trim", "ltri
 class SchemaFacts:
     def __init__(self, schema: Schema) -> None:
         self._schema = schema
-        self._widths: dict[tuple[TableId, str], float] = {}
 
     def statistics(self, table: Table) -> TableStatistics:
         return self._schema.statistics[table.id]
@@ -30,9 +28,7 @@ class SchemaFacts:
         return round(self.load_bytes(table, column, rows))
 
     def load_bytes(self, table: Table, column: Column, rows: float) -> float:
-        if (width := self._widths.get((table.id, column.name))) is None:
-            width = self._widths[table.id, column.name] = self.statistics(table).width(column)
-        return rows * width
+        return rows * self.statistics(table).width(column)
 
     def cost_per_byte(self, site: str) -> float:
         return self._schema.cost_per_byte.get(site, 1.0)
@@ -59,7 +55,7 @@ def result_width(query: tree.Query, schema: Schema) -> float:
             case tree.Ref(alias, name) if isinstance(source := sources.get(alias), tree.Scan):
                 return schema.statistics[source.table.id].width(source.table.column(name))
             case tree.Ref(alias, name) if isinstance(source := sources.get(alias), tree.Derived):
-                return width(_items(source.query)[name])
+                return next(width(i.expr) for i in output_items(source.query) if i.name == name)
             case tree.Literal("text", text):
                 return len(text.encode())
             case tree.SiteCall(function):
@@ -74,10 +70,4 @@ def result_width(query: tree.Query, schema: Schema) -> float:
                 return max(width(when.result) for when in whens)
         return _NUMBER_WIDTH
 
-    return max(1.0, sum(map(width, _items(query).values())))
-
-
-def _items(query: tree.Query) -> Mapping[str, tree.Expr]:
-    while not isinstance(query, tree.Select):
-        query = query.left if isinstance(query, tree.SetOp) else query.body
-    return {item.name: item.expr for item in query.items}
+    return max(1.0, sum(width(item.expr) for item in output_items(query)))

@@ -53,12 +53,7 @@ def simulate(
         if unknown := [name for name in names if name not in known]:
             hint = did_you_mean(unknown[0], known) or f"; choose from {', '.join(known)}"
             raise InputError(f"unknown {what} {unknown[0]}{hint}")
-    capacities = [
-        (size if isinstance(size, Size) else parse_size(size)).resolve(
-            lambda: federation_bytes(schema)
-        )
-        for size in sizes
-    ]
+    capacities = [parse_size(size).resolve(lambda: federation_bytes(schema)) for size in sizes]
     settings = list(product(policies, granularities, capacities))
     length = len(log.records)
 

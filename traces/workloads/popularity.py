@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from federation.catalogue import TableId
 from traces.workloads import templates
-from traces.workloads.subjects import JoinPath, Subject, find_joins
+from traces.workloads.subjects import Subject, find_joins
 from traces.workloads.templates import QueryTemplate
 
 T = TypeVar("T")
@@ -64,8 +64,9 @@ class PopularityModel:
         measures = {zipf(random, ranked, 1.5): None for _ in range(2) if ranked}
         link, joined = None, []
         if kind == "join":
-            near = [link for link in self._joins(subject) if _same_site(link)]
-            far = [link for link in self._joins(subject) if not _same_site(link)]
+            site, joins = subject.table.site, self._joins(subject)
+            near = [link for link in joins if link.right.table.site == site]
+            far = [link for link in joins if link not in near]
             link = zipf(random, random.choice([links for links in (near, far) if links]), 1.5)
             joined = self._some(link.right, random.randint(1, 4))
         if kind == "identity" and random.random() < 0.3:
@@ -101,7 +102,3 @@ class PopularityModel:
     def _some(self, subject: Subject, draws: int) -> list[str]:
         ranked = self._columns(subject)
         return list(dict.fromkeys(zipf(self._random, ranked, 1.5) for _ in range(draws)))
-
-
-def _same_site(link: JoinPath) -> bool:
-    return link.left.table.site == link.right.table.site

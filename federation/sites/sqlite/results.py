@@ -34,7 +34,8 @@ class RowBuffer:
         for values, seen in zip(zip(*rows, strict=True), self._kinds, strict=True):
             kinds = set(map(type, values)) - {NoneType}
             seen |= kinds
-            self._last.append(as_mixed(values) if len(kinds) > 1 else _uniform(values, kinds))
+            arrow = next((STORAGE_CLASSES[kind] for kind in kinds), pa.null())
+            self._last.append(as_mixed(values) if len(kinds) > 1 else pa.array(values, arrow))
 
     def pieces(self) -> Iterator[list[pa.Array]]:
         """At least one; each has the types of its own values."""
@@ -61,10 +62,6 @@ def conform(array: pa.Array, arrow: pa.DataType) -> pa.Array:
     if array.type == MIXED:
         return pa.array([x if x is None else float(x) for x in array.to_pylist()], arrow)
     return array.cast(arrow, safe=False)
-
-
-def _uniform(values: Sequence[Any], kinds: set[type]) -> pa.Array:
-    return pa.array(values, next((STORAGE_CLASSES[kind] for kind in kinds), pa.null()))
 
 
 def _fits_float(array: pa.Array) -> bool:

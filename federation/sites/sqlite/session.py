@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from federation.errors import BypassYieldError, QueryError, SiteError
+from federation.errors import QueryError, SiteError
 from federation.io_context import Cancellation
 from federation.semantics.sqlite.maths import register_maths
 from federation.sites.sqlite.aggregates import register_aggregates
@@ -61,7 +61,9 @@ class Session:
             with cancellation.interrupting(connection.interrupt):
                 yield connection
         except sqlite3.Error as error:
-            raise self._translate(error) from None
+            if is_query_fault(error):
+                raise QueryError(f"site {self._site} rejects the query: {error}") from None
+            raise self._unreadable(str(error)) from None
         except UnicodeEncodeError:
             raise QueryError("the query's text is not valid Unicode") from None
 
@@ -84,11 +86,6 @@ class Session:
             self._connection = _connect(self._path)
             self._file = (found.st_dev, found.st_ino)
         return self._connection
-
-    def _translate(self, error: sqlite3.Error) -> BypassYieldError:
-        if is_query_fault(error):
-            return QueryError(f"site {self._site} rejects the query: {error}")
-        return self._unreadable(str(error))
 
     def _unreadable(self, cause: str) -> SiteError:
         return SiteError(

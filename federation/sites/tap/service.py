@@ -90,7 +90,7 @@ class TapClient:
             phase, message = self._outcome(job, io)
             finished = True
             if phase == "ERROR":
-                raise self._rejection(message or self._error_of(job, io))
+                raise self._rejection(message or self._error_of(job, io) or "no cause was given")
             if phase != "COMPLETED":
                 raise self._fault(f"left a job in the phase {phase}")
             with self._client.request("GET", self._at(job, "results/result"), io) as reply:
@@ -132,13 +132,11 @@ class TapClient:
             pause(asked + gap - time.monotonic(), io)
             gap = min(_LONGEST_PAUSE, gap * 1.5)
 
-    def _error_of(self, job: str, io: IOContext) -> str:
-        with (
-            self._client.request("GET", self._at(job, "error"), io) as reply,
-            suppress(VOTableError),
-        ):
-            return read_votable(reply.body).error or "no cause was given"
-        return "no cause was given"
+    def _error_of(self, job: str, io: IOContext) -> str | None:
+        url = self._at(job, "error")
+        with self._client.request("GET", url, io) as reply, suppress(VOTableError):
+            return read_votable(reply.body).error
+        return None
 
     def _at(self, job: str, path: str = "") -> URL:
         return self._client.at(f"async/{job}/{path}".rstrip("/"))

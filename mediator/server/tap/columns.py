@@ -12,7 +12,6 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from federation.catalogue import Column
 from federation.errors import QueryError
 from federation.types import ColumnType, Kind
 from federation.votable import Field
@@ -57,10 +56,6 @@ def field_of_archive(field: Field, declared: str) -> Field:
     if declared in _SHAPES:
         return field_of_shape(field.name, declared)
     return Field(field.name, array[1], "*") if array else field
-
-
-def described(field: Field, column: Column) -> Field:
-    return replace(field, unit=column.unit, ucd=column.ucd, description=column.description)
 
 
 def fits_double(decimals: pa.Array) -> bool:

@@ -1,4 +1,4 @@
-"""What a TAP request brings: its sender, the address that it used, and its parameters."""
+"""Reads a TAP request's owner, base URL and parameters."""
 
 from __future__ import annotations
 

@@ -70,7 +70,7 @@ def headers_of(output: OutputFormat) -> dict[str, str]:
 
 
 def rows_to_ask(maxrec: int | None) -> int | None:
-    """One more than is wanted shows whether there are more."""
+    """One row more than MAXREC, to detect an overflow."""
     return maxrec and maxrec + 1
 
 
@@ -128,8 +128,9 @@ class TapResult:
                 field = columns.field_of_shape(name, xtype.decode())
             elif origin is not None:
                 field = tableset.describe(field, origin)
-            elif type.kind is Kind.DECIMAL and field.textual and _fit(first, index):
-                field = Field(name, "double")
+            elif type.kind is Kind.DECIMAL and field.textual:
+                fits = first is None or columns.fits_double(first[index])
+                field = Field(name, "double") if fits else field
             fields.append(field)
         return fields
 
@@ -145,10 +146,6 @@ def with_errors_in_place(parts: Iterator[bytes]) -> Iterator[bytes]:
         if sent < PIECE_BYTES:
             raise
         logs.note(error=error.code, message=error.message)
-
-
-def _fit(first: pa.RecordBatch | None, index: int) -> bool:
-    return first is None or columns.fits_double(first[index])
 
 
 def _with_description(arrow: pa.Field, field: Field) -> pa.Field:

@@ -51,7 +51,7 @@ class Tableset:
         """With what the site says of the column. Clients know a position by its UCD."""
         if id(column) in self._passed_on:
             field = columns.field_of_archive(field, column.type.declared)
-        field = columns.described(field, column)
+        field = replace(field, unit=column.unit, ucd=column.ucd, description=column.description)
         ucd = self._positions.get(id(column))
         if ucd is None:
             return field

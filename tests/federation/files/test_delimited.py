@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from federation.errors import InputError
 from federation.files.delimited import DelimitedFile
-from federation.files.records import Damage, Splitter
+from federation.files.records import Damage, RecordSplitter
 from federation.files.text import TextFile
 
 CLEAN = "id,name,mag\n1,café,2\n3,b,4\n"
@@ -21,7 +21,7 @@ def read(tmp_path, content):
 
 
 def split(text, width=3):
-    rows = Splitter(",", width).split(io.StringIO(text, newline=""))
+    rows = RecordSplitter(",", width).split(io.StringIO(text, newline=""))
     return [row.line if isinstance(row, Damage) else row for row in rows]
 
 
