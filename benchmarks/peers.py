@@ -39,7 +39,7 @@ from tests.servers import start_postgres
 from tests.service import eventually, service_process
 from traces.compare import difference
 from traces.logs import Record
-from traces.network.group import Member, start_group
+from traces.network.group import RunningMediator, start_group
 from traces.replay.references import Mismatch, References
 from traces.sky import generate_sky
 from traces.workloads import generate_trace
@@ -128,7 +128,7 @@ def _traffic(
     # The four run at once, but none runs ahead into another era of the trace.
     in_step = threading.Barrier(MEDIATORS)
 
-    def institute(number: int, member: Member) -> None:
+    def institute(number: int, member: RunningMediator) -> None:
         with bypass_yield.connect(member.url) as connection:
             for place, record in enumerate(trace):
                 if place % step == 0:

@@ -15,7 +15,7 @@ from mediator.sources.cubes.views import Condition, Fragment, Space, View
 from tests.mediator.sources.cubes import star
 from traces.workloads import CUBE_WORKLOADS
 from traces.workloads.cubes import (
-    CubeQuery,
+    GeneratedQuery,
     cube_queries,
     edges_of,
 )
@@ -51,7 +51,7 @@ def _space(bench: Bench) -> Space:
     return Space(facts, tuple(map(len, bench.star.members)), tuple(groups), tuple(widths))
 
 
-def _view(query: CubeQuery, space: Space) -> View:
+def _view(query: GeneratedQuery, space: Space) -> View:
     box = tuple((1 << each.stop) - (1 << each.start) for each in query.ranges)
     conditions = tuple(
         Condition(number, each.depth, TRUE, box[number])

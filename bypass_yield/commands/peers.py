@@ -21,7 +21,7 @@ from federation.settings import POLICIES
 from federation.sizes import format_bytes
 
 if TYPE_CHECKING:
-    from traces.network.group import Member
+    from traces.network.group import RunningMediator
     from traces.network.simulator import Totals
 
 _F = TypeVar("_F", bound=Callable[..., None])
@@ -170,7 +170,7 @@ def compare(names: tuple[str, ...], queries: int, seed: int, as_json: bool) -> N
         click.echo(json.dumps(document, indent=2))
 
 
-def _tell_story(members: Sequence[Member]) -> None:
+def _tell_story(members: Sequence[RunningMediator]) -> None:
     from bypass_yield import connect
 
     rows = []

@@ -20,7 +20,7 @@ _STOPPING_SECONDS, _MEETING_SECONDS = 30, 60
 
 
 @dataclass(frozen=True, slots=True)
-class Member:
+class RunningMediator:
     url: str
     settings: Path
     process: subprocess.Popen[str]
@@ -37,7 +37,7 @@ def start_group(
     sites: str,
     caches: Sequence[Mapping[str, object]],
     peers: Mapping[str, object] | None = None,
-) -> Iterator[list[Member]]:
+) -> Iterator[list[RunningMediator]]:
     """One mediator for each `[cache]` section, with the sites of this TOML text.
 
     With `peers`, further keys for that section, they cooperate. Each is told of the first alone.
@@ -86,9 +86,9 @@ def _serving(settings: Path) -> Iterator[subprocess.Popen[str]]:
                 process.kill()
 
 
-def _ready(settings: Path, process: subprocess.Popen[str]) -> Member:
+def _ready(settings: Path, process: subprocess.Popen[str]) -> RunningMediator:
     assert process.stdout is not None
     if not (url := process.stdout.readline().strip()):
         last = settings.with_suffix(".log").read_text(errors="replace").strip().rpartition("\n")[2]
         raise BusyError(f"a mediator did not start: {last}")
-    return Member(url, settings, process)
+    return RunningMediator(url, settings, process)

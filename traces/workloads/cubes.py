@@ -37,7 +37,7 @@ class Star:
 
 
 @dataclass(frozen=True, slots=True)
-class Selection:
+class MemberRange:
     """Members from `start` up to `stop`, which are whole groups at `depth`."""
 
     depth: int
@@ -46,9 +46,9 @@ class Selection:
 
 
 @dataclass(frozen=True, slots=True)
-class CubeQuery:
+class GeneratedQuery:
     level: Node
-    ranges: tuple[Selection, ...]
+    ranges: tuple[MemberRange, ...]
 
 
 def survey_cube(settings: Settings, name: str | None = None) -> Star:
@@ -90,10 +90,10 @@ def generate_cube_trace(
     ]
 
 
-def cube_queries(star: Star, seed: int, workload: str) -> Iterator[tuple[int, CubeQuery]]:
+def cube_queries(star: Star, seed: int, workload: str) -> Iterator[tuple[int, GeneratedQuery]]:
     """Without end, each with its client's number."""
     analyst = _Analyst(star, Random(seed))
-    streams: dict[str, Callable[[], Iterator[tuple[int, CubeQuery]]]] = {
+    streams: dict[str, Callable[[], Iterator[tuple[int, GeneratedQuery]]]] = {
         "cube-random": lambda: ((0, analyst.anywhere()) for _ in count()),
         "cube-hot": lambda: ((0, query) for query in analyst.hot()),
         "cube-drill": lambda: analyst.sessions(1),
@@ -113,10 +113,10 @@ class _Analyst:
             for members, finest in zip(star.members, depths, strict=True)
         ]
 
-    def anywhere(self) -> CubeQuery:
+    def anywhere(self) -> GeneratedQuery:
         return self._at(self._random.choice(self._nodes), [(0.0, 1.0)] * len(self._edges))
 
-    def hot(self) -> Iterator[CubeQuery]:
+    def hot(self) -> Iterator[GeneratedQuery]:
         random = self._random
         views = random.sample(self._nodes, max(1, round(_HOT_SHARE * len(self._nodes))))
         starts = [random.uniform(0, 1 - _HOT_SHARE) for _ in self._edges]
@@ -126,7 +126,7 @@ class _Analyst:
             else:
                 yield self.anywhere()
 
-    def sessions(self, users: int) -> Iterator[tuple[int, CubeQuery]]:
+    def sessions(self, users: int) -> Iterator[tuple[int, GeneratedQuery]]:
         sessions = [self._session() for _ in range(users)]
         while True:
             user = self._random.randrange(users)
@@ -134,7 +134,7 @@ class _Analyst:
                 sessions[user] = self._session()
             yield user, query
 
-    def _session(self) -> Iterator[CubeQuery]:
+    def _session(self) -> Iterator[GeneratedQuery]:
         query = self.anywhere()
         for _ in range(max(1, round(self._random.gauss(10, 2)))):
             yield query
@@ -143,23 +143,23 @@ class _Analyst:
             steps = (step(query, selective) for step, selective in kinds)
             query = next(filter(None, steps), query)
 
-    def _at(self, level: Node, spans: Sequence[tuple[float, float]]) -> CubeQuery:
+    def _at(self, level: Node, spans: Sequence[tuple[float, float]]) -> GeneratedQuery:
         """A query that selects no finer than it groups, within these shares of the members."""
         ranges = []
         for edges, depth, (low, high) in zip(self._edges, level, spans, strict=True):
             selected, members = self._random.randint(0, depth), edges[0][-1]
             ranges.append(self._within(edges[selected], selected, low * members, high * members))
-        return CubeQuery(level, tuple(ranges))
+        return GeneratedQuery(level, tuple(ranges))
 
-    def _within(self, edges: list[int], depth: int, start: float, stop: float) -> Selection:
+    def _within(self, edges: list[int], depth: int, start: float, stop: float) -> MemberRange:
         """Half of all ranges are one group."""
         groups = [n for n in range(len(edges) - 1) if edges[n] < stop and edges[n + 1] > start]
         first, last = sorted(self._random.choices(groups, k=2))
         if self._random.random() < 0.5:
             first = last = self._random.choice(groups)
-        return Selection(depth, edges[first], edges[last + 1])
+        return MemberRange(depth, edges[first], edges[last + 1])
 
-    def _drilled(self, query: CubeQuery, selective: bool) -> CubeQuery | None:
+    def _drilled(self, query: GeneratedQuery, selective: bool) -> GeneratedQuery | None:
         finer = [n for n in self._nodes if all(map(int.__ge__, n, query.level))]
         level, ranges = self._step(query.level, finer), list(query.ranges)
         grouped = [number for number, depth in enumerate(query.level) if depth]
@@ -169,9 +169,9 @@ class _Analyst:
             number = self._random.choice(grouped)
             depth, old = query.level[number], ranges[number]
             ranges[number] = self._within(self._edges[number][depth], depth, old.start, old.stop)
-        return CubeQuery(level, tuple(ranges))
+        return GeneratedQuery(level, tuple(ranges))
 
-    def _rolled(self, query: CubeQuery, selective: bool) -> CubeQuery | None:
+    def _rolled(self, query: GeneratedQuery, selective: bool) -> GeneratedQuery | None:
         ranges = list(query.ranges)
         coarser = [
             node
@@ -187,10 +187,10 @@ class _Analyst:
             edges = self._edges[number][old.depth]
             start = self._random.choice([edge for edge in edges if edge <= old.start])
             stop = self._random.choice([edge for edge in edges if edge >= old.stop])
-            ranges[number] = Selection(old.depth, start, stop)
+            ranges[number] = MemberRange(old.depth, start, stop)
             coarser = [node for node in coarser if node[number] == old.depth]
         level = self._step(query.level, coarser)
-        return None if level is None else CubeQuery(level, tuple(ranges))
+        return None if level is None else GeneratedQuery(level, tuple(ranges))
 
     def _step(self, level: Node, nodes: list[Node]) -> Node | None:
         """A node d levels away has a chance of 1/d, shared with the others as far."""
@@ -212,7 +212,7 @@ def edges_of(members: Sequence[Member], depth: int) -> list[int]:
     return [*starts, len(members)]
 
 
-def _statement(star: Star, query: CubeQuery) -> str:
+def _statement(star: Star, query: GeneratedQuery) -> str:
     cube, keys, tests, aliases = star.cube, [], [], set[str]()
     for levels, members, depth, span in zip(
         cube.dimensions, star.members, query.level, query.ranges, strict=True
@@ -228,12 +228,10 @@ def _statement(star: Star, query: CubeQuery) -> str:
     return sql + f" GROUP BY {', '.join(keys)}" * bool(keys)
 
 
-def _selection(names: Sequence[str], members: Sequence[Member], span: Selection) -> str:
+def _selection(names: Sequence[str], members: Sequence[Member], span: MemberRange) -> str:
     """A test of the range's own level if that tells its members apart, else level by level."""
-    inside, outside = (
-        members[span.start : span.stop],
-        [*members[: span.start], *members[span.stop :]],
-    )
+    inside = members[span.start : span.stop]
+    outside = [*members[: span.start], *members[span.stop :]]
     at = span.depth - 1
     own, others = {each[at] for each in inside}, {each[at] for each in outside}
     if own.isdisjoint(others) and (len(own) <= 3 or _is_interval(own, others)):
