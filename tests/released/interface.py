@@ -47,6 +47,8 @@ def find_command(path):
 def command_facts(path):
     if (command := find_command(path)) is None:
         return
+    # click keeps the help option of a command's first use, which another test may have made.
+    command._help_option = None
     context = click.Context(command, **main.context_settings)
     arguments, required = 0, []
     for parameter in command.get_params(context):

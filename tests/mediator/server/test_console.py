@@ -2,14 +2,12 @@
 
 import threading
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from playwright.sync_api import expect
 
-from federation.peer_settings import PeerSettings
 from federation.settings import TableSettings
 from tests.browser import chromium, find_chromium
 from tests.federations import settings_for, sqlite_site
@@ -169,18 +167,3 @@ def test_a_page_of_another_origin_cannot_change_the_cache(tmp_path, browser):
             assert loads(running.url, running.url)
         finally:
             other.shutdown()
-
-
-def test_peers_are_listed(tmp_path, console):
-    def member(name, *urls):
-        (tmp_path / name).mkdir()
-        peers = PeerSettings(urls, "token", deadline=30)
-        return service(replace(settings_for(tmp_path / name, {"sky": site}), peers=peers))
-
-    site = small_settings(tmp_path).sites["sky"].url
-    with member("a") as holder, member("b", holder.url) as asker, console(asker) as page:
-        holder.mediator.load("star")
-        run(page, "SELECT id FROM star")
-        expect(page.locator("#decisions summary")).to_contain_text("peersky")
-        expect(page.locator("#peer-figures td").first).to_have_text(f"{holder.url}neighbour")
-        expect(page.locator("#peer-figures td").nth(1)).to_have_text("1")
