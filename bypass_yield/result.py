@@ -48,6 +48,11 @@ class Cost(_Record):
     fetch_bytes: int = 0
     cache_bytes: int = 0
     peer_bytes: int = 0
+    #: The parts of `cache_bytes` that came from kept answers and from loads.
+    kept_bytes: int = 0
+    loaded_bytes: int = 0
+    #: What packing took off the results that were shipped.
+    packed_bytes: int = 0
 
     @property
     def total_bytes(self) -> int:
@@ -59,6 +64,8 @@ class Cost(_Record):
 
     @staticmethod
     def of(figures: Mapping[str, Any]) -> Cost:
+        # A service of the first release saves by loads alone, and does not say so.
+        figures = {"loaded_bytes": figures.get("cache_bytes", 0), **figures}
         return Cost(**{field.name: figures.get(field.name, 0) for field in fields(Cost)})
 
 

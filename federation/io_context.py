@@ -68,3 +68,5 @@ class IOContext:
 
     cancellation: Cancellation = field(default_factory=Cancellation)
     bytes: int = 0
+    #: How many more bytes the same results would have taken as plain rows.
+    packed: int = 0

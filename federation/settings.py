@@ -29,6 +29,15 @@ class CacheSettings:
     episode_decay: float = 0.5
     #: Rate-Profile's k: an episode ends after this many queries without an access.
     episode_idle: int = 1000
+    #: Whether shipped results are kept. None leaves it to the policy; see `keeps`.
+    keep_answers: bool | None = None
+    #: The share of the bytes saved that is spent on checking cached answers against the sites.
+    audit: float = 0.01
+
+    @property
+    def keeps(self) -> bool:
+        """Unless told otherwise, only the default policy keeps what was shipped."""
+        return self.policy == "bundle-by" if self.keep_answers is None else self.keep_answers
 
 
 @dataclass(frozen=True, slots=True)

@@ -197,6 +197,8 @@ _CACHE: Readers = {
     "seed": whole_from(0),
     "episode_decay": number_that_is("a number from 0 to 1", lambda n: 0 <= n <= 1),
     "episode_idle": whole_from(1),
+    "keep_answers": flag,
+    "audit": number_that_is("a share from 0 to 1, such as 0.01", lambda n: 0 <= n <= 1),
 }
 _SERVICE: Readers = {
     "admin_token": TomlEntry.text,

@@ -202,6 +202,7 @@ class Mediator:
             "capacity_bytes": self.capacity,
             "policy": self.settings.cache.policy,
             "granularity": self.settings.cache.granularity,
+            "keep_answers": self.settings.cache.keeps,
             "sites": {name: totals(*sites.get(name, (0, Cost())), used[name]) for name in used},
             **{k: v for source in self.sources.values() for k, v in source.stats().items()},
         }

@@ -13,8 +13,9 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
+from operator import attrgetter, sub
 from typing import Any
 
 from mediator.store.file import CacheFile
@@ -24,20 +25,36 @@ DETAILED_ENTRIES = 500_000
 
 _ALL_SITES = ""
 _DAY = 86_400
-_COSTS = "sequence_bytes, bypass_bytes, fetch_bytes, cache_bytes, peer_bytes"
+_COSTS = (
+    "sequence_bytes, bypass_bytes, fetch_bytes, cache_bytes, peer_bytes, kept_bytes, packed_bytes"
+)
 _COLUMNS = f"query, time, site, kind, decision, reason, estimate, rows, detail, {_COSTS}"
+#: What stands for a column that a file of an earlier format lacks, when it is opened read-only.
+_ABSENT = {"kept_bytes": "0", "packed_bytes": "0"}
 
 
 @dataclass(frozen=True, slots=True)
 class Cost:
-    """Bytes. The wide-area cost is `bypass_bytes + fetch_bytes`."""
+    """Bytes. The wide-area cost is `bypass_bytes + fetch_bytes`.
 
-    #: What it would have cost with no cache.
+    What did not cross is `kept_bytes + loaded_bytes + packed_bytes`.
+    """
+
+    #: What a direct client would have moved, with no cache.
     sequence_bytes: int = 0
     bypass_bytes: int = 0
     fetch_bytes: int = 0
     cache_bytes: int = 0
     peer_bytes: int = 0
+    #: The part of `cache_bytes` that came from answers and rows kept from earlier queries.
+    kept_bytes: int = 0
+    #: What packing took off the results that were shipped. It is negative if packing cost more.
+    packed_bytes: int = 0
+
+    @property
+    def loaded_bytes(self) -> int:
+        """The part of `cache_bytes` that came from loads. Their own cost is in `fetch_bytes`."""
+        return self.cache_bytes - self.kept_bytes
 
     @property
     def total_bytes(self) -> int:
@@ -50,10 +67,19 @@ class Cost:
             self.fetch_bytes + other.fetch_bytes,
             self.cache_bytes + other.cache_bytes,
             self.peer_bytes + other.peer_bytes,
+            self.kept_bytes + other.kept_bytes,
+            self.packed_bytes + other.packed_bytes,
         )
 
+    def __sub__(self, other: Cost) -> Cost:
+        return Cost(*map(sub, _stored(self), _stored(other)))
+
     def as_dict(self) -> dict[str, int]:
-        return {name: getattr(self, name) for name in _COSTS.split(", ")}
+        return dict(zip(_SHOWN, _shown(self), strict=True))
+
+
+_SHOWN = (*_COSTS.split(", "), "loaded_bytes")
+_stored, _shown = attrgetter(*_COSTS.split(", ")), attrgetter(*_SHOWN)
 
 
 def shipped(count: int) -> Cost:
@@ -121,10 +147,12 @@ class Ledger:
             with self._lock:
                 entries, self._pending, self._changed = self._pending, [], False
                 costs = {_ALL_SITES: Cost(), **self._costs}
-                totals = [(site, self._queries[site], *astuple(costs[site])) for site in costs]
+                totals = [(site, self._queries[site], *_stored(costs[site])) for site in costs]
             transaction.undo.append(partial(self._put_back, entries))
             _insert(transaction.db, entries)
-            transaction.db.executemany("REPLACE INTO totals VALUES (?, ?, ?, ?, ?, ?, ?)", totals)
+            transaction.db.executemany(
+                _into("REPLACE", "totals", f"site, queries, {_COSTS}"), totals
+            )
 
     def compact(self, keep: int = DETAILED_ENTRIES, step: int = 5000) -> None:
         """Fold up to `step` of the entries that are older than the newest `keep`."""
@@ -174,7 +202,11 @@ def read_entries(db: sqlite3.Connection) -> Iterator[Entry]:
 
 
 def _read(db: sqlite3.Connection, where: str, *values: int) -> Iterator[Entry]:
-    for row in db.execute(f"SELECT {_COLUMNS} FROM ledger {where} ORDER BY id", values):
+    present = {name for (name,) in db.execute("SELECT name FROM pragma_table_info('ledger')")}
+    columns = (
+        name if name in present else _ABSENT.get(name, name) for name in _COLUMNS.split(", ")
+    )
+    for row in db.execute(f"SELECT {', '.join(columns)} FROM ledger {where} ORDER BY id", values):
         query, moment, site, kind, decision, reason, estimate, rows, detail, *cost = row
         outcome = (decision, reason, estimate, rows)
         yield Entry(query, site, kind, Cost(*cost), *outcome, json.loads(detail), moment)
@@ -186,11 +218,15 @@ def _insert(db: sqlite3.Connection, entries: Iterable[Entry], first_id: int | No
             None if first_id is None else first_id + number,
             *(e.query, e.time, e.site, e.kind, e.decision, e.reason, e.estimate, e.rows),
             json.dumps(e.detail, separators=(",", ":")),
-            *e.cost.as_dict().values(),
+            *_stored(e.cost),
         )
         for number, e in enumerate(entries)
     ]
-    db.executemany(f"INSERT INTO ledger (id, {_COLUMNS}) VALUES ({', '.join('?' * 15)})", rows)
+    db.executemany(_into("INSERT", "ledger", f"id, {_COLUMNS}"), rows)
+
+
+def _into(verb: str, table: str, columns: str) -> str:
+    return f"{verb} INTO {table} ({columns}) VALUES (?{', ?' * columns.count(',')})"
 
 
 def _summary(entries: list[Entry]) -> Entry:

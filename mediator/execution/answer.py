@@ -36,14 +36,18 @@ class Traffic:
     def write_off(self) -> None:
         """An offer has failed, so what it moved was moved for the cache's sake."""
         self.fetch.bytes += self.bypass.bytes + self.inputs.bytes
-        self.bypass.bytes = self.inputs.bytes = 0
+        self.bypass.bytes = self.inputs.bytes = self.bypass.packed = 0
 
-    def cost(self, measured: int, decision: Decision) -> Cost:
+    def cost(self, measured: int, decision: Decision, *, kept: bool = False) -> Cost:
         excess = max(0, self.inputs.bytes - measured)
         bypass = self.bypass.bytes + self.inputs.bytes - excess
-        sequence = bypass if decision is Decision.BYPASS else measured
-        saved = max(0, sequence - bypass)
-        return Cost(sequence, bypass, self.fetch.bytes + excess, saved, self.peer.bytes)
+        packed = self.bypass.packed
+        sequence = bypass + packed if decision is Decision.BYPASS else measured
+        # What was shipped in a result's place may be larger than it, until it is packed.
+        packed = min(packed, max(0, sequence - bypass))
+        saved = max(0, sequence - bypass - packed)
+        fetch = self.fetch.bytes + excess
+        return Cost(sequence, bypass, fetch, saved, self.peer.bytes, saved * kept, packed)
 
 
 @dataclass(slots=True)
@@ -70,6 +74,8 @@ class Outcome:
     #: What the site did send of that, and whether a paid offer stood in for the bypass.
     shipped: int = 0
     undercut: bool = False
+    #: Whether what it saved is booked to keeping. The offer that is taken sets it.
+    kept: bool = False
     #: As the adviser saw it; `advice` is None if the policy was not asked.
     query: Query | None = None
     advice: Advice | None = None

@@ -79,6 +79,7 @@ class Runner:
         def take(offer: Offer) -> Spool | Batches:
             nonlocal started
             started, outcome.undercut = started or time.perf_counter(), offer.tier is Tier.PAID
+            outcome.kept = offer.kept
             return offer.take(outcome)
 
         try:
@@ -125,7 +126,7 @@ class Runner:
         columns = len(output_names(prepared.subquery.query))
         exchanges = sum(site.transfer.exchange_bytes(sql, columns) for sql in statements)
         outcome.measured = exchanges + row_bytes
-        cost = outcome.traffic.cost(outcome.measured, outcome.decision)
+        cost = outcome.traffic.cost(outcome.measured, outcome.decision, kept=outcome.kept)
         outcome.cost += cost
         outcome.shipped = cost.bypass_bytes
         shares = shares_by_width(prepared.scans, services.site_stats.width)

@@ -65,6 +65,8 @@ class Offer:
     observe: Callable[[Outcome], None] = _nothing
     #: What it reads, for people.
     reads: tuple[str, ...] = ()
+    #: Whether it saves by what was kept of earlier results, rather than by what was loaded.
+    kept: bool = False
 
 
 class Source(Protocol):

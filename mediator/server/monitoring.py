@@ -22,6 +22,8 @@ _BYTES = {
     "bypass": "Results and probes that crossed the wide-area network",
     "fetch": "Loads that crossed the wide-area network",
     "cache": "Results served from the cache",
+    "kept": "The part of those that came from kept answers",
+    "loaded": "The part of those that came from loads",
     "peer": "Answers, objects and messages on the links to peers",
 }
 
@@ -67,6 +69,9 @@ class Metrics(Collector):
         }
         by_site["used_bytes"] = GaugeMetricFamily(
             f"{_PREFIX}_used_bytes", "What the cache holds", labels=["site"]
+        )
+        by_site["packed_bytes"] = GaugeMetricFamily(
+            f"{_PREFIX}_packed_bytes", "What packing took off shipped results", labels=["site"]
         )
         for key, family in by_site.items():
             for site, figures in stats["sites"].items():

@@ -42,7 +42,14 @@ def _owners(db: Database) -> None:
     db.execute(f"UPDATE layouts SET recipe = {owned} WHERE json_valid(recipe) AND recipe != 'null'")
 
 
-STEPS: tuple[Callable[[Database], None], ...] = (_first, _owners)
+def _kinds_of_saving(db: Database) -> None:
+    """The ledger tells what keeping and packing saved. Earlier versions did neither."""
+    for table in ("ledger", "totals"):
+        for column in ("kept_bytes", "packed_bytes"):
+            db.execute(f"ALTER TABLE {table} ADD COLUMN {column} INTEGER NOT NULL DEFAULT 0")
+
+
+STEPS: tuple[Callable[[Database], None], ...] = (_first, _owners, _kinds_of_saving)
 FORMAT_VERSION = len(STEPS)
 
 

@@ -28,6 +28,19 @@ def test_entries_add_up_to_the_totals_by_query_site_and_object(tmp_path, urls):
     assert photo.detail["shares"] == [["Star", "objID", 0.5], ["Star", "r", 0.5]]
 
 
+def test_the_kinds_of_saving_outlast_a_restart(tmp_path):
+    cost = Cost(sequence_bytes=100, bypass_bytes=10, cache_bytes=70, kept_bytes=50, packed_bytes=20)
+    with closing(CacheFile(tmp_path / "cache.db")) as file:
+        ledger = Ledger(file)
+        ledger.book(Entry(1, "a", "subquery", cost))
+        ledger.flush()
+        with file.reading() as db:
+            assert [entry.cost for entry in read_entries(db)] == [cost]
+        assert Ledger(file).totals()[1] == {"a": (1, cost)}
+        last = ledger.history()[-1]
+    assert [last[f"{kind}_bytes"] for kind in ("kept", "loaded", "packed")] == [50, 20, 20]
+
+
 def test_compaction_bounds_the_ledger_and_loses_no_byte(tmp_path):
     with closing(CacheFile(tmp_path / "cache.db")) as file:
         ledger = Ledger(file)
