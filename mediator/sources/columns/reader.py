@@ -36,7 +36,6 @@ from mediator.store.look_ups import look_up
 from mediator.store.manifest import Stored
 from mediator.store.pruning import ranges_of
 from mediator.store.scans import CachedScan, DamagedObjectError, scan_of
-from mediator.yields.shares import columns_of
 
 log = logging.getLogger(__name__)
 
@@ -131,7 +130,7 @@ class Reader:
         for stored in objects:
             by_extent.setdefault(stored.id.extent, []).append(stored)
         ranges, scans = ranges_of(query), {}
-        for alias, (table, columns) in columns_of(query).items():
+        for alias, (table, columns) in advice.demand.shape.scans.items():
             groups = {extent: by_extent[extent] for extent in advice.reads[alias]}
             names = [column.name for column in columns]
             for group in groups.values():
