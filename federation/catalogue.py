@@ -150,14 +150,38 @@ class Catalogue:
         kinds: Mapping[str, str],
         functions: Iterable[SiteFunction] = (),
         open_site: str | None = None,
+        *,
+        itself: str | None = None,
     ) -> None:
         self.tables = {table.id: table for table in tables}
         self.kinds = dict(kinds)
         self.functions = tuple(functions)
         self.open_site = open_site
+        #: The one site, in a catalogue that `of_site` made.
+        self.itself = itself
+        self._of_site: dict[str, Catalogue] = {}
         self._named: dict[str, list[Table]] = {}
         for table in self.tables.values():
             self._named.setdefault(table.name.lower(), []).append(table)
+
+    def find_site(self, name: str) -> str:
+        """The site that a user means by this name."""
+        for found in matching(name, self.kinds, str):
+            return found
+        message = f"unknown site {name[:80]}; the sites are {', '.join(self.kinds)}"
+        raise QueryError(message, code="unknown_site")
+
+    def of_site(self, name: str | None) -> Catalogue:
+        """One site alone, in which names mean what they mean there. None is the whole."""
+        if name is None:
+            return self
+        name = self.find_site(name)
+        if name not in self._of_site:
+            tables = (table for table in self.tables.values() if table.site == name)
+            functions = (function for function in self.functions if function.site == name)
+            alone = Catalogue(tables, {name: self.kinds[name]}, functions, itself=name)
+            self._of_site.setdefault(name, alone)
+        return self._of_site[name]
 
     def find_table(self, name: str | Sequence[str]) -> Table:
         """The table that `table`, `site.table`, `schema.table` or `site.schema.table` means."""
@@ -199,7 +223,9 @@ class Catalogue:
         return found
 
     def _qualified(self, tables: list[Table], qualifiers: list[str]) -> list[Table]:
-        if qualifiers and qualifiers[0] in map(str.lower, self.kinds):
+        # To a site itself, a name is a schema's before it is the site's own.
+        own = self.itself and any(table.schema.lower() == ".".join(qualifiers) for table in tables)
+        if qualifiers and not own and qualifiers[0] in map(str.lower, self.kinds):
             at_site = [table for table in tables if table.site.lower() == qualifiers[0]]
             if at_site:
                 tables, qualifiers = at_site, qualifiers[1:]
@@ -213,11 +239,12 @@ class Catalogue:
 
     def _unknown(self, written: str, qualifiers: list[str]) -> QueryError:
         known = {*self.kinds, *_DEFAULT_SCHEMAS, *(table.schema for table in self.tables.values())}
-        if qualifiers and not self.open_site and qualifiers[0] not in map(str.lower, known):
+        foreign = qualifiers and qualifiers[0] not in map(str.lower, known)
+        if foreign and not (self.open_site or self.itself):
             sites = ", ".join(self.kinds)
             message = f"unknown site {qualifiers[0]} in {written}; the sites are {sites}"
             return QueryError(message, code="unknown_site")
-        names = (str(id) if qualifiers else id.name for id in self.tables)
+        names = (str(id) if qualifiers and not self.itself else id.name for id in self.tables)
         hint = did_you_mean(written, names)
         return QueryError(f"unknown table {written}{hint}", code="unknown_table")
 

@@ -97,7 +97,7 @@ class Mediator:
         on_close(self.registry.close)
         self.site_stats = StatisticsCache(self.registry, self.file)
         self._estimator = Estimator(self.site_stats.statistics)
-        self._planner = Planner(self.catalogue)
+        self._planners: dict[str | None, Planner] = {}
         self.capacity = store.capacity = settings.cache.size.resolve(self.federation_bytes)
         self.cache = Cache(settings.cache, store, self.registry, self.site_stats)
         self._freshness = Freshness(self.registry, self.site_stats, self.cache, self._site_changed)
@@ -147,8 +147,12 @@ class Mediator:
         uploads: Mapping[str, pa.Table] | None = None,
         max_rows: int | None = None,
         client: str = "",
+        site: str | None = None,
     ) -> Answer:
-        """`uploads` are tables for this statement alone, which it calls `TAP_UPLOAD.name`."""
+        """`uploads` are tables for this statement alone, which it calls `TAP_UPLOAD.name`.
+
+        With `site`, the statement sees that site alone, under the site's own names.
+        """
         cancellation = cancellation or Cancellation(self.settings.service.timeout)
         tables = {name.lower(): _plain(table) for name, table in (uploads or {}).items()}
         started = time.time()
@@ -164,7 +168,7 @@ class Mediator:
 
         self._housekeeper.watch(cancellation)
         try:
-            plan = self._plan(sql, dialect, cancellation, tables, max_rows)
+            plan = self._plan(sql, dialect, cancellation, tables, max_rows, site)
             context = QueryContext(self.ledger.next_query(), cancellation, tables)
             return Answer(plan, context, Executor(self._runner, plan, context).run(), finished)
         except BaseException as error:
@@ -172,12 +176,17 @@ class Mediator:
             raise
 
     def explain(
-        self, sql: str, dialect: str | None = None, *, cancellation: Cancellation | None = None
+        self,
+        sql: str,
+        dialect: str | None = None,
+        *,
+        cancellation: Cancellation | None = None,
+        site: str | None = None,
     ) -> dict[str, Any]:
         cancellation = cancellation or Cancellation(self.settings.service.timeout)
         self._housekeeper.watch(cancellation)
         try:
-            plan = self._plan(sql, dialect, cancellation, {}, None)
+            plan = self._plan(sql, dialect, cancellation, {}, None, site)
             return explain(plan, self._runner, cancellation)
         finally:
             self._housekeeper.unwatch(cancellation)
@@ -291,6 +300,7 @@ class Mediator:
         cancellation: Cancellation,
         uploads: Mapping[str, pa.Table],
         max_rows: int | None,
+        site: str | None,
     ) -> Plan:
         def estimate(subquery: SubQuery) -> float:
             with self.registry.background(subquery.site, cancellation) as io:
@@ -300,9 +310,15 @@ class Mediator:
             name: tuple(Column(field.name, type_of_field(field)) for field in table.schema)
             for name, table in uploads.items()
         }
-        return self._with_absent_sites(
-            sql, lambda: self._planner.plan(sql, dialect, columns, estimate, max_rows), cancellation
-        )
+        site = site and self.catalogue.find_site(site)
+
+        def plan() -> Plan:
+            planners = self._planners
+            if site not in planners:
+                planners[site] = Planner(self.catalogue.of_site(site))
+            return planners[site].plan(sql, dialect, columns, estimate, max_rows)
+
+        return self._with_absent_sites(sql, plan, cancellation, site)
 
     def _table(self, name: str) -> Table:
         return self._with_absent_sites(
@@ -310,18 +326,22 @@ class Mediator:
         )
 
     def _with_absent_sites(
-        self, text: str, resolve: Callable[[], T], cancellation: Cancellation
+        self,
+        text: str,
+        resolve: Callable[[], T],
+        cancellation: Cancellation,
+        site: str | None = None,
     ) -> T:
         """An unknown table may be at a site that has never answered: ask again, or say so."""
         for last in (False, True):
             try:
                 return resolve()
             except QueryError as error:
-                down = dict(self.registry.down)
+                down = {n: e for n, e in dict(self.registry.down).items() if site in (None, n)}
                 absent = [name for name in down if not self.registry.is_known(name)]
                 if error.code != "unknown_table" or not absent:
                     raise
-                named = [name for name in absent if f"{name.lower()}." in text.lower()]
+                named = [name for name in absent if site or f"{name.lower()}." in text.lower()]
                 if last:
                     cause = down[(named or absent)[0]].message
                     raise SiteError(cause if named else f"{error.message} ({cause})") from None
@@ -329,7 +349,7 @@ class Mediator:
         raise AssertionError
 
     def _site_changed(self) -> None:
-        self._planner = Planner(self.catalogue)
+        self._planners = {}
         self._estimator.forget()
 
     def _flush(self) -> None:

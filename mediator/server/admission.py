@@ -52,6 +52,8 @@ class QueryRequest:
     dialect: str | None = None
     uploads: Mapping[str, pa.Table] | None = None
     max_rows: int | None = None
+    #: The one site that it sees, under the site's own names.
+    site: str | None = None
 
 
 class AdmissionControl:
@@ -106,6 +108,7 @@ class AdmissionControl:
             uploads=statement.uploads,
             max_rows=statement.max_rows,
             client=client,
+            site=statement.site,
         )
         logs.note(query=answer.number)
         return answer
