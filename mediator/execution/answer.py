@@ -50,6 +50,18 @@ class Traffic:
         return Cost(sequence, bypass, fetch, saved, self.peer.bytes, saved * kept, packed)
 
 
+@dataclass(frozen=True, slots=True)
+class Reuse:
+    """A source's word that a result may be sent again without asking the source."""
+
+    #: Whether all that it was read from is still held. It takes no lock and does no I/O.
+    holds: Callable[[], bool]
+    #: When the oldest of its rows left the site, in seconds since 1970.
+    made: float
+    #: Is told, in the background, how many more times the result was sent.
+    count: Callable[[int], None]
+
+
 @dataclass(slots=True)
 class Outcome:
     """What became of one sub-query. Its numbers are final once the answer has been read."""
@@ -80,6 +92,7 @@ class Outcome:
     query: Query | None = None
     advice: Advice | None = None
     loads: list[Load] = field(default_factory=list)
+    reuse: Reuse | None = None
 
     @property
     def decision(self) -> Decision:
