@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from federation.catalogue import Cone
+from federation.cluster_settings import ClusterSettings
 from federation.peer_settings import PeerSettings
 from federation.sizes import Size, parse_size
 
@@ -140,3 +141,4 @@ class Settings:
     service: ServiceSettings = field(default_factory=ServiceSettings)
     cubes: Mapping[str, CubeSettings] = field(default_factory=dict)
     peers: PeerSettings | None = None
+    cluster: ClusterSettings | None = None

@@ -16,8 +16,10 @@ from pathlib import Path
 from urllib.parse import quote
 
 from federation.catalogue import Cone
+from federation.cluster_settings import ClusterSettings
 from federation.errors import InputError, SettingsError
 from federation.files.text import TextFile
+from federation.kinds import kind_of
 from federation.peer_settings import CACHINGS, CONTROLS, SEARCHES, PeerSettings, peer_url
 from federation.settings import (
     CUBE_POLICIES,
@@ -66,6 +68,9 @@ def load_settings(path: Path | str) -> Settings:
         raise SettingsError(f'{file} names no site; add [sites.NAME] with url = "sqlite:///a.db"')
     found.setdefault("cache", _cache(TomlEntry(file, ("cache",), {})))
     found.setdefault("service", _service(TomlEntry(file, ("service",), {})))
+    if "cluster" in found:
+        entry = TomlEntry(file, ("cluster", "direct_loads"), {})
+        found["sites"] = _sharing_connections(found["sites"], found["cluster"], entry)
     return Settings(**found)
 
 
@@ -189,6 +194,37 @@ def _peers(entry: TomlEntry) -> PeerSettings:
     return peers
 
 
+def _scheduler(entry: TomlEntry) -> str:
+    if not re.fullmatch(r"(tcp|tls)://[^/@\s]+:\d+", address := entry.text()):
+        raise entry.error("must be a Dask scheduler's address, such as tcp://head.example.org:8786")
+    return address
+
+
+def _cluster(entry: TomlEntry) -> ClusterSettings:
+    cluster = ClusterSettings(**entry.fields(_CLUSTER, required=("scheduler",)))
+    if not cluster.scheduler.startswith("tls"):
+        if cluster.tls_authority or cluster.tls_certificate or cluster.tls_key:
+            raise entry.error("has certificates, so its scheduler must start with tls://")
+    elif not (cluster.tls_authority and cluster.tls_certificate):
+        raise entry.error("has a tls:// scheduler; add tls_authority and tls_certificate")
+    return cluster
+
+
+def _sharing_connections(
+    sites: dict[str, SiteSettings], cluster: ClusterSettings, entry: TomlEntry
+) -> dict[str, SiteSettings]:
+    """The sites, less the connections that workers may open to them."""
+    for name, count in cluster.direct_loads.items():
+        if name not in sites:
+            raise entry.error(f"names {name}, which is no site")
+        if kind_of(sites[name].url).is_archive:
+            raise entry.error(f"names {name}, an archive, whose rate limits one process must keep")
+        if count >= (limit := sites[name].max_connections):
+            raise entry.error(f"must leave the mediator one of the {limit} connections to {name}")
+        sites = {**sites, name: replace(sites[name], max_connections=limit - count)}
+    return sites
+
+
 _CACHE: Readers = {
     "path": TomlEntry.path,
     "size": TomlEntry.size,
@@ -273,10 +309,23 @@ _PEERS: Readers = {
     "voluntary": flag,
     "tls_authority": TomlEntry.path,
 }
+_CLUSTER: Readers = {
+    "scheduler": _scheduler,
+    "folder": TomlEntry.text,
+    "worker_size": memory,
+    "min_rows": whole_from(0),
+    "min_scan": memory,
+    "reload_after": TomlEntry.duration,
+    "direct_loads": each(whole_from(1)),
+    "tls_authority": TomlEntry.path,
+    "tls_certificate": TomlEntry.path,
+    "tls_key": TomlEntry.path,
+}
 _SECTIONS: Readers = {
     "cache": _cache,
     "service": _service,
     "sites": each(_site),
     "cubes": each(_cube),
     "peers": _peers,
+    "cluster": _cluster,
 }

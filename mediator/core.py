@@ -385,9 +385,8 @@ def scratch_mediator(settings: Settings, *, sequential: bool = False) -> Iterato
     with tempfile.TemporaryDirectory(prefix="bypass-yield-") as folder:
         cache = replace(settings.cache, path=Path(folder) / "cache.db")
         service = replace(settings.service, query_log=None)
-        with Mediator(
-            replace(settings, cache=cache, service=service, peers=None), sequential=sequential
-        ) as mediator:
+        alone = replace(settings, cache=cache, service=service, peers=None, cluster=None)
+        with Mediator(alone, sequential=sequential) as mediator:
             yield mediator
 
 
