@@ -25,7 +25,8 @@ _WHOLE_BYTES = 32 * 2**20
 class DuckEngine:
     """Runs translated queries over Arrow tables, on a small pool of connections."""
 
-    def __init__(self, spill: Path, memory: int) -> None:
+    def __init__(self, spill: Path, memory: int, threads: int | None = None) -> None:
+        """With no `threads`, it has one for each core."""
         self._database = duckdb.connect(
             config={
                 "temp_directory": str(spill),
@@ -35,6 +36,8 @@ class DuckEngine:
                 "python_enable_replacements": False,
             }
         )
+        if threads is not None:
+            self._database.execute(f"SET threads = {threads}")
         self._database.execute("SET GLOBAL TimeZone = 'UTC'")
         self._database.execute("SET enable_external_access = false")
         self._prepared: set[str] = set()

@@ -80,6 +80,11 @@ class Executor:
         order = [turn.subquery.name for turn in turns]
         context.outcomes.sort(key=lambda outcome: order.index(outcome.name))
         try:
+            for source in self.runner.services.sources.values():
+                if (whole := source.run_plan(plan, turns, outcomes, self.runner)) is not None:
+                    with closing(whole):
+                        yield from whole.batches()
+                    return
             self._gather(turns, scheduler)
             for match in plan.matches:
                 cross_match(match, results, self.runner.services.spill, context.cancellation)

@@ -97,7 +97,7 @@ class Runner:
             outcome.complete = True
             self.services.estimator.observe(prepared.estimate, outcome.rows, row_bytes)
         finally:
-            self._book(prepared, outcome, row_bytes)
+            self.book(prepared, outcome, row_bytes)
             for offer in router.offers:
                 offer.observe(outcome)
 
@@ -119,7 +119,7 @@ class Runner:
         if count := self.services.registry.take_unbooked(site):
             self.services.ledger.book(Entry(0, site, "probe", shipped(count)))
 
-    def _book(self, prepared: PreparedSubQuery, outcome: Outcome, row_bytes: int) -> None:
+    def book(self, prepared: PreparedSubQuery, outcome: Outcome, row_bytes: int) -> None:
         services = self.services
         site = services.registry.sites[outcome.site]
         statements = [site.write(batch) for batch in prepared.batches] or [prepared.sql]

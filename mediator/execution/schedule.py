@@ -32,6 +32,8 @@ class Turn:
     subquery: SubQuery
     #: It waits for the sources of these edges, and then uses the best, if any pays.
     edges: tuple[Edge, ...]
+    #: Whether one of them is expected to pay.
+    narrowed: bool = False
 
 
 def source_of(edge: Edge) -> str:
@@ -99,4 +101,4 @@ class Scheduler:
             if estimate.bytes > (_SMALL if pays else _LARGE):
                 edges.append(edge)
                 best = min(best, (cost, share * estimate.rows)) if pays else best
-        return *best, Turn(subquery, tuple(edges))
+        return *best, Turn(subquery, tuple(edges), best[0] < estimate.bytes)

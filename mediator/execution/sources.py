@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Generator, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
@@ -26,6 +26,10 @@ from mediator.yields.estimator import Estimator
 
 if TYPE_CHECKING:
     from aiohttp import web
+
+    from mediator.execution.runner import Runner
+    from mediator.execution.schedule import Turn
+    from mediator.planner import Plan
 
 Batches = Generator[pa.RecordBatch, None, None]
 #: Answers a POST. It is given the request's bearer token, which it must check itself.
@@ -83,6 +87,13 @@ class Source(Protocol):
     def watch(self, prepared: PreparedSubQuery, outcome: Outcome, rows: Batches) -> Batches:
         """The rows of the offer that was taken, which it must pass on as they are."""
         return rows
+
+    def run_plan(
+        self, plan: Plan, turns: Sequence[Turn], outcomes: Mapping[str, Outcome], runner: Runner
+    ) -> Spool | None:
+        """A cross-site plan's combined result, if it can make that without the sub-queries' rows
+        passing through here. It then books the sub-queries itself."""
+        return None
 
     def chores(self) -> Iterable[tuple[float, Callable[[], object]]]:
         """What is to be done in the background, each with the seconds between."""
