@@ -28,6 +28,7 @@ from mediator.cache.advice.advice import Advice
 from mediator.cache.advice.adviser import Adviser
 from mediator.cache.loads import Load
 from mediator.cache.remote import RemoteCaches
+from mediator.cache.workers import Workers
 from mediator.objects import Extent, ObjectId, Recipe
 from mediator.prepared import PreparedSubQuery
 from mediator.sites.registry import SiteRegistry
@@ -65,6 +66,7 @@ class Cache:
     ) -> None:
         self.store = store
         self.remote: RemoteCaches | None = None
+        self.workers: Workers | None = None
         self._settings = settings
         self._registry = registry
         self._facts = facts
@@ -94,6 +96,10 @@ class Cache:
         self._facts.ask_first(remote.statistics)
         self._resume(self.store.file.recall("adviser"))
 
+    def spread(self, workers: Workers) -> None:
+        """Keep large tables on the workers of a cluster. Call it before the first load."""
+        self.workers, self.store.read_remote = workers, workers.read
+
     @contextmanager
     def transaction(self) -> Iterator[Adviser]:
         """The adviser, for several steps between which nothing else may be decided. No I/O."""
@@ -105,8 +111,10 @@ class Cache:
         with self._lock:
             return dict(self._loading)
 
-    def obstacle(self, scans: Iterable[Scanned]) -> str | None:
-        """Why these columns can never be cached, if they cannot."""
+    def obstacle(self, scans: Sequence[Scanned]) -> str | None:
+        """Why these columns cannot be cached, if they cannot."""
+        if self.workers is not None and (reason := self.workers.obstacle(scans)):
+            return reason
         names = ((table.id, c.name) for table, columns in scans for c in columns)
         return (
             next(filter(None, map(self._unloadable.get, names)), None) if self._unloadable else None

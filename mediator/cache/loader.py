@@ -6,7 +6,7 @@ import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
@@ -21,6 +21,7 @@ from federation.sites.protocol import RANGE_ROWS, KeyRange, RepeatedKeyError, Un
 from mediator.cache.cache import Cache
 from mediator.cache.loads import Load, Loaded, Supply
 from mediator.cache.regions import rows_of
+from mediator.cache.workers import NextChunks
 from mediator.ledger import Cost, Entry, Ledger
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
 from mediator.sites.registry import SiteRegistry
@@ -219,6 +220,15 @@ class _Transfer:
         site = self.supply or self.registry.sites[table.site]
         where = rows_of(layout.extent, self.registry.catalogue)
         single = len(layout.ranges) == 1
+        workers = self.cache.workers
+        workers = workers if workers is not None and workers.takes(layout) else None
+        if workers is not None and not single and self.supply is None:
+            with closing(workers.load(table, self.drafts, self.io)) as ranges:
+                for packed in ranges:
+                    self._write(packed, layout)
+                    rows = sum(next(iter(packed)).counts)
+                    self._check_size(rows, sum(stored.size for stored in self.drafts))
+            return
         for position, keys in enumerate(layout.ranges):
             # One range is one scan, which cannot start in the middle: its first chunks come again.
             lacking = [s for s in self.drafts if single or len(s.counts) == position]
@@ -230,7 +240,11 @@ class _Transfer:
                 watched = self._watched(batches, schema)
                 pieces = cut(watched, schema, RANGE_ROWS if single else None)
                 for number, piece in enumerate(pieces, position):
-                    self._write(piece, [s for s in lacking if len(s.counts) == number], layout)
+                    due = [s for s in lacking if len(s.counts) == number]
+                    packed = {s: {c.name: pack(piece[c.name]) for c in self.drafts[s]} for s in due}
+                    if workers is not None and packed:
+                        packed = workers.put(number, packed, self.io.cancellation)
+                    self._write(packed, layout)
 
     def _watched(
         self, batches: Iterable[pa.RecordBatch], schema: pa.Schema
@@ -240,17 +254,20 @@ class _Transfer:
         for batch in batches:
             self.io.cancellation.check()
             rows, size = rows + batch.num_rows, size + batch.nbytes
-            if not self.load.held and size > _OVERRUN * self.expected + _OVERRUN_BYTES:
-                self.load.abandoned_rows = rows
-                raise _OverrunError
+            self._check_size(rows, size)
             yield pa.RecordBatch.from_arrays(batch.columns, schema=schema)
 
-    def _write(self, piece: pa.Table, objects: Sequence[Stored], layout: Layout) -> None:
+    def _check_size(self, rows: int, size: int) -> None:
+        if not self.load.held and size > _OVERRUN * self.expected + _OVERRUN_BYTES:
+            self.load.abandoned_rows = rows
+            raise _OverrunError
+
+    def _write(self, packed: NextChunks, layout: Layout) -> None:
         store = self.cache.store
-        packed = {s: {c.name: pack(piece[c.name]) for c in self.drafts[s]} for s in objects}
-        sizes = {s: sum(len(chunk.data) for chunk in packed[s].values()) for s in objects}
+        sizes = {s: sum(chunk.size for chunk in chunks.values()) for s, chunks in packed.items()}
         for stored, more in sizes.items():
-            size, rows = stored.size + more, sum(stored.counts) + piece.num_rows
+            added = next(iter(packed[stored].values())).rows
+            size, rows = stored.size + more, sum(stored.counts) + added
             if size > self.load.sizes[stored.id]:
                 total = max(rows, sum(keys.rows or 0 for keys in layout.ranges))
                 projected = size * total // rows if rows else size

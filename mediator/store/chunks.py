@@ -14,6 +14,9 @@ from zlib_ng.zlib_ng import crc32
 
 Number = int | float
 
+#: Starts the `form` of a chunk that a worker of a cluster holds. The rest is its name there.
+REMOTE = "@"
+
 
 class DamagedChunkError(Exception):
     """What was read is not what was written."""
@@ -28,6 +31,12 @@ class Packed:
     form: str
     data: bytes
     checksum: int
+    #: The bytes that a worker of a cluster holds in place of `data`.
+    remote_size: int = 0
+
+    @property
+    def size(self) -> int:
+        return len(self.data) + self.remote_size
 
 
 def pack(values: pa.Array | pa.ChunkedArray) -> Packed:

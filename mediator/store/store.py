@@ -12,7 +12,7 @@ import json
 import sqlite3
 import threading
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import count
 
@@ -20,7 +20,7 @@ import pyarrow as pa
 
 from federation.sites.protocol import KeyRange
 from mediator.objects import Extent, ObjectId, Recipe
-from mediator.store.chunks import DamagedChunkError, Packed, unpack
+from mediator.store.chunks import REMOTE, DamagedChunkError, Packed, unpack
 from mediator.store.file import CacheFile
 from mediator.store.hot import HotChunks
 from mediator.store.manifest import Chunk, Layout, Status, Stored, ranges_text, read_manifest
@@ -48,6 +48,8 @@ class Store:
         self.file = file
         self.capacity = capacity
         self.hot = HotChunks(memory)
+        #: Reads a chunk that a worker of a cluster holds, given its form.
+        self.read_remote: Callable[[str], pa.Array] = _no_cluster
         self._lock = threading.RLock()
         self._extents: dict[Extent, dict[str, Stored]] = {}
         #: Dropped objects whose chunks are still in the file, and whether the file knows.
@@ -115,7 +117,7 @@ class Store:
     def append(self, stored: Stored, columns: Mapping[str, Packed]) -> None:
         """Add the next chunk of each of an object's columns."""
         position, rows = len(stored.counts), next(iter(columns.values())).rows
-        size = sum(len(packed.data) for packed in columns.values())
+        size = sum(packed.size for packed in columns.values())
         with self.file.writing() as transaction:
             self._check(stored, position, rows)
             self._occupy(size)
@@ -128,9 +130,7 @@ class Store:
                 entry = (stored.row, layout.id, stored.id.column, Status.PARTIAL, False)
                 db.execute("INSERT INTO objects VALUES (?, ?, ?, ?, ?, NULL)", entry)
             for name, packed in columns.items():
-                chunk = Chunk(
-                    next(self._ids), rows, len(packed.data), packed.bounds, packed.checksum
-                )
+                chunk = Chunk(next(self._ids), rows, packed.size, packed.bounds, packed.checksum)
                 place = (chunk.id, stored.row, name, position, rows, chunk.size)
                 facts = (json.dumps(chunk.bounds), chunk.checksum)
                 db.execute("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)", place + facts)
@@ -204,7 +204,10 @@ class Store:
                     form, data = _buffer(db, chunk)
             except sqlite3.Error as error:
                 raise DamagedChunkError(str(error)) from error
-            array = unpack(chunk.rows, form, data, chunk.checksum)
+            if isinstance(form, str) and form.startswith(REMOTE):
+                array = self.read_remote(form)
+            else:
+                array = unpack(chunk.rows, form, data, chunk.checksum)
             if keep or self.hot.has_room(chunk.size):
                 self.hot.put(chunk.id, array, chunk.size)
         return array
@@ -257,6 +260,10 @@ class Store:
             del self._dropped[stored]
             self.occupied_bytes -= stored.size
         self.hot.discard(chunk.id for chunks in stored.columns.values() for chunk in chunks)
+
+
+def _no_cluster(form: str) -> pa.Array:
+    raise DamagedChunkError("a worker holds it, and the settings have no [cluster]")
 
 
 def _buffer(db: sqlite3.Connection, chunk: Chunk) -> tuple[str, bytes]:

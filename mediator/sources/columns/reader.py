@@ -57,8 +57,12 @@ class Reader:
         cancellation: Cancellation,
     ) -> Spool:
         with self.using(advice.objects) as objects:
-            scans = self._scans(query, advice, objects)
+            scans = self.scans(query, advice, objects)
             with self.watching(scans.values()):
+                if (workers := self.cache.workers) is not None:
+                    spread = workers.evaluate(query, translation, kind, scans, cancellation)
+                    if spread is not None:
+                        return spread
                 found = look_up(query, *scans.values()) if len(scans) == 1 else None
                 types = [type.arrow for type in translation.types]
                 if found is not None and found.schema.types == types:
@@ -125,7 +129,7 @@ class Reader:
             stack.callback(parts.close)
             return self.evaluate(merge, site.kind, {PARTS: parts}, io.cancellation)
 
-    def _scans(self, query: Query, advice: Advice, objects: list[Stored]) -> dict[str, CachedScan]:
+    def scans(self, query: Query, advice: Advice, objects: list[Stored]) -> dict[str, CachedScan]:
         by_extent: dict[Extent, list[Stored]] = {}
         for stored in objects:
             by_extent.setdefault(stored.id.extent, []).append(stored)
