@@ -8,10 +8,10 @@ the same origin, and is known by that name in `Host`.
 from __future__ import annotations
 
 import base64
-import hmac
 import ipaddress
 import socket
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import TypeVar
 from urllib.parse import urlsplit
 
@@ -19,8 +19,13 @@ from aiohttp import web
 
 from federation.errors import AccessError
 from federation.settings import ServiceSettings
+from mediator.server.users import User, Users
 
 H = TypeVar("H", bound=Callable[..., object])
+
+_NOBODY = User()
+#: Who sent the running request.
+USER: ContextVar[User] = ContextVar("user", default=_NOBODY)
 
 _PUBLIC: set[object] = set()
 _ADMIN: set[object] = set()
@@ -42,27 +47,47 @@ class Guard:
     """Checks each request's token, origin and host before its handler runs."""
 
     def __init__(self, settings: ServiceSettings) -> None:
-        self._admin = (settings.admin_token,) if settings.admin_token else ()
-        self._users = settings.query_tokens
+        self.configure(settings)
+
+    def configure(self, settings: ServiceSettings) -> None:
+        self._users = Users(settings)
+        self._proxies = [ipaddress.ip_network(each) for each in settings.trusted_proxies]
         self._hosts = {_name_in(host) for host in settings.hosts}
         self._own_names = {"", "localhost", socket.gethostname().lower(), *self._hosts}
 
     def check(self, request: web.Request) -> None:
-        handler = request.match_info.route.handler
+        """Sets `USER`, also for a request that is refused."""
+        handler, users, token = request.match_info.route.handler, self._users, token_of(request)
+        user = users.find(token, self._address(request))
+        USER.set(user)
         if handler in _PUBLIC:
             return
-        token = token_of(request)
-        is_admin = _among(token, self._admin)
-        is_known = is_admin or _among(token, self._users)
         self._check_origin(request)
-        if not is_known:
+        if not user.name:
             self._check_host(request)
-        if handler in _ADMIN and self._admin and not is_admin:
-            if is_known:
+        if handler in _ADMIN and users.has_admin and not user.is_admin:
+            if user.name:
                 raise _forbidden("this needs the admin token; a query token will not do")
             raise _wanting("the admin token", token)
-        if self._users and not is_known:
+        if users.required and not user.name:
             raise _wanting("a token", token)
+
+    def _address(self, request: web.Request) -> str:
+        """The nearest hop that is no trusted proxy. A client can forge only those before it."""
+        address = request.remote or ""
+        if not self._proxies:
+            return address
+        hops = ",".join(request.headers.getall("X-Forwarded-For", ())).split(",")
+        while hops and self._is_proxy(address) and (hop := _address_in(hops.pop().strip())):
+            address = hop
+        return address
+
+    def _is_proxy(self, address: str) -> bool:
+        if not _is_address(address):
+            return False
+        parsed = ipaddress.ip_address(address)
+        plain = getattr(parsed, "ipv4_mapped", None) or parsed
+        return any(plain in network for network in self._proxies)
 
     def _check_origin(self, request: web.Request) -> None:
         headers = request.headers
@@ -83,7 +108,7 @@ class Guard:
         if request.secure or name in self._own_names or _is_address(name):
             return
         browser = "Origin" in request.headers or "Mozilla" in request.headers.get("User-Agent", "")
-        if browser or not self._admin:
+        if browser or not self._users.has_admin:
             mend = "add it to hosts under [service]"
             raise _forbidden(f"this service is not known by the name {name[:80]}; {mend}")
 
@@ -101,8 +126,9 @@ def token_of(request: web.Request) -> bytes:
     return password or user
 
 
-def _among(token: bytes, known: tuple[str, ...]) -> bool:
-    return any(hmac.compare_digest(token, each.encode()) for each in known)
+def _address_in(hop: str) -> str:
+    """Some proxies add the client's port. What is no address gives nothing."""
+    return next((each for each in (hop, _name_in(hop)) if _is_address(each)), "")[:60]
 
 
 def _name_in(place: str | None) -> str:

@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler, Middleware
 from mediator.core import Mediator
 from mediator.execution.sources import RouteHandler
 from mediator.server import cache_routes, console, logs, monitoring, query_routes, tap
-from mediator.server.access import Guard, public, token_of
+from mediator.server.access import USER, Guard, public, token_of
 from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.connections import break_off, connection_options
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
@@ -86,7 +86,7 @@ async def _observe(request: web.Request, handler: Handler) -> web.StreamResponse
         # The route's pattern, never the path: that is the client's text, and may hold a secret.
         route = resource.canonical if resource else "unknown"
         request.app[monitoring.METRICS].count(route, status, noted.get("error"), seconds)
-        logs.end(request.method, route, request.remote, status, seconds)
+        logs.end(request.method, route, USER.get(), status, seconds)
 
 
 def _protect(guard: Guard, owners: dict[web.AbstractRoute, Endpoint]) -> Middleware:

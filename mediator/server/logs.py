@@ -20,6 +20,7 @@ from urllib.parse import unquote
 from aiohttp.http import HttpProcessingError
 
 from federation.settings import Settings
+from mediator.server.users import User, Users
 
 log = logging.getLogger("mediator.server")
 
@@ -45,8 +46,10 @@ def note(**facts: object) -> None:
     _REQUEST.get({}).update(facts)
 
 
-def end(method: str, route: str, client: str | None, status: int, seconds: float) -> None:
-    facts = {"method": method, "route": route, "status": status, "client": client}
+def end(method: str, route: str, user: User, status: int, seconds: float) -> None:
+    facts = {"method": method, "route": route, "status": status, "client": user.address}
+    if user.name:
+        facts["user"] = user.name
     facts = {**facts, "seconds": round(seconds, 6), **_REQUEST.get({})}
     # The console and monitors poll, and peers search; they would drown the rest.
     routine = (
@@ -83,7 +86,7 @@ class JsonFormatter(logging.Formatter):
 
 
 def _secrets(settings: Settings) -> set[str]:
-    found = {settings.service.admin_token or "", *settings.service.query_tokens}
+    found = {user.token for user in Users(settings.service).known}
     found.add(settings.peers.token if settings.peers else "")
     for url in (url for site in settings.sites.values() for url in (site.url, *site.mirrors)):
         for groups in _URL_SECRET.findall(url):

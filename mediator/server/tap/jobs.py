@@ -23,16 +23,17 @@ from aiohttp import web
 
 from federation.counts import format_count
 from federation.errors import BusyError, BypassYieldError, CacheError, InputError
-from federation.io_context import Cancellation
 from federation.sizes import format_bytes
 from mediator.core import Mediator
 from mediator.server import logs
 from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.endpoints import MEDIATOR
 from mediator.server.parameters import Parameters
+from mediator.server.slots import Slot
 from mediator.server.tap.job_folder import ACTIVE, Job, JobFolder, Phase
 from mediator.server.tap.query import TapQuery, uploads_in
 from mediator.server.tap.results import TapResult
+from mediator.server.users import User
 
 T = TypeVar("T")
 
@@ -196,7 +197,9 @@ class Jobs:
                 job.started, job.attempts = time.time(), job.attempts + 1
                 self._enter(job, Phase.EXECUTING)
                 await self._save(job)
-                await self._admission.run(partial(self._execute, job), patient=True)
+                user, adql = User(address=job.client), "".join(job.parameters.get("QUERY", ()))
+                async with self._admission.slots.admit(user, adql, patient=True) as slot:
+                    await slot.call(partial(self._execute, job, slot))
             self._enter(job, Phase.COMPLETED)
         except BypassYieldError as error:
             if error.code == "stopping":
@@ -209,21 +212,21 @@ class Jobs:
             job.error = f"the service failed; its log has the cause under the id {logs.query_id()}"
             self._enter(job, Phase.ERROR)
         seconds = time.time() - (job.started or job.created)
-        logs.end("JOB", "/tap/async", job.client, 500 if job.error else 200, seconds)
+        logs.end("JOB", "/tap/async", User(address=job.client), 500 if job.error else 200, seconds)
         with suppress(CacheError):
             await self._save(job)
 
-    def _execute(self, job: Job, cancellation: Cancellation) -> None:
+    def _execute(self, job: Job, slot: Slot) -> None:
         """Runs in a query's thread. It leaves a whole result or none."""
         if job.duration < self._settings.timeout:
-            cancellation.timeout = job.duration
-            cancellation.deadline = time.monotonic() + job.duration
+            slot.cancellation.timeout = job.duration
+            slot.cancellation.deadline = time.monotonic() + job.duration
         query, path = TapQuery.of(Parameters(job.parameters)), self.folder.result(job.id)
         try:
             uploads = {name: self.folder.upload(job.id, name).read_bytes() for name in job.uploads}
             statement = query.statement(self._mediator.catalogue, uploads)
             with (
-                self._admission.answer(statement, cancellation, job.client) as answer,
+                self._admission.answer(statement, slot) as answer,
                 path.open("wb") as file,
             ):
                 result = TapResult(answer, self._mediator.catalogue, query.maxrec)

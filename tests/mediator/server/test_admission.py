@@ -71,7 +71,7 @@ def test_a_slow_client_holds_the_site_back_and_no_thread(settings, postgres_serv
     with service(settings) as running:
         with begin(running, "SELECT * FROM big") as line:
             response = reply_on(line)
-            (slot,) = running.app[ADMISSION]._slots
+            (slot,) = running.app[ADMISSION].slots.queries.values()
 
             def stalled():
                 latest = slot.latest
