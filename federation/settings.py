@@ -16,6 +16,9 @@ GRANULARITIES = ("table", "column", "region")
 CUBE_POLICIES = ("spf", "lbf", "lnc-ra", "volume", "luf-past", "luf-future", "luf")
 REWRITINGS = ("far", "fa")
 
+#: The user that the admin token stands for.
+ADMIN_NAME = "admin"
+
 _DEFAULT_SIZE = parse_size("2GB")
 
 
@@ -46,11 +49,16 @@ class ServiceSettings:
     admin_token: str | None = field(default=None, repr=False)
     #: Seconds that a query may take.
     timeout: float = 600.0
-    #: Bytes for local evaluation and hot chunks together.
+    #: Bytes for local evaluation, hot chunks and results on their way.
     memory: int = 2_000_000_000
+    #: Bytes of temporary files, in all and for one query. None is a quarter of `spill`.
+    spill: int = 20_000_000_000
+    query_spill: int | None = None
     query_log: Path | None = None
-    #: If there are any, a query needs one of them or the admin token.
-    query_tokens: tuple[str, ...] = field(default=(), repr=False)
+    #: If there are any, a query needs one of them or the admin token. A mapping names their users.
+    query_tokens: tuple[str, ...] | Mapping[str, str] = field(default=(), repr=False)
+    #: The networks of proxies whose `X-Forwarded-For` is believed.
+    trusted_proxies: tuple[str, ...] = ()
     #: The names by which browsers reach the service, beside `localhost` and addresses.
     hosts: tuple[str, ...] = ()
     tls_certificate: Path | None = None
@@ -60,6 +68,8 @@ class ServiceSettings:
     max_upload: int = 100_000_000
     #: Queries that run at once, and that wait their turn for up to `max_wait` seconds.
     max_queries: int = 32
+    #: Of one user. None is three quarters of `max_queries`.
+    max_user_queries: int | None = None
     max_waiting: int = 512
     max_wait: float = 30.0
     #: Seconds that running queries are given to finish when the service stops.
@@ -68,6 +78,9 @@ class ServiceSettings:
     max_jobs: int = 2000
     job_space: int = 10_000_000_000
     job_lifetime: float = 2 * 86400.0
+    #: Of one user. None is half of `max_jobs`, and half of `job_space`.
+    max_user_jobs: int | None = None
+    user_job_space: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -22,6 +22,7 @@ from federation.files.text import TextFile
 from federation.kinds import kind_of
 from federation.peer_settings import CACHINGS, CONTROLS, SEARCHES, PeerSettings, peer_url
 from federation.settings import (
+    ADMIN_NAME,
     CUBE_POLICIES,
     GRANULARITIES,
     POLICIES,
@@ -128,6 +129,23 @@ def _cache(entry: TomlEntry) -> CacheSettings:
 def _service(entry: TomlEntry) -> ServiceSettings:
     token = os.environ.get(ADMIN_TOKEN_VARIABLE, "").strip() or None
     return ServiceSettings(**{"admin_token": token, **entry.fields(_SERVICE)})
+
+
+def _query_tokens(entry: TomlEntry) -> tuple[str, ...] | dict[str, str]:
+    """A list of tokens, or a table from a user's name to the token."""
+    if not isinstance(entry.value, dict):
+        return entry.names()
+    tokens: dict[str, str] = {}
+    for name, child in entry.children().items():
+        if not re.fullmatch(r"\w[\w .@-]{0,63}", name) or name.lower() == ADMIN_NAME:
+            mend = f"use up to 64 letters, digits and .@-_, and any name but {ADMIN_NAME}"
+            raise child.error(f"is no name for a user; {mend}")
+        if isinstance(child.value, dict):
+            raise child.error('must be a token; put a name with a dot in quotes: "a.b" = "…"')
+        for other in (other for other in tokens if tokens[other] == child.text()):
+            raise child.error(f"has the same token as {other}; give each user their own")
+        tokens[name] = child.text()
+    return tokens
 
 
 def _cone(entry: TomlEntry) -> Cone:
@@ -241,19 +259,25 @@ _SERVICE: Readers = {
     "timeout": timeout,
     "memory": memory,
     "query_log": TomlEntry.path,
-    "query_tokens": TomlEntry.names,
+    "spill": memory,
+    "query_spill": memory,
+    "query_tokens": _query_tokens,
+    "trusted_proxies": lambda entry: tuple(map(_network, entry.items())),
     "hosts": TomlEntry.names,
     "tls_certificate": TomlEntry.path,
     "tls_key": TomlEntry.path,
     "max_statement": memory,
     "max_upload": memory,
     "max_queries": whole_from(1),
+    "max_user_queries": whole_from(1),
     "max_waiting": whole_from(0),
     "max_wait": timeout,
     "grace": TomlEntry.duration,
     "max_jobs": whole_from(1),
     "job_space": memory,
     "job_lifetime": timeout,
+    "max_user_jobs": whole_from(1),
+    "user_job_space": memory,
 }
 _TABLE: Readers = {"key": TomlEntry.names, "sky": _sky, "rows": whole_from(0)}
 _CONE: Readers = {"table": TomlEntry.text, "unit": choice(tuple(_DEGREES))}

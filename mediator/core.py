@@ -147,11 +147,13 @@ class Mediator:
         uploads: Mapping[str, pa.Table] | None = None,
         max_rows: int | None = None,
         client: str = "",
+        user: str = "",
         site: str | None = None,
     ) -> Answer:
         """`uploads` are tables for this statement alone, which it calls `TAP_UPLOAD.name`.
 
-        With `site`, the statement sees that site alone, under the site's own names.
+        With `site`, the statement sees that site alone, under the site's own names. The log and
+        the ledger name `user` as the one who ran it.
         """
         cancellation = cancellation or Cancellation(self.settings.service.timeout)
         tables = {name.lower(): _plain(table) for name, table in (uploads or {}).items()}
@@ -164,12 +166,13 @@ class Mediator:
             result: dict[str, Any] = {"error": str(error or "its result was not read to the end")}
             if answer is not None and answer.complete:
                 result = {"rows": answer.rows, "bytes": sum(o.measured for o in answer.subqueries)}
+            result |= {"user": user} if user else {}
             self._log.write(started, client=client, statement=sql, dialect=dialect, **result)
 
         self._housekeeper.watch(cancellation)
         try:
             plan = self._plan(sql, dialect, cancellation, tables, max_rows, site)
-            context = QueryContext(self.ledger.next_query(), cancellation, tables)
+            context = QueryContext(self.ledger.next_query(user), cancellation, tables)
             return Answer(plan, context, Executor(self._runner, plan, context).run(), finished)
         except BaseException as error:
             finished(None, error)

@@ -1,7 +1,7 @@
 """The ledger: every byte, by query, site and object.
 
 Entries gather in memory and reach the cache file at each `flush`. Totals are kept beside them,
-and old entries are folded into one for each day and site, so the ledger stays bounded.
+and old entries are folded into one for each day, site and user, so the ledger stays bounded.
 """
 
 from __future__ import annotations
@@ -10,10 +10,10 @@ import json
 import sqlite3
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter, sub
 from typing import Any
@@ -23,14 +23,16 @@ from mediator.store.file import CacheFile
 #: Entries that are kept one by one.
 DETAILED_ENTRIES = 500_000
 
+#: An entry is booked to its statement's user if fewer statements than this have begun since.
+_REMEMBERED_USERS = 1_000_000
 _ALL_SITES = ""
 _DAY = 86_400
 _COSTS = (
     "sequence_bytes, bypass_bytes, fetch_bytes, cache_bytes, peer_bytes, kept_bytes, packed_bytes"
 )
-_COLUMNS = f"query, time, site, kind, decision, reason, estimate, rows, detail, {_COSTS}"
+_COLUMNS = f"query, time, site, kind, decision, reason, estimate, rows, detail, user, {_COSTS}"
 #: What stands for a column that a file of an earlier format lacks, when it is opened read-only.
-_ABSENT = {"kept_bytes": "0", "packed_bytes": "0"}
+_ABSENT = {"user": "''", "kept_bytes": "0", "packed_bytes": "0"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,6 +105,8 @@ class Entry:
     #: `boxes`, a load `extent` and `sizes`, and a summary `subqueries` and `fetch_shares`.
     detail: dict[str, Any] = field(default_factory=dict)
     time: float = field(default_factory=time.time)
+    #: The name of its statement's user, if that has one. `Ledger.book` fills it in.
+    user: str = ""
 
 
 class Ledger:
@@ -115,17 +119,28 @@ class Ledger:
         self._changed = False
         with file.reading() as db:
             rows = db.execute(f"SELECT site, queries, {_COSTS} FROM totals").fetchall()
+            users = db.execute(f"SELECT user, queries, {_COSTS} FROM user_totals").fetchall()
+        self._users = {row[0]: (row[1], Cost(*row[2:])) for row in users}
+        self._latest_users: deque[str] = deque(maxlen=_REMEMBERED_USERS)
         self._queries = Counter({row[0]: row[1] for row in rows})
         self._costs = {row[0]: Cost(*row[2:]) for row in rows if row[0] != _ALL_SITES}
 
-    def next_query(self) -> int:
+    def next_query(self, user: str = "") -> int:
         with self._lock:
+            self._latest_users.append(user)
+            if user:
+                queries, cost = self._users.get(user) or (0, Cost())
+                self._users[user] = queries + 1, cost
             self._queries[_ALL_SITES] += 1
             self._changed = True
             return self._queries[_ALL_SITES]
 
     def book(self, entry: Entry) -> None:
         with self._lock:
+            since = self._queries[_ALL_SITES] - entry.query
+            if 0 <= since < len(self._latest_users) and (user := self._latest_users[-1 - since]):
+                entry, (queries, cost) = replace(entry, user=user), self._users[user]
+                self._users[user] = queries, cost + entry.cost
             self._pending.append(entry)
             self._costs[entry.site] = self._costs.get(entry.site, Cost()) + entry.cost
             self._queries[entry.site] += entry.kind == "subquery"
@@ -140,6 +155,11 @@ class Ledger:
             sites = {site: (self._queries[site], cost) for site, cost in self._costs.items()}
             return self._queries[_ALL_SITES], sites
 
+    def user_totals(self) -> dict[str, tuple[int, Cost]]:
+        """Each named user's statements, and what they cost."""
+        with self._lock:
+            return dict(self._users)
+
     def flush(self) -> None:
         if not self._changed:
             return
@@ -148,10 +168,14 @@ class Ledger:
                 entries, self._pending, self._changed = self._pending, [], False
                 costs = {_ALL_SITES: Cost(), **self._costs}
                 totals = [(site, self._queries[site], *_stored(costs[site])) for site in costs]
+                users = [(user, n, *_stored(cost)) for user, (n, cost) in self._users.items()]
             transaction.undo.append(partial(self._put_back, entries))
             _insert(transaction.db, entries)
             transaction.db.executemany(
                 _into("REPLACE", "totals", f"site, queries, {_COSTS}"), totals
+            )
+            transaction.db.executemany(
+                _into("REPLACE", "user_totals", f"user, queries, {_COSTS}"), users
             )
 
     def compact(self, keep: int = DETAILED_ENTRIES, step: int = 5000) -> None:
@@ -167,9 +191,10 @@ class Ledger:
             (last,) = db.execute(f"SELECT max(id) FROM ({oldest})", (step,)).fetchone()
             old = list(_read(db, "WHERE id <= ?", last))
             db.execute("DELETE FROM ledger WHERE id <= ?", (last,))
-            days: dict[tuple[int, str], list[Entry]] = {}
+            days: dict[tuple[int, str, str], list[Entry]] = {}
             for entry in old:
-                days.setdefault((int(entry.time // _DAY), entry.site), []).append(entry)
+                day = int(entry.time // _DAY)
+                days.setdefault((day, entry.site, entry.user), []).append(entry)
             # Summaries take ids below zero, so they stay ahead of every detailed entry.
             _insert(db, [_summary(group) for _, group in sorted(days.items())], -len(days))
 
@@ -207,9 +232,11 @@ def _read(db: sqlite3.Connection, where: str, *values: int) -> Iterator[Entry]:
         name if name in present else _ABSENT.get(name, name) for name in _COLUMNS.split(", ")
     )
     for row in db.execute(f"SELECT {', '.join(columns)} FROM ledger {where} ORDER BY id", values):
-        query, moment, site, kind, decision, reason, estimate, rows, detail, *cost = row
+        query, moment, site, kind, decision, reason, estimate, rows, detail, user, *cost = row
         outcome = (decision, reason, estimate, rows)
-        yield Entry(query, site, kind, Cost(*cost), *outcome, json.loads(detail), moment)
+        yield Entry(
+            query, site, kind, Cost(*cost), *outcome, json.loads(detail), moment, user or ""
+        )
 
 
 def _insert(db: sqlite3.Connection, entries: Iterable[Entry], first_id: int | None = None) -> None:
@@ -218,6 +245,7 @@ def _insert(db: sqlite3.Connection, entries: Iterable[Entry], first_id: int | No
             None if first_id is None else first_id + number,
             *(e.query, e.time, e.site, e.kind, e.decision, e.reason, e.estimate, e.rows),
             json.dumps(e.detail, separators=(",", ":")),
+            e.user,
             *_stored(e.cost),
         )
         for number, e in enumerate(entries)
@@ -250,4 +278,6 @@ def _summary(entries: list[Entry]) -> Entry:
     }
     last = entries[-1]
     query, rows = max(entry.query for entry in entries), sum(entry.rows for entry in entries)
-    return Entry(query, last.site, "summary", cost, rows=rows, detail=detail, time=last.time)
+    return Entry(
+        query, last.site, "summary", cost, rows=rows, detail=detail, time=last.time, user=last.user
+    )

@@ -49,7 +49,14 @@ def _kinds_of_saving(db: Database) -> None:
             db.execute(f"ALTER TABLE {table} ADD COLUMN {column} INTEGER NOT NULL DEFAULT 0")
 
 
-STEPS: tuple[Callable[[Database], None], ...] = (_first, _owners, _kinds_of_saving)
+def _users(db: Database) -> None:
+    """The ledger names the user of each entry, and keeps totals for each."""
+    db.execute("ALTER TABLE ledger ADD COLUMN user TEXT NOT NULL DEFAULT ''")
+    costs = {**_COSTS, "kept_bytes": int, "packed_bytes": int}
+    db.create_table("user_totals", {"user": str, "queries": int, **costs}, pk="user")
+
+
+STEPS: tuple[Callable[[Database], None], ...] = (_first, _owners, _kinds_of_saving, _users)
 FORMAT_VERSION = len(STEPS)
 
 
