@@ -4,6 +4,29 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class SiteReport:
+    """An error in a site's own words."""
+
+    #: Empty where the site gives none.
+    sqlstate: str
+    message: str
+    detail: str = ""
+    hint: str = ""
+    #: The character at fault, counted from 1, in the `statement` that the site was sent.
+    position: int | None = None
+    statement: str = ""
+
+    def position_in(self, sql: str) -> int | None:
+        """The same place in a user's text, if the site was sent that text."""
+        text = sql.rstrip("; \t\r\n")
+        start = self.statement.find(text)
+        if self.position is None or start < 0 or not 0 < self.position - start <= len(text) + 1:
+            return None
+        return self.position - start
 
 
 class BypassYieldError(Exception):
@@ -26,6 +49,27 @@ class QueryError(BypassYieldError):
 
     code = "bad_query"
     status = 400
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        code: str | None = None,
+        status: int | None = None,
+        report: SiteReport | None = None,
+    ) -> None:
+        super().__init__(message, code=code, status=status)
+        #: Set where a site, or its own grammar, rejected the statement.
+        self.report = report
+
+    @property
+    def sqlstate(self) -> str | None:
+        return (self.report and self.report.sqlstate) or None
+
+
+def rejection(site: str, report: SiteReport) -> QueryError:
+    words = " ".join(report.message.split())
+    return QueryError(f"site {site} rejects the query: {words}", report=report)
 
 
 class InputError(BypassYieldError):

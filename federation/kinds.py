@@ -43,6 +43,8 @@ class SiteKind:
     dialect: str
     naming: ColumnNaming
     other_schemes: tuple[str, ...] = ()
+    #: Its `verbatim.Checker`. Without one, no statement goes to it as written.
+    checker: str = ""
     #: SQLAlchemy's name for a database's driver, and a server's usual port.
     driver: str = ""
     port: int | None = None
@@ -99,6 +101,7 @@ _DECLARED = (
         dialect="postgresql",
         naming=ColumnNaming(folds_aliases="in its own dialect"),
         other_schemes=("postgres",),
+        checker="federation.sites.postgresql.checker:check",
         driver="postgresql+psycopg",
         port=5432,
         compares_bytes=lambda text: not text.padded and "icu" not in text.collation.lower(),

@@ -22,6 +22,7 @@ from federation.errors import SiteError
 from federation.io_context import IOContext
 from federation.sites.protocol import Batches, KeyRange, Reflection, Site
 from federation.sql.tree import Expr, Query
+from federation.sql.verbatim import Verbatim
 from federation.statistics import TableStatistics
 
 T = TypeVar("T")
@@ -96,7 +97,7 @@ class MirroredSite:
     def write(self, query: Query) -> str:
         return self._first.write(query)
 
-    def run(self, query: Query, io: IOContext) -> Batches:
+    def run(self, query: Query | Verbatim, io: IOContext) -> Batches:
         with self._lock:
             order = sorted(self._mirrors, key=lambda mirror: mirror.expected)
             for mirror in order[1:]:

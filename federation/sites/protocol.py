@@ -16,6 +16,7 @@ from federation.catalogue import Column, SiteFunction, Table
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sql.tree import Expr, Query
+from federation.sql.verbatim import Verbatim
 from federation.statistics import TableStatistics
 
 #: Rows in a key range, and so in a chunk of the cache.
@@ -96,10 +97,12 @@ class Site(Protocol):
     def write(self, query: Query) -> str:
         """The statement that `run` sends."""
 
-    def run(self, query: Query, io: IOContext) -> Batches:
+    def run(self, query: Query | Verbatim, io: IOContext) -> Batches:
         """Stream a result: at least one batch, perhaps empty, and all of one schema.
 
-        Columns count by position. Closing the generator stops the work at the site.
+        A tree's columns count by position. A `Verbatim`, which only a kind with a checker is
+        given, has the site's own names and at most its `max_rows`.
+        Closing the generator stops the work at the site.
         """
 
     def key_ranges(self, table: Table, io: IOContext) -> list[KeyRange]:

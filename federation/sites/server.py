@@ -6,9 +6,10 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any, Protocol
 
-from federation.errors import QueryError, SiteError
+from federation.errors import SiteError, SiteReport, rejection
 from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings
 from federation.sites.loads import rows_in
@@ -23,6 +24,8 @@ CANCEL_TIMEOUT = 2
 #: Values in a batch of a result.
 BATCH_VALUES = 65_536
 
+NOT_UNICODE = SiteReport("22021", "its text is not valid Unicode")
+
 
 class ConnectionFailedError(Exception):
     """The server cannot be reached, is out of order, or broke the connection."""
@@ -30,6 +33,10 @@ class ConnectionFailedError(Exception):
 
 class RejectedError(Exception):
     """The server refused a statement, and the connection is still good."""
+
+    def __init__(self, report: SiteReport) -> None:
+        super().__init__(report.message)
+        self.report = report
 
 
 class UnfitValueError(Exception):
@@ -86,8 +93,7 @@ class ServerClient:
                             yield batch
                     return
                 except RejectedError as error:
-                    message = f"site {self._site} rejects the query: {_line(error)}"
-                    raise QueryError(message) from None
+                    raise rejection(self._site, replace(error.report, statement=sql)) from None
                 except ConnectionFailedError as error:
                     if not may_retry or entry.connection is not None:
                         raise SiteError(f"site {self._site} failed: {_line(error)}") from None

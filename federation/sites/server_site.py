@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any
 
 from federation.catalogue import Column, Table
@@ -15,7 +16,15 @@ from federation.sites import loads, protocol
 from federation.sites.protocol import Batches, KeyRange, TransferModel, UnloadableError
 from federation.sites.server import BATCH_VALUES, ServerClient, UnfitValueError
 from federation.sql.tree import Expr, Query, output_names
+from federation.sql.verbatim import Verbatim
 from federation.sql.writer import Writer
+
+#: The columns that a result is taken to have where the planner cannot tell.
+_ASSUMED_COLUMNS = 16
+
+
+def rows_in_batch(query: Query | None) -> int:
+    return max(1, BATCH_VALUES // (len(output_names(query)) if query else _ASSUMED_COLUMNS))
 
 
 class ServerSite(ABC):
@@ -39,12 +48,13 @@ class ServerSite(ABC):
     def write(self, query: Query) -> str:
         return self._writer.statement(query)
 
-    def run(self, query: Query, io: IOContext) -> Batches:
-        names = list(output_names(query))
-        batches = self._results(self.write(query), io, max(1, BATCH_VALUES // len(names)))
+    def run(self, query: Query | Verbatim, io: IOContext) -> Batches:
+        if isinstance(query, Verbatim):
+            batches = self._as_written(query, io)
+        else:
+            batches = self._rewritten(query, io)
         try:
-            for batch in batches:
-                yield batch.rename_columns(names)
+            yield from batches
         except UnfitValueError as error:
             raise QueryError(
                 f"site {self.settings.name} answered with {error} in column {error.index + 1}, "
@@ -82,6 +92,15 @@ class ServerSite(ABC):
 
     def close(self) -> None:
         self._server.close()
+
+    def _rewritten(self, query: Query, io: IOContext) -> Batches:
+        names = list(output_names(query))
+        with closing(self._results(self.write(query), io, rows_in_batch(query))) as batches:
+            for batch in batches:
+                yield batch.rename_columns(names)
+
+    def _as_written(self, statement: Verbatim, io: IOContext) -> Batches:
+        return self._results(statement.sql, io, rows_in_batch(statement.query))
 
     def _results(self, sql: str, io: IOContext, batch_rows: int) -> Batches:
         return self._server.stream(sql, io, batch_rows)

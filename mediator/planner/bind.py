@@ -70,11 +70,11 @@ class Binder:
         self.uploads = uploads
         #: The slot of the constant that ends at each offset.
         self.slots = {found.end(): slot for slot, found in enumerate(lexed.constants)}
-        self._syntax = parse(lexed.sql, dialect)
+        self.syntax = parse(lexed.sql, dialect)
         self._sources = 0
 
     def statement(self) -> Bound:
-        return self.query(self._syntax.tree, None, {})
+        return self.query(self.syntax.tree, None, {})
 
     def alias(self) -> str:
         self._sources += 1
@@ -173,7 +173,7 @@ class Binder:
         first = operand.this
         while isinstance(first, exp.Intersect):
             first = first.this
-        text = self._syntax.items_of(first)[1] if isinstance(first, exp.Select) else None
+        text = self.syntax.items_of(first)[1] if isinstance(first, exp.Select) else None
         at_sites = {KINDS[kind].left_to_right for kind in self.catalogue.kinds.values()}
         in_order = self.dialect == "sqlite" or at_sites == {True}
         return in_order and text is not None and not text.parenthesised
@@ -260,7 +260,7 @@ class Binder:
         return Bound(select, outputs)
 
     def _outputs(self, node: exp.Select, expressions: ExpressionBinder) -> list[Binding]:
-        items, text = self._syntax.items_of(node)
+        items, text = self.syntax.items_of(node)
         spans = text.spans if text and len(text.spans) == len(items) else []
         outputs: list[Binding] = []
         for index, item in enumerate(items):

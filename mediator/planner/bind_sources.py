@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 from sqlglot import exp
 
-from federation.catalogue import Table, TableId
+from federation.catalogue import Table
 from federation.errors import QueryError, did_you_mean
 from federation.kinds import KINDS
 from federation.sql import tree
 from federation.sql.tree import Expr, FromItem, Join, JoinKind, Op, Ref
+from federation.sql.verbatim import offered_table
 from federation.sql.walk import conjunction, free_sources
 from mediator.planner.labels import Label, declared
 from mediator.planner.parse import allow_only, unsupported
@@ -151,9 +152,7 @@ class FromBinder:
         sites = [site.lower() for site in catalogue.kinds]
         if release and len(parts) > 1 and parts[0].lower() not in sites:
             parts = [release[1], *parts[1:]] if release[1].lower() in sites else parts[1:]
-        table = catalogue.find_table(parts)
-        folded = TableId(table.site, table.id.name.removesuffix(table.name) + table.name.lower())
-        return table if name.quoted else catalogue.tables.get(folded, table)
+        return offered_table(catalogue, parts, quoted=name.quoted)
 
     def _derived(self, bound: Bound, node: exp.Expr) -> tuple[tree.Derived, Frame]:
         return derived(bound, node, "", self.binder.alias())

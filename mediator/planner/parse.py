@@ -19,6 +19,7 @@ from sqlglot.errors import ParseError, TokenError
 from sqlglot.tokenizer_core import Token, TokenType
 
 from federation.errors import QueryError, did_you_mean
+from federation.sql.verbatim import not_a_query
 from mediator.planner.tokens import MARK, SelectText, adjust, syntax_error
 from mediator.planner.validate_adql import validate_adql
 
@@ -84,7 +85,7 @@ def parse(sql: str, dialect: str) -> Syntax:
     except ParseError as error:
         raise _located(error, tokens, sql) from None
     if tree is None or tree.find(*_WRITES):
-        raise _not_a_query("this one writes, locks or has an INTO")
+        raise not_a_query("this one writes, locks or has an INTO")
     for name in tree.find_all(exp.Identifier):
         if _is_misplaced(name):
             raise syntax_error(sql, name.meta.get("start", len(sql)), _OUT_OF_PLACE)
@@ -150,11 +151,7 @@ def _check_nesting(tokens: list[Token], sql: str) -> None:
 def _refuse_other_statements(tokens: list[Token]) -> None:
     verb = _NO_QUERY.match(tokens[0].text) if tokens else None
     if verb:
-        raise _not_a_query(f"{verb[0].upper()} is not one")
-
-
-def _not_a_query(why: str) -> QueryError:
-    return QueryError(f"only read-only queries (SELECT) are accepted; {why}", code="read_only")
+        raise not_a_query(f"{verb[0].upper()} is not one")
 
 
 def _located(error: ParseError, tokens: list[Token], sql: str) -> QueryError:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
+from federation.catalogue import Table
+from federation.errors import QueryError
 from federation.semantics import semantics_of
-from federation.sql.tree import Query, Ref, output_names
+from federation.sql.tree import Literal, Query, Ref, Scan, output_names
+from federation.sql.verbatim import Verbatim, names_the_clock
+from federation.sql.walk import find
 from federation.types import ColumnType
+from mediator.planner.sites import is_volatile
 from mediator.planner.split_shapes import ShapeOutput
 
 
@@ -20,7 +25,33 @@ class SubQuery:
     #: `sites.LOCAL` for a piece over an upload.
     site: str
     kind: str
+    #: Of an opaque sub-query, a stand-in that must not be evaluated.
     query: Query
+    #: Set where it is a whole statement that goes to its site as written.
+    verbatim: Verbatim | None = None
+    #: Why the planner cannot model it, if it cannot.
+    refusal: QueryError | None = field(default=None, compare=False)
+    #: What to ship if the site does not take the text, and the names of its columns.
+    fallback: tuple[Query, tuple[str, ...]] | None = field(default=None, compare=False)
+
+    @property
+    def opaque(self) -> bool:
+        """Whether it is known only by `verbatim`, so that only its site can compute its answer."""
+        return self.refusal is not None
+
+    @property
+    def tables(self) -> tuple[Table, ...]:
+        if self.verbatim is not None:
+            return self.verbatim.tables
+        return tuple(dict.fromkeys(scan.table for scan in find(self.query, Scan)))
+
+    @property
+    def volatile(self) -> bool:
+        """Whether it may answer otherwise the next time, though its tables have not changed."""
+        if self.verbatim is not None:
+            return self.verbatim.volatile
+        texts = (each.text for each in find(self.query, Literal) if each.kind == "text")
+        return is_volatile(self.query) or any(names_the_clock(f"'{text}") for text in texts)
 
     @cached_property
     def types(self) -> dict[str, ColumnType | None]:
@@ -63,6 +94,7 @@ class Match:
 class Plan:
     """A statement's sub-queries, and the query that combines their results."""
 
+    #: Empty for an opaque statement, whose site names the columns.
     names: tuple[str, ...]
     #: The whole statement.
     query: Query

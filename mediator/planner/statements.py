@@ -13,10 +13,13 @@ from federation.catalogue import Catalogue
 from federation.errors import QueryError
 from federation.kinds import KINDS
 from federation.sql.tree import Call, Query
+from federation.sql.verbatim import Verbatim
 from federation.sql.walk import find
+from mediator.planner.as_written import CheckedTemplate, speaks
 from mediator.planner.bind import Binder, Uploads
 from mediator.planner.bound_cones import bound_cones
 from mediator.planner.compare_digits import compare_digits
+from mediator.planner.compare_readings import is_native
 from mediator.planner.labels import Label
 from mediator.planner.parse import dialect_named
 from mediator.planner.prune_columns import prune_columns
@@ -41,6 +44,10 @@ class Statement:
     #: The kind of site whose rules apply where the mediator itself computes.
     kind: str
     shapes: tuple[ShapeOutput, ...] = ()
+    #: Set where it is for one site, which reads its text as the planner does.
+    verbatim: Verbatim | None = None
+    #: What its site would read otherwise than the planner has, if anything.
+    misread: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,13 +60,16 @@ class _Template:
     kind: str
     has_cones: bool
     shapes: tuple[ShapeOutput, ...]
+    written: CheckedTemplate | None
+    misread: str
 
 
 class Statements:
     """Binds statements against one catalogue. Any thread may call it."""
 
-    def __init__(self, catalogue: Catalogue) -> None:
+    def __init__(self, catalogue: Catalogue, *, as_written: bool = False) -> None:
         self._catalogue = catalogue
+        self._as_written = as_written
         self._fixed: LRUCache[tuple[str, ...], tuple[int, ...]] = LRUCache(2 * _TEMPLATES)
         self._templates: LRUCache[tuple[object, ...], _Template] = LRUCache(_TEMPLATES)
         self._lock = threading.Lock()
@@ -72,15 +82,19 @@ class Statements:
             template = None if uploads else self._recall(lexed, dialect)
             if template is None:
                 template = self._parse(lexed, dialect, uploads or {})
-                query = template.query
+                query, written = template.query, template.written
             else:
-                query = template.refill(lexed)
+                query, written = template.refill(lexed), template.written
+                if written and not written.plain:
+                    written = CheckedTemplate.of(lexed, written.kind, self._catalogue)
             if template.has_cones:
                 query = bound_cones(query)
         except RecursionError:
             raise QueryError("the query is nested too deeply", code="too_large") from None
         names = template.names or _names(template.labels, template.kind, dialect, lexed)
-        return Statement(query, names, template.sites, template.kind, template.shapes)
+        verbatim = written and written.verbatim(lexed, query)
+        found = (template.sites, template.kind, template.shapes, verbatim, template.misread)
+        return Statement(query, names, *found)
 
     def _recall(self, lexed: LexedSql, dialect: str) -> _Template | None:
         try:
@@ -90,7 +104,8 @@ class Statements:
             return None
 
     def _parse(self, lexed: LexedSql, dialect: str, uploads: Uploads) -> _Template:
-        bound = Binder(lexed, dialect, self._catalogue, uploads).statement()
+        binder = Binder(lexed, dialect, self._catalogue, uploads)
+        bound = binder.statement()
         query, shapes = split_shapes(bound.query)
         query = compare_digits(prune_columns(query))
         sites = sites_of(query)
@@ -101,7 +116,13 @@ class Statements:
         lasting = not any(map(_is_named_by_text, labels))
         names = _names(labels, kind, dialect, lexed) if lasting else None
         has_cones = any(call.name == "sky_distance" for call in find(query, Call))
-        template = _Template(query, refiller(query), labels, names, sites, kind, has_cones, shapes)
+        written, misread = None, ""
+        if self._as_written and len(sites) == 1 and LOCAL not in sites and speaks(kind, dialect):
+            written = CheckedTemplate.of(lexed, kind, self._catalogue)
+            if written and not is_native(binder, query, written.checked, KINDS[kind]):
+                written = None
+        found = (sites, kind, has_cones, shapes, written, misread)
+        template = _Template(query, refiller(query), labels, names, *found)
         if not uploads and len(lexed.sql) <= _LONGEST_TEMPLATE:
             fixed = fixed_slots(query, lexed)
             with self._lock:
@@ -115,7 +136,7 @@ def bind_sql(sql: str, catalogue: Catalogue, dialect: str | None = None) -> Stat
 
 
 def _key(lexed: LexedSql, dialect: str, fixed: tuple[int, ...]) -> tuple[object, ...]:
-    return (lexed.key, dialect, fixed, *map(lexed.value, fixed))
+    return (lexed.key, "\\" in lexed.sql, dialect, fixed, *map(lexed.value, fixed))
 
 
 def _names(labels: tuple[Label, ...], kind: str, dialect: str, lexed: LexedSql) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from pymysql.constants import COMMAND
 from pymysql.protocol import FieldDescriptorPacket
 from sqlalchemy import URL
 
+from federation.errors import SiteReport
 from federation.io_context import Cancellation
 from federation.sites.meter import Meter, kernel_count
 from federation.sites.mysql.rows import decode
@@ -26,6 +27,7 @@ from federation.sites.protocol import Batches
 from federation.sites.server import (
     CANCEL_TIMEOUT,
     CONNECT_TIMEOUT,
+    NOT_UNICODE,
     ConnectionFailedError,
     RejectedError,
 )
@@ -81,7 +83,7 @@ class MysqlConnection:
             self._stopped = True
             raise ConnectionFailedError(error) from None
         except UnicodeEncodeError:
-            raise RejectedError("its text is not valid Unicode") from None
+            raise RejectedError(NOT_UNICODE) from None
 
     def stop(self) -> None:
         if self._stopped:
@@ -130,7 +132,7 @@ class MysqlConnection:
             raise self._error(head)
         if head[0] == _OK:
             self._busy = False
-            raise RejectedError("it is not a statement that returns rows")
+            raise RejectedError(SiteReport("", "it is not a statement that returns rows"))
         fields = []
         while (packet := self._packet())[0] not in (_END, _ERROR):
             fields.append(FieldDescriptorPacket(packet, "utf8"))
@@ -174,7 +176,7 @@ class MysqlConnection:
         state, message = packet[4:9], packet[9:].decode(errors="replace")
         if number in _SITE_FAULTS or state.startswith(b"08"):
             return ConnectionFailedError(message)
-        return RejectedError(message)
+        return RejectedError(SiteReport(state.decode(errors="replace"), message))
 
 
 def _log_in(url: URL, timeout: float, *statements: str) -> Any:

@@ -14,6 +14,7 @@ from psycopg.pq import ConnStatus, DiagnosticField, ExecStatus, Format, Transact
 from psycopg.pq.abc import PGresult
 from sqlalchemy import URL
 
+from federation.errors import SiteReport
 from federation.io_context import Cancellation
 from federation.sites.meter import Meter, kernel_count
 from federation.sites.pool import POLL
@@ -24,6 +25,7 @@ from federation.sites.protocol import Batches
 from federation.sites.server import (
     CANCEL_TIMEOUT,
     CONNECT_TIMEOUT,
+    NOT_UNICODE,
     ConnectionFailedError,
     RejectedError,
     UnfitValueError,
@@ -46,8 +48,8 @@ _PARTIAL = (ExecStatus.TUPLES_CHUNK, ExecStatus.SINGLE_TUPLE)
 class OtherTypesError(Exception):
     """A result has columns whose binary form only the site understands."""
 
-    def __init__(self, columns: Sequence[bool]) -> None:
-        self.columns = columns
+    def __init__(self, columns: Sequence[bool], names: Sequence[str], oids: Sequence[int]) -> None:
+        self.columns, self.names, self.oids = columns, names, oids
 
 
 class PostgresConnection:
@@ -97,7 +99,7 @@ class PostgresConnection:
             self._stopped = True
             raise ConnectionFailedError(error) from None
         except UnicodeEncodeError:
-            raise RejectedError("its text is not valid Unicode") from None
+            raise RejectedError(NOT_UNICODE) from None
 
     def stop(self) -> None:
         if not self._stopped:
@@ -165,7 +167,9 @@ class PostgresConnection:
             from_cells(list(map(reply.get_value, rows, repeat(n))), type, n)
             for n, type in enumerate(types)
         ]
-        batch = pa.record_batch(arrays, schema=pa.schema([type.field("c") for type in types]))
+        schema = pa.schema(map(ColumnType.field, types, _names(reply)))
+        # A result may have rows and no columns.
+        batch = pa.record_batch(arrays, schema=schema) if arrays else _no_columns(reply.ntuples)
         if self._reckons:
             self.meter.reckoned += PostgresTransfer().batch_bytes(batch)
         return batch
@@ -174,12 +178,26 @@ class PostgresConnection:
 def _types(reply: PGresult) -> list[ColumnType]:
     types = [column_type(reply.ftype(n), reply.fmod(n)) for n in range(reply.nfields)]
     if any(other := [type.kind is Kind.OTHER for type in types]):
-        raise OtherTypesError(other)
+        raise OtherTypesError(other, _names(reply), list(map(reply.ftype, range(len(types)))))
     return types
 
 
+def _names(reply: PGresult) -> list[str]:
+    return [(reply.fname(n) or b"").decode() for n in range(reply.nfields)]
+
+
+def _no_columns(rows: int) -> pa.RecordBatch:
+    return pa.record_batch([pa.nulls(rows)], ["c"]).select([])
+
+
 def _error(reply: PGresult) -> Exception:
-    state = (reply.error_field(DiagnosticField.SQLSTATE) or b"08").decode()
-    text = reply.error_field(DiagnosticField.MESSAGE_PRIMARY) or reply.error_message
-    kind = ConnectionFailedError if state.startswith(_SITE_FAULTS) else RejectedError
-    return kind(text.decode(errors="replace"))
+    def field(which: DiagnosticField) -> str:
+        return (reply.error_field(which) or b"").decode(errors="replace")
+
+    state = field(DiagnosticField.SQLSTATE) or "08"
+    text = field(DiagnosticField.MESSAGE_PRIMARY) or reply.error_message.decode(errors="replace")
+    if state.startswith(_SITE_FAULTS):
+        return ConnectionFailedError(text)
+    detail, hint = field(DiagnosticField.MESSAGE_DETAIL), field(DiagnosticField.MESSAGE_HINT)
+    position = field(DiagnosticField.STATEMENT_POSITION)
+    return RejectedError(SiteReport(state, text, detail, hint, int(position) if position else None))

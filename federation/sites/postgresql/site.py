@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import closing
 
+import pyarrow as pa
+
 from federation.catalogue import Column, Table
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
@@ -12,13 +14,15 @@ from federation.sites import loads, protocol
 from federation.sites.postgresql.connection import OtherTypesError, PostgresConnection
 from federation.sites.postgresql.packing import packing_sql, unpack
 from federation.sites.postgresql.reflection import reflect
+from federation.sites.postgresql.routines import RoutineCatalogue
 from federation.sites.postgresql.statistics import measure
 from federation.sites.postgresql.transfer import PostgresTransfer
-from federation.sites.postgresql.writer import PostgresWriter, with_text_columns
+from federation.sites.postgresql.writer import PostgresWriter, at_most, other_types, with_text_columns
 from federation.sites.protocol import Batches, Reflection
 from federation.sites.server import ServerClient
-from federation.sites.server_site import ServerSite
+from federation.sites.server_site import ServerSite, rows_in_batch
 from federation.sites.urls import sqlalchemy_url
+from federation.sql.verbatim import Verbatim
 from federation.statistics import TableStatistics
 
 
@@ -27,12 +31,31 @@ class PostgresSite(ServerSite):
         url = sqlalchemy_url(settings.url)
         server = ServerClient(settings, lambda: PostgresConnection(url))
         super().__init__(settings, server, PostgresWriter(), PostgresTransfer())
+        self._routines = RoutineCatalogue(server, settings.functions)
 
     def reflect(self, io: IOContext) -> Reflection:
+        self._routines.forget()
         return reflect(self._server, self.settings, io)
 
     def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         return measure(self._server, self._writer, table, columns, io)
+
+    def _as_written(self, statement: Verbatim, io: IOContext) -> Batches:
+        self._routines.vet(statement.routines, io)
+        sql, query = statement.sql, statement.query
+        if statement.max_rows is not None:
+            sql = at_most(sql, statement.max_rows)
+        batch_rows = rows_in_batch(query)
+        try:
+            if query is None or any(other_types(query)):
+                # Some types have no binary form, and rows that come in the wrong one are wasted.
+                list(self._server.stream(at_most(statement.sql, 0), io))
+            yield from self._server.stream(sql, io, batch_rows)
+        except OtherTypesError as error:
+            as_text = self._server.stream(with_text_columns(sql, error.columns), io, batch_rows)
+            with closing(as_text) as batches:
+                for batch in batches:
+                    yield _as_described(batch, error, typed=query is None)
 
     def _results(self, sql: str, io: IOContext, batch_rows: int) -> Batches:
         """Asking twice for a rare computed type spares every other query a round trip."""
@@ -58,3 +81,15 @@ class PostgresSite(ServerSite):
         with closing(self._server.stream(sql, io, batch_rows=1)) as pieces:
             for piece in pieces:
                 yield unpack(piece, columns)
+
+
+def _as_described(batch: pa.RecordBatch, result: OtherTypesError, *, typed: bool) -> pa.RecordBatch:
+    """With its own names. If `typed`, a column that came as text tells the number of its type."""
+    fields = []
+    for field, name, other, oid in zip(
+        batch.schema, result.names, result.columns, result.oids, strict=True
+    ):
+        if other and typed:
+            field = field.with_metadata({"postgresql.oid": str(oid)})
+        fields.append(field.with_name(name))
+    return pa.RecordBatch.from_arrays(batch.columns, schema=pa.schema(fields))

@@ -20,7 +20,7 @@ class PostgresWriter(Writer):
 
     def statement(self, query: tree.Query) -> str:
         sql = super().statement(query)
-        other = [c is not None and c.type.kind is Kind.OTHER for c in Lineage(query).outputs()]
+        other = other_types(query)
         return with_text_columns(sql, other) if any(other) else sql
 
     def text(self, value: str) -> str:
@@ -38,6 +38,20 @@ class PostgresWriter(Writer):
         return super().call(call)
 
 
+def other_types(query: tree.Query) -> list[bool]:
+    """For each output, whether it is a column of a type that travels as text."""
+    return [c is not None and c.type.kind is Kind.OTHER for c in Lineage(query).outputs()]
+
+
+def at_most(sql: str, rows: int) -> str:
+    return f"SELECT * FROM {_enclosed(sql)} s LIMIT {rows}"
+
+
+def _enclosed(sql: str) -> str:
+    """A user's statement may end in a comment."""
+    return f"({sql}\n)" if "--" in sql else f"({sql})"
+
+
 def as_text(value: str) -> str:
     """A value as the site prints it. A cast prints some types otherwise, such as `inet`."""
     return f"CASE num_nulls({value}) WHEN 0 THEN concat({value}) END"
@@ -47,4 +61,4 @@ def with_text_columns(sql: str, wanted: Sequence[bool]) -> str:
     """The same rows in the same order, with some of the columns as text."""
     names = [f"c{n}" for n in range(len(wanted))]
     items = (as_text(name) if text else name for name, text in zip(names, wanted, strict=True))
-    return f"SELECT {' c,'.join(items)} c FROM ({sql}) s({','.join(names)})"
+    return f"SELECT {' c,'.join(items)} c FROM {_enclosed(sql)} s({','.join(names)})"

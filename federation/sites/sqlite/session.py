@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from federation.errors import QueryError, SiteError
+from federation.errors import QueryError, SiteError, SiteReport, rejection
 from federation.io_context import Cancellation
 from federation.semantics.sqlite.maths import register_maths
 from federation.sites.sqlite.aggregates import register_aggregates
@@ -62,7 +62,7 @@ class Session:
                 yield connection
         except sqlite3.Error as error:
             if is_query_fault(error):
-                raise QueryError(f"site {self._site} rejects the query: {error}") from None
+                raise rejection(self._site, SiteReport("", str(error))) from None
             raise self._unreadable(str(error)) from None
         except UnicodeEncodeError:
             raise QueryError("the query's text is not valid Unicode") from None

@@ -1,0 +1,101 @@
+"""Deciding whether a statement goes to its one site as its user wrote it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from federation.catalogue import Catalogue
+from federation.errors import QueryError
+from federation.kinds import KINDS, STANDARD
+from federation.sql.tree import Query
+from federation.sql.verbatim import Checked, Rename, Verbatim, checker_of, names_the_clock, renamed
+from mediator.planner.templates import LexedSql
+
+#: Between its constants, these may make a site cut a statement into other tokens than `lex` does.
+_UNPLAIN = re.compile(r"['$#\\`\[]|/\*|\r(?!\n)")
+#: The planner's refusals that no site could overrule.
+_FINAL = ("read_only", "unknown_dialect")
+#: The order in which kinds of site are offered a statement that names no table.
+_PREFERENCE = sorted(KINDS, key=lambda name: (name != STANDARD.name, KINDS[name].is_archive))
+
+
+@dataclass(frozen=True, slots=True)
+class CheckedTemplate:
+    """A checker's verdict on one statement, which holds for others of its template."""
+
+    kind: str
+    checked: Checked
+    #: The start and the end of each of its renames.
+    anchors: tuple[tuple[tuple[int, int], tuple[int, int]], ...]
+    #: Whether other constants are sure to be only constants to the site too.
+    plain: bool
+
+    @classmethod
+    def of(cls, lexed: LexedSql, kind: str, catalogue: Catalogue) -> CheckedTemplate | None:
+        """None where the statement cannot go as written."""
+        checker = checker_of(kind)
+        try:
+            checked = checker(lexed.sql, catalogue) if checker else None
+        except QueryError:
+            return None
+        if checked is None or checked.uploads:
+            return None
+        anchors = tuple((lexed.anchor(start), lexed.anchor(end)) for start, end, _ in checked.renames)
+        plain = "\\" not in lexed.sql and not _UNPLAIN.search(" ".join(lexed.key))
+        return cls(kind, checked, anchors, plain)
+
+    def verbatim(self, lexed: LexedSql, query: Query) -> Verbatim:
+        """The planner has resolved all its names, so the site need not be asked about them."""
+        renames = (
+            Rename(lexed.offset(start), lexed.offset(end), rename.text)
+            for (start, end), rename in zip(self.anchors, self.checked.renames, strict=True)
+        )
+        volatile = self.checked.volatile or names_the_clock(lexed.sql)
+        sql, tables = renamed(lexed.sql, renames), self.checked.tables
+        return Verbatim(sql, tables, volatile, query=query, template=hash(lexed.key))
+
+
+def speaks(kind: str, dialect: str) -> bool:
+    """Whether statements in this dialect may go to this kind of site as written."""
+    return bool(KINDS[kind].checker) and dialect in ("default", KINDS[kind].dialect)
+
+
+def opaque_statement(
+    sql: str, dialect: str, catalogue: Catalogue, refusal: QueryError, kinds: Sequence[str] = ()
+) -> tuple[str, Verbatim, tuple[str, ...]]:
+    """The site that takes a statement which the planner cannot model, its text and its uploads.
+
+    Raises the planner's `refusal` if there is none, or a checker's if that tells more.
+    """
+    if refusal.code in _FINAL:
+        raise refusal
+    at_hand = sorted(set(kinds or catalogue.kinds.values()), key=_PREFERENCE.index)
+    objections = []
+    for kind in (kind for kind in at_hand if speaks(kind, dialect)):
+        checker = checker_of(kind)
+        assert checker is not None
+        try:
+            checked = checker(sql, catalogue)
+        except QueryError as error:
+            objections.append(error)
+            continue
+        sites = {table.site for table in checked.tables} | ({checked.site} - {""})
+        sites = sites or {next(site for site, its in catalogue.kinds.items() if its == kind)}
+        if len(sites) == 1 and catalogue.kinds[site := sites.pop()] == kind:
+            volatile = checked.volatile or names_the_clock(sql)
+            verbatim = Verbatim(renamed(sql, checked.renames), checked.tables, volatile)
+            return site, replace(verbatim, routines=checked.routines), checked.uploads
+    raise _most_telling(refusal, objections)
+
+
+def _most_telling(refusal: QueryError, objections: Sequence[QueryError]) -> QueryError:
+    for objection in objections:
+        if objection.code == refusal.code:
+            refusal.report = objection.report
+            return refusal
+    understood = [each for each in objections if each.code != "syntax_error"]
+    writes = [each for each in understood if each.code == "read_only"]
+    overrules = refusal.code in ("syntax_error", "unsupported") and len(objections) == 1
+    return next(iter(writes or (understood if overrules else ())), refusal)
