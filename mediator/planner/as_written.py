@@ -42,7 +42,9 @@ class CheckedTemplate:
             return None
         if checked is None or checked.uploads:
             return None
-        anchors = tuple((lexed.anchor(start), lexed.anchor(end)) for start, end, _ in checked.renames)
+        anchors = tuple(
+            (lexed.anchor(start), lexed.anchor(end)) for start, end, _ in checked.renames
+        )
         plain = "\\" not in lexed.sql and not _UNPLAIN.search(" ".join(lexed.key))
         return cls(kind, checked, anchors, plain)
 

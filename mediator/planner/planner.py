@@ -72,7 +72,9 @@ class Planner:
         max_rows: int | None,
         uploads: Mapping[str, pa.Table],
     ) -> Plan:
-        site, verbatim, read = opaque_statement(sql, dialect_named(dialect), self.catalogue, refusal)
+        site, verbatim, read = opaque_statement(
+            sql, dialect_named(dialect), self.catalogue, refusal
+        )
         if not uploads.keys() >= set(read):
             raise refusal
         verbatim = replace(verbatim, max_rows=max_rows, uploads={n: uploads[n] for n in read})

@@ -92,7 +92,7 @@ class Statements:
         except RecursionError:
             raise QueryError("the query is nested too deeply", code="too_large") from None
         names = template.names or _names(template.labels, template.kind, dialect, lexed)
-        verbatim = written and written.verbatim(lexed, query)
+        verbatim = written.verbatim(lexed, query) if written else None
         found = (template.sites, template.kind, template.shapes, verbatim, template.misread)
         return Statement(query, names, *found)
 

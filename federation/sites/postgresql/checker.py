@@ -128,7 +128,9 @@ class _Walk:
         match key:
             case "FuncCall":
                 ordered = node.get("agg_order", ()) if node.get("agg_within_group") else ()
-                self._routine("function", node["funcname"], len(node.get("args", ())) + len(ordered))
+                self._routine(
+                    "function", node["funcname"], len(node.get("args", ())) + len(ordered)
+                )
             case "A_Expr" if "BETWEEN" not in node["kind"]:
                 self._routine("operator", node["name"])
             case "operName" | "useOp":
@@ -143,7 +145,9 @@ class _Walk:
                 self._routines.update(Routine("field", "", name, 1) for name in _names(node))
             case "RangeFunction":
                 # With no alias it is called after its function, and then no name can be trusted.
-                self._aliases.setdefault(node.get("alias", {}).get("aliasname", ""), []).append(None)
+                self._aliases.setdefault(node.get("alias", {}).get("aliasname", ""), []).append(
+                    None
+                )
             case "alias" | "join_using_alias":
                 self._aliases.setdefault(node["aliasname"], []).append(None)
             case "SQLValueFunction":
@@ -227,7 +231,9 @@ class _Walk:
             self._schemas.update(names[-3:-2])
         if len(names) > 1:
             tables = self._aliases.get(names[-2], [None]) + self._aliases.get("", [])
-            if not all(table and any(c.name == names[-1] for c in table.columns) for table in tables):
+            if not all(
+                table and any(c.name == names[-1] for c in table.columns) for table in tables
+            ):
                 self._routines.add(Routine("field", "", names[-1], 1))
 
     def _refuse_other_schemas(self) -> None:

@@ -117,7 +117,9 @@ class RoutineCatalogue:
     def _judge(self, routine: Routine, overloads: list[_Overload]) -> None:
         name = routine.name
         if routine.kind == "operator":
-            if any(each.volatility == "v" and each.extension not in _EXTENSIONS for each in overloads):
+            if any(
+                each.volatility == "v" and each.extension not in _EXTENSIONS for each in overloads
+            ):
                 message = f"the operator {name} is not allowed: it may call a volatile function"
                 raise QueryError(message, code="unknown_function")
             return

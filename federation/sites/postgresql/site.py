@@ -17,7 +17,12 @@ from federation.sites.postgresql.reflection import reflect
 from federation.sites.postgresql.routines import RoutineCatalogue
 from federation.sites.postgresql.statistics import measure
 from federation.sites.postgresql.transfer import PostgresTransfer
-from federation.sites.postgresql.writer import PostgresWriter, at_most, other_types, with_text_columns
+from federation.sites.postgresql.writer import (
+    PostgresWriter,
+    at_most,
+    other_types,
+    with_text_columns,
+)
 from federation.sites.protocol import Batches, Reflection
 from federation.sites.server import ServerClient
 from federation.sites.server_site import ServerSite, rows_in_batch
