@@ -318,8 +318,8 @@ class Mediator:
         def plan() -> Plan:
             planners = self._planners
             if site not in planners:
-                planners[site] = Planner(self.catalogue.of_site(site))
-            return planners[site].plan(sql, dialect, columns, estimate, max_rows)
+                planners[site] = Planner(self.catalogue.of_site(site), as_written=True)
+            return planners[site].plan(sql, dialect, columns, estimate, max_rows, uploads)
 
         return self._with_absent_sites(sql, plan, cancellation, site)
 

@@ -15,7 +15,7 @@ from mediator.yields.shares import Scanned
 @dataclass(slots=True)
 class PreparedSubQuery:
     subquery: SubQuery
-    #: In the site's own dialect.
+    #: What a bypass sends: the statement as written, or else rewritten in the site's dialect.
     sql: str
     estimate: Estimate
     #: As the cache would evaluate it, with site functions as derived columns, and what that reads.

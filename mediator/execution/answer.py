@@ -138,7 +138,7 @@ class Answer:
         self._batches = batches
         self._finished: Callable[[Answer], None] | None = finished
         self._first: pa.RecordBatch | None = join_shapes(next(batches), plan.shapes)
-        fields = zip(self._first.schema, plan.names, strict=True)
+        fields = zip(self._first.schema, plan.names or self._first.schema.names, strict=True)
         self.schema: pa.Schema = pa.schema(field.with_name(name) for field, name in fields)
 
     @property
@@ -148,6 +148,8 @@ class Answer:
     @cached_property
     def origins(self) -> tuple[Column | None, ...]:
         """For each column, the catalogue's column that it passes on, if it does."""
+        if not self._plan.names:
+            return (None,) * len(self.schema)
         shapes = {shape.places[0] for shape in self._plan.shapes}
         found = tuple(Lineage(self._plan.query).outputs()[: len(self.schema)])
         return tuple(None if place in shapes else each for place, each in enumerate(found))
@@ -166,6 +168,8 @@ class Answer:
             self.close()
             raise
         self.rows += batch.num_rows
+        if not batch.num_columns:
+            return batch
         return pa.RecordBatch.from_arrays(batch.columns, schema=self.schema)
 
     def stream(self) -> ResultStream:

@@ -21,7 +21,8 @@ class Router:
     """Finds the first offer for one sub-query that works, asking sources only as it must."""
 
     def __init__(self, sources: Collection[Source], prepared: PreparedSubQuery) -> None:
-        self._sources = sources
+        opaque = prepared.subquery.opaque
+        self.sources = [each for each in sources if each.takes_opaque] if opaque else sources
         self._prepared = prepared
         #: All that have been made so far.
         self.offers: list[Offer] = []
@@ -30,7 +31,7 @@ class Router:
         """What `attempt` returns for the first offer on which it raises no `NotServedError`."""
         reason = self._prepared.obstacle
         for tier in _TIERS:
-            for source in self._sources:
+            for source in self.sources:
                 if source.tier is tier:
                     self.offers += source.offers(self._prepared, io)
             for offer in sorted((o for o in self.offers if o.tier is tier), key=_BYTES):

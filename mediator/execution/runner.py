@@ -45,7 +45,13 @@ class Runner:
 
     def prepare(self, subquery: SubQuery, io: IOContext) -> PreparedSubQuery:
         services, query = self.services, subquery.query
-        sql = services.registry.sites[subquery.site].write(query)
+        verbatim = subquery.verbatim
+        sql = verbatim.sql if verbatim else services.registry.sites[subquery.site].write(query)
+        if subquery.refusal is not None:
+            read: list[Scanned] = [(table, ()) for table in subquery.tables]
+            obstacle = f"it goes to its site as written: {subquery.refusal.message}"
+            estimate = self.estimate(subquery, io, sql)
+            return PreparedSubQuery(subquery, sql, estimate, query, read, obstacle=obstacle)
         scans = list(columns_of(query).values())
         estimate = self.estimate(subquery, io, sql, scans)
         catalogue = services.registry.catalogue
@@ -72,8 +78,7 @@ class Runner:
         prepared.batches = batches
         outcome.sql, outcome.query = prepared.sql, prepared.local
         outcome.estimate = prepared.estimate.bytes
-        sources = self.services.sources.values()
-        router, row_bytes, started = Router(sources, prepared), 0, 0.0
+        router, row_bytes, started = Router(self.services.sources.values(), prepared), 0, 0.0
         transfer = self.services.registry.sites[subquery.site].transfer
 
         def take(offer: Offer) -> Spool | Batches:
@@ -87,7 +92,7 @@ class Runner:
                 with self.probing(outcome, for_cache=True) as io:
                     result = stack.enter_context(closing(router.route(outcome, io, take)))
                 rows = result.batches() if isinstance(result, Spool) else result
-                for source in sources:
+                for source in router.sources:
                     rows = source.watch(prepared, outcome, rows)
                 for batch in stack.enter_context(closing(rows)):
                     outcome.seconds = outcome.seconds or time.perf_counter() - started

@@ -80,6 +80,8 @@ class Source(Protocol):
     name: str
     #: It is asked once no offer of an earlier tier has worked. Its offers may be of later tiers.
     tier: Tier
+    #: Whether it is asked about, and watches, sub-queries that the planner cannot model.
+    takes_opaque: bool = False
 
     def offers(self, prepared: PreparedSubQuery, io: IOContext) -> Iterable[Offer]:
         """Changes no policy's state, since `explain` asks too. `io` is for probing the site."""

@@ -47,7 +47,8 @@ class CubeQuery:
     def offer(self, stop: Cancellation) -> Offer | None:
         store, manager = self.store, self.store.manager
         whole = manager.prices.space.whole
-        exact = View(self.reading.level, (), whole, {}, statement=digest(self.prepared.sql))
+        statement = store.rollups.tables.site.write(self.prepared.subquery.query)
+        exact = View(self.reading.level, (), whole, {}, statement=digest(statement))
         if self.prepared.translation is None and reads_clock(self.prepared.subquery.query):
             return None
         view = self._view(stop)

@@ -2,27 +2,105 @@
 
 from __future__ import annotations
 
+from contextlib import closing
+from dataclasses import replace
+
+from federation.errors import QueryError, SiteError
 from federation.io_context import IOContext
+from federation.kinds import KINDS
+from federation.sql.verbatim import Verbatim
 from mediator.decisions import Routing
 from mediator.execution.answer import Outcome
 from mediator.execution.sources import Batches, Offer, Services, Source, Tier
+from mediator.planner import SubQuery
 from mediator.prepared import PreparedSubQuery
+
+#: The planner's refusals whose code and hint say more than a site's error does.
+_MISTAKES = (
+    "unknown_column",
+    "unknown_function",
+    "unknown_table",
+    "ambiguous_name",
+    "syntax_error",
+)
+#: The class of SQLSTATE for a bad value, which no other spelling would mend.
+_DATA_EXCEPTION = "22"
+_MOST_TEMPLATES = 10_000
 
 
 class SiteSource(Source):
     """The last resort, which makes an offer for every sub-query."""
 
-    name, tier = "site", Tier.SITE
+    name, tier, takes_opaque = "site", Tier.SITE, True
 
     def __init__(self, services: Services) -> None:
         self._registry = services.registry
+        #: The templates that a site has rejected as written, and then answered when rewritten.
+        self._rewritten: set[tuple[str, int]] = set()
 
     def offers(self, prepared: PreparedSubQuery, io: IOContext) -> list[Offer]:
+        subquery = prepared.subquery
+        verbatim = subquery.verbatim
+
         def ship(outcome: Outcome) -> Batches:
-            for query in prepared.batches or [prepared.subquery.query]:
+            if verbatim is not None:
+                yield from self._as_written(subquery, verbatim, outcome, outcome.traffic.bypass)
+                return
+            for query in prepared.batches or [subquery.query]:
                 yield from self._registry.sites[outcome.site].run(query, outcome.traffic.bypass)
 
-        return [Offer(Tier.SITE, Routing(), ship, prepared.estimate.bytes)]
+        def expect(outcome: Outcome) -> None:
+            """Only its site can tell whether an opaque statement is valid."""
+            if verbatim and subquery.opaque and not KINDS[subquery.kind].is_archive:
+                list(self._as_written(subquery, replace(verbatim, max_rows=0), outcome, io))
+
+        return [Offer(Tier.SITE, Routing(), ship, prepared.estimate.bytes, expect)]
+
+    def _as_written(
+        self, subquery: SubQuery, verbatim: Verbatim, outcome: Outcome, io: IOContext
+    ) -> Batches:
+        """The default dialect has forms that a site lacks, so a rejected text may be rewritten."""
+        site, template = self._registry.sites[subquery.site], (subquery.site, verbatim.template)
+        query, names = subquery.fallback or (verbatim.query, ())
+        failure = None
+        if query is None or template not in self._rewritten:
+            with closing(site.run(verbatim, io)) as batches:
+                try:
+                    first = next(batches)
+                except (QueryError, SiteError) as error:
+                    failure = error
+                else:
+                    yield first
+                    yield from batches
+                    return
+            if query is None or not _is_about_spelling(failure):
+                raise _explained(failure, subquery.refusal)
+        try:
+            with closing(site.run(query, io)) as batches:
+                for batch in batches:
+                    if failure and verbatim.template and len(self._rewritten) < _MOST_TEMPLATES:
+                        self._rewritten.add(template)
+                    failure, outcome.sql = None, site.write(query)
+                    yield batch.rename_columns(names) if names else batch
+        except QueryError as error:
+            raise (failure if failure and _is_about_spelling(error) else error) from None
+
+
+def _is_about_spelling(error: Exception) -> bool:
+    return isinstance(error, QueryError) and not (error.sqlstate or "").startswith(_DATA_EXCEPTION)
+
+
+def _explained(error: QueryError | SiteError, refusal: QueryError | None) -> Exception:
+    """Where the planner and the site both find a mistake, the planner's words and the site's."""
+    if refusal is None or refusal.code not in _MISTAKES:
+        return error
+    if isinstance(error, SiteError):
+        return refusal if refusal.code == "unknown_column" else error
+    if error.report is None or not (error.sqlstate or "42").startswith("42"):
+        return error
+    return QueryError(
+        f"{refusal.message} ({error.message})", code=refusal.code, report=error.report
+    )
 
 
 open_source = SiteSource
