@@ -54,14 +54,18 @@ def unpack(piece: pa.RecordBatch, columns: Sequence[Column]) -> pa.RecordBatch:
     arrays = []
     for index, (column, cell) in enumerate(zip(columns, piece.columns[1:], strict=True)):
         mask, data = _split(cell[0].as_py() or b"", column)
-        values = _values(data, column.type, index)
+        values = split_values(data, column.type, index)
         if len(values) < rows:
             if not column.nullable:
                 raise UnfitValueError("a NULL", index)
-            nulls = _nulls(mask, rows)
-            values = values.take(pa.array(np.cumsum(~nulls) - 1, mask=nulls))
+            values = spread(values, _nulls(mask, rows))
         arrays.append(values)
     return pa.record_batch(arrays, schema=schema)
+
+
+def spread(values: pa.Array, nulls: NDArray[Any]) -> pa.Array:
+    """The values, with NULLs put between them where the flags say."""
+    return values.take(pa.array(np.cumsum(~nulls) - 1, mask=nulls))
 
 
 def _likely_width(column: Column) -> int:
@@ -87,19 +91,27 @@ def _value(writer: Writer, column: Column) -> str:
     return value
 
 
-def _aggregates(column: Column, value: str) -> str:
-    type = column.type
+def joined(type: ColumnType, value: str) -> str:
+    """The aggregate that joins the values which are not NULL, as `split_values` reads them."""
     if wire_dtype(type) is not None:
         send = "send" if type.numeric or type.kind is Kind.BOOLEAN else "_send"
-        data = f"string_agg({_type_name(type)}{send}({value}),'')"
-    elif type.kind is Kind.BINARY:
-        data = f"string_agg(int4send(length({value}))||{value},'')"
-    else:
-        # Text never holds a zero byte, so one can end each value.
-        data = rf"string_agg(textsend({value})||'\000','')"
+        return f"string_agg({_type_name(type)}{send}({value}),'')"
+    if type.kind is Kind.BINARY:
+        return f"string_agg(int4send(length({value}))||{value},'')"
+    # Text never holds a zero byte, so one can end each value.
+    return rf"string_agg(textsend({value})||'\000','')"
+
+
+def null_flags(digits: str) -> str:
+    """The aggregate that joins each row's 0s and 1s into bits, up to the last 1."""
+    return f"bit_send(rtrim(string_agg({digits},''),'0')::varbit)"
+
+
+def _aggregates(column: Column, value: str) -> str:
+    data = joined(column.type, value)
     if not column.nullable:
         return f"{data}c"
-    mask = f"bit_send(rtrim(string_agg(num_nulls({value})::text,''),'0')::varbit)"
+    mask = null_flags(f"num_nulls({value})::text")
     return f"{mask}||coalesce({data},'')c"
 
 
@@ -116,7 +128,7 @@ def _nulls(mask: bytes, rows: int) -> NDArray[Any]:
     return np.unpackbits(bits, count=rows).view(bool)
 
 
-def _values(data: bytes, type: ColumnType, index: int) -> pa.Array:
+def split_values(data: bytes, type: ColumnType, index: int) -> pa.Array:
     if (dtype := wire_dtype(type)) is not None:
         return from_numbers(np.frombuffer(data, dtype), None, type, index)
     if type.kind is not Kind.BINARY:
