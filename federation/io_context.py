@@ -70,3 +70,6 @@ class IOContext:
     bytes: int = 0
     #: How many more bytes the same results would have taken as plain rows.
     packed: int = 0
+    #: Of a query's result: the rows expected, and its LIMIT. Only such a result may be packed.
+    expected_rows: float | None = None
+    row_limit: int | None = None

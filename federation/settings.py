@@ -122,6 +122,8 @@ class SiteSettings:
     #: For peers: what the site is, in place of its address, and which release of its data.
     identity: str | None = None
     release: str | None = None
+    #: Whether a PostgreSQL site is asked to pack results, which takes it some more work.
+    pack_results: bool = True
 
 
 @dataclass(frozen=True, slots=True)

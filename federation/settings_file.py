@@ -298,6 +298,7 @@ _SITE: Readers = {
     "mirrors": lambda entry: tuple(map(read_url, entry.items())),
     "identity": TomlEntry.text,
     "release": TomlEntry.scalar,
+    "pack_results": flag,
 }
 _CUBE: Readers = {
     "table": TomlEntry.text,

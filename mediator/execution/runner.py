@@ -78,6 +78,9 @@ class Runner:
         prepared.batches = batches
         outcome.sql, outcome.query = prepared.sql, prepared.local
         outcome.estimate = prepared.estimate.bytes
+        bypass, limit = outcome.traffic.bypass, getattr(subquery.query, "limit", None)
+        bypass.expected_rows = prepared.estimate.rows / (len(batches) or 1)
+        bypass.row_limit = int(limit.text) if limit and limit.text.isdecimal() else None
         router, row_bytes, started = Router(self.services.sources.values(), prepared), 0, 0.0
         transfer = self.services.registry.sites[subquery.site].transfer
 

@@ -12,6 +12,7 @@ from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
 from federation.sites.postgresql.connection import OtherTypesError, PostgresConnection
+from federation.sites.postgresql.packed_results import ResultPacker
 from federation.sites.postgresql.packing import packing_sql, unpack
 from federation.sites.postgresql.reflection import reflect
 from federation.sites.postgresql.routines import RoutineCatalogue
@@ -37,6 +38,7 @@ class PostgresSite(ServerSite):
         server = ServerClient(settings, lambda: PostgresConnection(url))
         super().__init__(settings, server, PostgresWriter(), PostgresTransfer())
         self._routines = RoutineCatalogue(server, settings.functions)
+        self._packer = ResultPacker(server.stream, enabled=settings.pack_results)
 
     def reflect(self, io: IOContext) -> Reflection:
         self._routines.forget()
@@ -55,9 +57,9 @@ class PostgresSite(ServerSite):
             if query is None or any(other_types(query)):
                 # Some types have no binary form, and rows that come in the wrong one are wasted.
                 list(self._server.stream(at_most(statement.sql, 0), io))
-            yield from self._server.stream(sql, io, batch_rows)
+            yield from self._packer.results(sql, io, batch_rows)
         except OtherTypesError as error:
-            as_text = self._server.stream(with_text_columns(sql, error.columns), io, batch_rows)
+            as_text = self._packer.results(with_text_columns(sql, error.columns), io, batch_rows)
             with closing(as_text) as batches:
                 for batch in batches:
                     yield _as_described(batch, error, typed=query is None)
@@ -65,9 +67,9 @@ class PostgresSite(ServerSite):
     def _results(self, sql: str, io: IOContext, batch_rows: int) -> Batches:
         """Asking twice for a rare computed type spares every other query a round trip."""
         try:
-            yield from self._server.stream(sql, io, batch_rows)
+            yield from self._packer.results(sql, io, batch_rows)
         except OtherTypesError as error:
-            yield from self._server.stream(with_text_columns(sql, error.columns), io, batch_rows)
+            yield from self._packer.results(with_text_columns(sql, error.columns), io, batch_rows)
 
     def _cuts(self, table: Table, io: IOContext) -> list[tuple[int, loads.Bound]]:
         sql = loads.cuts_sql(self._writer, table, protocol.RANGE_ROWS, "concat({})")
