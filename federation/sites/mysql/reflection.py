@@ -9,6 +9,7 @@ from typing import Any
 from federation.catalogue import Column, SiteFunction, Table
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
+from federation.sites.comments import with_comment
 from federation.sites.mysql.types import declared_type
 from federation.sites.mysql.writer import MysqlWriter
 from federation.sites.protocol import Reflection
@@ -92,7 +93,7 @@ def _split(packed: str | bytes) -> tuple[str, ...]:
 def _columns(parts: Sequence[str]) -> Iterator[Column]:
     for at in range(0, len(parts), 5):
         name, declared, collation, nullable, note = parts[at : at + 5]
-        yield Column(name, declared_type(declared, collation), nullable == "Y", description=note)
+        yield with_comment(Column(name, declared_type(declared, collation), nullable == "Y"), note)
 
 
 def _function(

@@ -14,6 +14,7 @@ from typing import Any
 from federation.catalogue import Column, SiteFunction, Table
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
+from federation.sites.comments import with_comment
 from federation.sites.postgresql.types import column_type
 from federation.sites.postgresql.writer import PostgresWriter
 from federation.sites.protocol import Reflection
@@ -119,7 +120,7 @@ def _tables(site: str, rows: Sequence[tuple[Any, ...]], types: _Types) -> Iterat
     for schema, name, description, names, codes, notes, _, key, view, _ in rows:
         names, notes, key = json.loads(names), json.loads(notes or "{}"), json.loads(key or "[]")
         columns = tuple(
-            Column(column, *known[code], description=notes.get(column, ""))
+            with_comment(Column(column, *known[code]), notes.get(column, ""))
             for column, code in zip(names, json.loads(codes), strict=True)
         )
         key = tuple(key) if set(key) <= set(names) else ()

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from federation.catalogue import Column, Table
+from federation.sites.comments import with_sqlite_comments
 from federation.sites.sqlite.session import is_query_fault
 from federation.sites.views import with_plain_views
 from federation.sql.writer import Writer
@@ -46,7 +47,8 @@ def reflect_tables(connection: sqlite3.Connection, site: str) -> tuple[Table, ..
         if name.lower().startswith("sqlite_") or name in shadows:
             continue
         try:
-            tables.append(_table(connection, site, name, kind == "view", sql))
+            table = _table(connection, site, name, kind == "view", sql)
+            tables.append(with_sqlite_comments(table, sql))
         except sqlite3.Error as error:
             # A view of a dropped table, or a table of an absent extension, spoils no other.
             if not is_query_fault(error):
