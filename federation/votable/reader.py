@@ -7,7 +7,7 @@ lies at a URL: nothing is ever fetched or expanded.
 from __future__ import annotations
 
 import binascii
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -77,8 +77,19 @@ def read_votable(
     return document.result()
 
 
+def stream_votable(blocks: Iterable[bytes], skip: int = 0) -> Iterator[VOTable]:
+    """As `read_votable`, some rows at a time, and of the table that follows `skip` others."""
+    document = _Document(True, skip)
+    for block in blocks:
+        document.feed(block)
+        yield from document.take()
+    document.feed(b"", last=True)
+    yield document.result()
+
+
 class _Document:
-    def __init__(self, nan_is_null: bool) -> None:
+    def __init__(self, nan_is_null: bool, skip: int = 0) -> None:
+        self._skip = skip
         self._nan_is_null = nan_is_null
         self._parser = expat.ParserCreate(namespace_separator=" ")
         self._parser.buffer_text = True
@@ -112,6 +123,12 @@ class _Document:
         if self._stream:
             self._decode(last=False)
 
+    def take(self) -> Iterator[VOTable]:
+        """The rows that are ready, which are then forgotten."""
+        if self._batches:
+            yield self.result()
+            self._batches.clear()
+
     def result(self) -> VOTable:
         table = None
         if self._found:
@@ -141,7 +158,8 @@ class _Document:
         self._open.append((name, attributes))
         if name == "TABLE" and not self._found:
             in_meta = any(told.get("type") == "meta" for _, told in self._open)
-            self._found = self._in_table = not in_meta
+            self._skip -= not in_meta
+            self._found = self._in_table = self._skip < 0
         elif not self._in_table:
             return
         elif name == "FIELD" and not (self._batches or self._cells):
