@@ -10,7 +10,7 @@ import sqlite3
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -18,10 +18,12 @@ from typing import Any, Self, TypeVar
 
 import pyarrow as pa
 
+from federation.budget import Budget, QueryBudget
 from federation.catalogue import Catalogue, Column, Table
-from federation.errors import QueryError, SiteError
+from federation.errors import QueryError, SettingsError, SiteError
 from federation.io_context import Cancellation
 from federation.settings import Settings
+from federation.sites.sqlite.limits import keep_temporary_files_in
 from federation.statistics import TableStatistics
 from federation.types import type_of_field
 from mediator.cache import contents
@@ -29,7 +31,7 @@ from mediator.cache.cache import Cache
 from mediator.cache.freshness import Freshness
 from mediator.cache.loader import Loader
 from mediator.cache.manual import ManualControl
-from mediator.engine.duck import DuckEngine
+from mediator.engine.bounded import BoundedEngine
 from mediator.execution.answer import Answer, QueryContext
 from mediator.execution.explain import explain
 from mediator.execution.federated import Executor
@@ -42,14 +44,15 @@ from mediator.planner import Plan, Planner, SubQuery
 from mediator.query_log import QueryLog
 from mediator.sites.registry import SiteRegistry
 from mediator.sites.statistics import StatisticsCache
+from mediator.store.backup import back_up
 from mediator.store.file import CacheFile
 from mediator.store.store import Store
 from mediator.yields.estimator import Estimator
 
 T = TypeVar("T")
 
-#: Of `[service] memory`. The rest is for results on their way, and for Python itself.
-_ENGINE_SHARE, _HOT_SHARE = 0.35, 0.25
+#: Of `[service] memory`, for the chunks that are kept in memory.
+_HOT_SHARE = 0.25
 
 
 #: The folders of `mediator.sources`, each with an `open_source`. One may use those before it.
@@ -105,7 +108,10 @@ class Mediator:
         shutil.rmtree(self.spill, ignore_errors=True)
         self.spill.mkdir(exist_ok=True)
         on_close(shutil.rmtree, self.spill, ignore_errors=True)
-        engine = DuckEngine(self.spill, int(settings.service.memory * _ENGINE_SHARE))
+        keep_temporary_files_in(self.spill)
+        limits = settings.service
+        self.budget = Budget(self.spill, limits.memory, limits.spill, limits.query_spill)
+        engine = BoundedEngine(self.spill, self.budget)
         on_close(engine.close)
         loader = Loader(self.cache, self.registry, self.ledger, self._freshness.confirm)
         parts = (self.registry, self.site_stats, self._estimator, self.cache, loader, self.ledger)
@@ -127,6 +133,8 @@ class Mediator:
         on_close(loader.close)
         # Its chores use all of the above, so it must be the first to stop.
         on_close(self._housekeeper.close)
+        self._housekeeper.every(0.05, engine.watch)
+        self._housekeeper.every(5, self.registry.close_retired)
         self._housekeeper.every(0.25, self._flush)
         self._housekeeper.every(5, self._save)
         self._housekeeper.every(1, self._freshness.revisit)
@@ -173,7 +181,8 @@ class Mediator:
         try:
             plan = self._plan(sql, dialect, cancellation, tables, max_rows, site)
             context = QueryContext(self.ledger.next_query(user), cancellation, tables)
-            return Answer(plan, context, Executor(self._runner, plan, context).run(), finished)
+            batches = QueryBudget(self.budget).covering(Executor(self._runner, plan, context).run())
+            return Answer(plan, context, batches, finished)
         except BaseException as error:
             finished(None, error)
             raise
@@ -254,6 +263,23 @@ class Mediator:
             source.notice(table.site if table else str(site))
         dropped = self._freshness.invalidate(table.site if table else str(site), table)
         return {"evicted": sorted(map(str, dropped))}
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Take new sites and `[service]` limits, or raise and change nothing. Queries go on."""
+        for cube in self.settings.cubes.values():
+            with suppress(QueryError):
+                if (site := self.catalogue.find_table(cube.table).site) not in settings.sites:
+                    raise SettingsError(f"cube {cube.name} reads site {site}; restart to remove it")
+        log = settings.service.query_log and QueryLog(settings.service.query_log)
+        self._freshness.adopt(self.registry.try_out(settings))
+        self.budget.limit_spill(settings.service.spill, settings.service.query_spill)
+        self.settings, self._log = settings, log
+
+    def backup(self, path: Path) -> None:
+        """Copy the cache file, with the ledger and the policy's state as they are now."""
+        self._flush()
+        self._save()
+        back_up(self.settings.cache.path, path)
 
     def export(self, path: Path, table: str | None = None) -> dict[str, int]:
         return contents.export(self.cache.store, self.catalogue, path, table)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from federation.errors import CancelledError, SiteError
 from federation.io_context import Cancellation
+from mediator.waiting import waiting
 
 log = logging.getLogger(__name__)
 
@@ -109,8 +110,10 @@ class Housekeeper:
 @contextmanager
 def holding(lock: threading.Lock, cancellation: Cancellation) -> Iterator[None]:
     """Take a lock whose holder may be waiting for a site."""
-    while not lock.acquire(timeout=_TICK):
-        cancellation.check()
+    if not lock.acquire(blocking=False):
+        with waiting(cancellation):
+            while not lock.acquire(timeout=_TICK):
+                cancellation.check()
     try:
         yield
     finally:

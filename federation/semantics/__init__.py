@@ -76,7 +76,7 @@ class Semantics:
             result = Translator(self.dialect(mode)).query(query, outermost=True)
         except RecursionError:
             raise NotIdenticalError("the query is nested too deeply") from None
-        return Translation(result.sql, tuple(column.type for column in result.columns))
+        return Translation(result.sql, tuple(column.type for column in result.columns), query=query)
 
 
 @cache

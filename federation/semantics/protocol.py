@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from federation.sql.tree import Query
 from federation.types import ColumnType
 
 #: Starts the message of an `error(…)` that translated SQL raises on a value it cannot vouch for.
@@ -28,3 +29,5 @@ class Translation:
     #: From `combine`: a slower translation with room for larger numbers, to run if `sql` fails
     #: before its first row. SQLite's integers overflow into reals, and `numeric` has no limit.
     wider: Callable[[], Translation] | None = field(default=None, compare=False)
+    #: What it was made from, by which the engine judges how much memory it may take.
+    query: Query | None = field(default=None, compare=False, repr=False)

@@ -25,10 +25,12 @@ class Meter:
         self.aside = 0
         self._taken = 0
 
+    def untaken(self) -> int:
+        return max(0, (kernel_count(self.socket) or self.reckoned) + self.aside - self._taken)
+
     def take(self) -> int:
         """The bytes since the last call."""
-        total = (kernel_count(self.socket) or self.reckoned) + self.aside
-        new = max(0, total - self._taken)
+        new = self.untaken()
         self._taken += new
         return new
 

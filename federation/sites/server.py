@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import socket
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
+from federation.budget import current_budget
 from federation.errors import SiteError, SiteReport, rejection
 from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings
@@ -110,7 +112,7 @@ class ServerClient:
         cancellation = io.cancellation
         connection = entry.connection = entry.connection or _log_in(self._connect, cancellation)
         try:
-            with cancellation.interrupting(connection.stop):
+            with cancellation.interrupting(connection.stop), _within_budget(connection.meter):
                 for batch in connection.results(sql, batch_rows, cancellation):
                     io.bytes += connection.meter.take()
                     yield batch
@@ -123,6 +125,15 @@ class ServerClient:
             io.bytes += connection.meter.take()
             if spent:
                 entry.close()
+
+
+def _within_budget(meter: Meter) -> AbstractContextManager[object]:
+    """The driver holds a whole batch, however long its values are, so the line is cut instead."""
+    budget = current_budget().service
+    return budget.watching(
+        lambda: budget.require_memory(meter.untaken(), "one batch of the site's rows"),
+        lambda: meter.socket.shutdown(socket.SHUT_RDWR),
+    )
 
 
 def _line(error: Exception) -> str:

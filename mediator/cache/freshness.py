@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from federation.catalogue import Table, TableId
@@ -17,7 +18,7 @@ from federation.io_context import Cancellation, IOContext
 from mediator.cache.cache import Cache
 from mediator.housekeeping import StalledError, holding
 from mediator.objects import Extent, ObjectId
-from mediator.sites.registry import SiteRegistry
+from mediator.sites.registry import SiteChange, SiteRegistry
 from mediator.sites.statistics import StatisticsCache
 
 log = logging.getLogger(__name__)
@@ -44,10 +45,10 @@ class Freshness:
         self._next_asking: dict[str, float] = {}
         #: Sites that hung when asked for their version. No query waits for them to be asked again.
         self._silent: set[str] = set()
-        self._learnt_at = dict.fromkeys(registry.sites, time.time())
+        self._learnt_at = defaultdict(time.time, dict.fromkeys(registry.sites, time.time()))
         #: When each site was last asked what it holds, and the lock that is held meanwhile.
-        self._asked_at = dict.fromkeys(registry.sites, 0.0)
-        self._turns = {name: threading.Lock() for name in registry.sites}
+        self._asked_at = defaultdict[str, float](float)
+        self._turns = defaultdict[str, threading.Lock](threading.Lock)
         #: Never held during a request to a site, so that a site that hangs holds up no other.
         self._lock = threading.Lock()
 
@@ -104,6 +105,20 @@ class Freshness:
             dropped = self._drop(name, table)
         self._reflect(name, Cancellation())
         return dropped
+
+    def adopt(self, change: SiteChange) -> None:
+        """Go on with the sites of a reload. What is cached of one that has moved is dropped."""
+        registry = self._registry
+        with self._lock:
+            before = {id: registry.release(Extent(id)) for id in registry.catalogue.tables}
+            registry.reconfigure(change)
+            after = {id: registry.release(Extent(id)) for id in registry.catalogue.tables}
+            self._silent &= registry.sites.keys() - change.adapters.keys()
+            for name in {id.site for id in before | after if before.get(id) != after.get(id)}:
+                self._site_stats.forget(lambda id: before.get(id) != after.get(id), name)
+            if after != before:
+                self._cache.follow_catalogue()
+            self._changed()
 
     def revisit(self) -> None:
         """Ask again the sites that were down or silent when they were last asked."""

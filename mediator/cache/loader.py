@@ -59,17 +59,14 @@ class Loader:
         self._ledger = ledger
         self._confirm = confirm
         # Apart, so that no query waits behind a long load, or behind another site that hangs.
-        self._pools = {
-            (site, awaited): ThreadPoolExecutor(_AWAITED if awaited else _BACKGROUND, "load")
-            for site in registry.sites
-            for awaited in (True, False)
-        }
+        self._pools: dict[tuple[str, bool], ThreadPoolExecutor] = {}
         self._turns: WeakValueDictionary[Extent, threading.Lock] = WeakValueDictionary()
         self._lock = threading.Lock()
 
     def start(self, loads: Iterable[Load], *, awaited: bool = False) -> None:
         for load in loads:
-            self._pools[load.extent.table.site, awaited].submit(self.run, load)
+            key, threads = (load.extent.table.site, awaited), _AWAITED if awaited else _BACKGROUND
+            self._pools.setdefault(key, ThreadPoolExecutor(threads, "load")).submit(self.run, load)
 
     def run(self, load: Load) -> None:
         """Never raises: what went wrong is in `load.error`."""
@@ -90,7 +87,7 @@ class Loader:
         """Stop loading. What has been committed is resumed by the next order for it."""
         for load in set(self._cache.loading.values()):
             load.cancellation.cancel()
-        for pool in self._pools.values():
+        for pool in list(self._pools.values()):
             pool.shutdown()
 
     def _attempts(self, load: Load, supply: Supply | None) -> None:

@@ -14,6 +14,7 @@ from federation.io_context import Cancellation, IOContext
 from federation.sites.protocol import KeyRange
 from federation.sql.tree import Expr
 from mediator.objects import Extent, ObjectId
+from mediator.waiting import waiting
 
 
 class Loaded(NamedTuple):
@@ -68,5 +69,6 @@ class Load:
     error: Exception | None = None
 
     def wait(self, cancellation: Cancellation) -> None:
-        while not self.done.wait(0.05):
-            cancellation.check()
+        with waiting(cancellation):
+            while not self.done.wait(0.25):
+                cancellation.check()

@@ -14,10 +14,11 @@ from federation.io_context import Cancellation
 from federation.semantics import semantics_of
 from federation.semantics.protocol import Translation
 from federation.types import empty_batch
-from mediator.engine.protocol import EngineError, Rows
+from mediator.engine.protocol import EngineError, Held, OutOfMemoryError, Rows
 
-_BATCH_ROWS = 65_536
+BATCH_ROWS = 65_536
 _IDLE_CONNECTIONS = 8
+_OUT_OF_MEMORY = ("Out of Memory Error", "std::bad_alloc")
 #: A table up to this size is handed over whole, which spares DuckDB's threads the interpreter.
 _WHOLE_BYTES = 32 * 2**20
 
@@ -40,6 +41,7 @@ class DuckEngine:
             self._database.execute(f"SET threads = {threads}")
         self._database.execute("SET GLOBAL TimeZone = 'UTC'")
         self._database.execute("SET enable_external_access = false")
+        self.whole_bytes = min(_WHOLE_BYTES, memory // 16)
         self._prepared: set[str] = set()
         self._idle: list[duckdb.DuckDBPyConnection] = []
         self._lock = threading.Lock()
@@ -50,16 +52,17 @@ class DuckEngine:
         kind: str,
         tables: Mapping[str, Rows],
         cancellation: Cancellation,
+        batch_rows: int = BATCH_ROWS,
     ) -> Generator[pa.RecordBatch, None, None]:
-        schema = pa.schema(type.field(f"c{n}") for n, type in enumerate(translation.types, 1))
+        schema = schema_of(translation)
         connection = self._connection(kind)
         reusable = False
         try:
             with cancellation.interrupting(connection.interrupt):
                 for name, rows in tables.items():
-                    connection.register(name, _Stream(rows))
+                    connection.register(name, _Stream(rows, self.whole_bytes))
                 empty = True
-                with connection.sql(translation.sql).to_arrow_reader(_BATCH_ROWS) as reader:
+                with connection.sql(translation.sql).to_arrow_reader(batch_rows) as reader:
                     for batch in reader:
                         cancellation.check()
                         empty = False
@@ -70,7 +73,9 @@ class DuckEngine:
                 connection.unregister(name)
             reusable = not cancellation.cancelled
         except (duckdb.Error, pa.ArrowException, OSError) as error:
-            raise EngineError(_cause(error)) from error
+            # An error in mid-stream reaches Python through Arrow, as text.
+            short = isinstance(error, MemoryError) or str(error).startswith(_OUT_OF_MEMORY)
+            raise (OutOfMemoryError if short else EngineError)(_cause(error)) from error
         finally:
             self._put_back(connection, reusable)
 
@@ -99,10 +104,10 @@ class DuckEngine:
 class _Stream:
     """Arrow's stream interface, through which DuckDB applies its own rules to every value."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, whole_bytes: int) -> None:
         self._rows = rows
         self._whole = None
-        if rows.size <= _WHOLE_BYTES:
+        if isinstance(rows, Held) or rows.size <= whole_bytes:
             self._whole = pa.Table.from_batches(rows.batches(), rows.schema)
 
     def __arrow_c_schema__(self) -> object:
@@ -113,6 +118,10 @@ class _Stream:
         if source is None:
             source = pa.RecordBatchReader.from_batches(self._rows.schema, self._rows.batches())
         return source.__arrow_c_stream__(requested_schema)
+
+
+def schema_of(translation: Translation) -> pa.Schema:
+    return pa.schema(type.field(f"c{n}") for n, type in enumerate(translation.types, 1))
 
 
 def _conformed(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:

@@ -16,6 +16,10 @@ class EngineError(Exception):
     """The engine could not evaluate a query."""
 
 
+class OutOfMemoryError(EngineError):
+    """It ran out of memory, even with its temporary files."""
+
+
 class Rows(Protocol):
     """A table that can be read more than once."""
 

@@ -5,21 +5,25 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Generator, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pyarrow as pa
 
-_IN_MEMORY = 16 * 2**20
+from federation.budget import Charge
+
+#: Bytes that may stay in memory: if the service's budget has room, and in any case.
+_IN_MEMORY, _ALWAYS_IN_MEMORY = 16 * 2**20, 2**18
 
 
 class Spool:
     def __init__(self, batches: Iterable[pa.RecordBatch], folder: Path) -> None:
-        """Takes all of `batches`, of which there is at least one."""
+        """Takes all of `batches`, of which there is at least one. It charges the current budget."""
         self.rows = 0
         self.size = 0
         self._batches: list[pa.RecordBatch] = []
         self._path: str | None = None
+        self._charge = Charge()
         try:
             self._take(batches, folder)
         except BaseException:
@@ -34,13 +38,19 @@ class Spool:
                 self.rows += batch.num_rows
                 self.size += batch.get_total_buffer_size()
                 self._batches.append(batch)
-                if writer is None and self.size > _IN_MEMORY:
+                if writer is None and not self._fits():
                     descriptor, self._path = tempfile.mkstemp(".arrow", dir=folder)
                     os.close(descriptor)
                     sink = stack.enter_context(pa.OSFile(self._path, "wb"))
                     writer = stack.enter_context(pa.ipc.new_stream(sink, self.schema))
                 while writer is not None and self._batches:
+                    self._charge.spill(self._charge.spilled + self._batches[0].nbytes)
                     writer.write_batch(self._batches.pop(0))
+                    self._charge.buffer(0)
+
+    def _fits(self) -> bool:
+        size = self.size
+        return size <= _ALWAYS_IN_MEMORY or (size <= _IN_MEMORY and self._charge.buffer(size))
 
     def batches(self) -> Generator[pa.RecordBatch, None, None]:
         if self._path is None:
@@ -57,3 +67,14 @@ class Spool:
         self._batches = []
         if self._path is not None:
             Path(self._path).unlink(missing_ok=True)
+        self._charge.close()
+
+
+def folder_bytes(folder: Path) -> int:
+    """Of all the files below it, which may come and go meanwhile."""
+    size = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(OSError):
+                size += Path(parent, name).stat().st_size
+    return size

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import closing
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
@@ -16,7 +17,7 @@ from federation.sql.tree import Input, Node, Query, output_names
 from federation.sql.walk import find, rewrite
 from federation.types import is_decimal_text, type_of_field
 from mediator.decisions import Decision
-from mediator.engine.protocol import EngineError, Held, Rows
+from mediator.engine.protocol import EngineError, Held, OutOfMemoryError, Rows
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Outcome, QueryContext, Traffic
 from mediator.execution.matches import cross_match
@@ -101,7 +102,9 @@ class Executor:
         # Turns start in order, so one that waits never holds the thread that its source needs.
         with ThreadPoolExecutor(_PARALLEL_SUBQUERIES, "subquery") as pool:
             for turn in turns:
-                futures[turn.subquery.name] = pool.submit(self._take, turn, scheduler, futures)
+                futures[turn.subquery.name] = pool.submit(
+                    copy_context().run, self._take, turn, scheduler, futures
+                )
             try:
                 done, _ = wait(futures.values(), return_when=FIRST_EXCEPTION)
                 for future in done:
@@ -151,8 +154,10 @@ class Executor:
                     started = True
                     yield batch
             except EngineError as error:
-                if started or translation.wider is None:
-                    raise QueryError(f"the query failed: {error}", code="query_failed") from error
+                short = isinstance(error, OutOfMemoryError)
+                if started or short or translation.wider is None:
+                    code = "too_much_memory" if short else "query_failed"
+                    raise QueryError(f"the query failed: {error}", code=code) from error
                 translation = translation.wider()
             else:
                 return

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from federation.budget import current_budget
 from federation.errors import QueryError
 from federation.io_context import Cancellation
 from federation.sql.tree import Ref
@@ -17,6 +18,11 @@ from mediator.engine.spool import Spool
 from mediator.execution.semi_joins import degrees
 from mediator.planner.plan import Match
 
+#: What matching holds for each position, and the most that it copies of the rows at a time.
+_POSITION_BYTES, _BATCH_BYTES = 64, 16_000_000
+#: It may have the engine's share of memory too, since the engine has not begun.
+_MEMORY_SHARES = 2
+
 
 def cross_match(
     match: Match, results: dict[str, Spool], spill: Path, cancellation: Cancellation
@@ -25,17 +31,21 @@ def cross_match(
     link = match.edge
     names = link.source[0].source, link.target[0].source
     source, target = (results[name] for name in names)
+    size = target.size + _POSITION_BYTES * (source.rows + target.rows)
+    current_budget().service.require_memory(size, "its cross-match", _MEMORY_SHARES)
     found = zones.pairs(
         _positions(source, link.source), _positions(target, link.target), link.radius
     )
-    rows = pa.Table.from_batches(target.batches(), target.schema)
+    rows = pa.Table.from_batches(target.batches(), target.schema).combine_chunks()
+    step = max(1, _BATCH_BYTES * target.rows // max(1, target.size))
 
     def matched() -> Iterator[pa.RecordBatch]:
         yield empty_batch(rows.schema.append(pa.field(match.column, pa.int64())))
         for ours, theirs in found:
-            cancellation.check()
-            numbers = pa.array(ours, pa.int64())
-            yield from rows.take(theirs).append_column(match.column, numbers).to_batches()
+            for part in (slice(start, start + step) for start in range(0, len(ours), step)):
+                cancellation.check()
+                numbers = pa.array(ours[part], pa.int64())
+                yield from rows.take(theirs[part]).append_column(match.column, numbers).to_batches()
 
     for name, batches in zip(names, (_numbered(source, match.column), matched()), strict=True):
         old, results[name] = results[name], Spool(batches, spill)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import re
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,15 +15,16 @@ from typing import NamedTuple
 
 from federation.catalogue import Catalogue, TableId
 from federation.declarations import declared
-from federation.errors import SiteError
+from federation.errors import SettingsError, SiteError
 from federation.io_context import Cancellation, IOContext
 from federation.kinds import KINDS
 from federation.settings import Settings
 from federation.sites import open_site
-from federation.sites.protocol import Reflection
+from federation.sites.protocol import Reflection, Site
 from mediator.housekeeping import Housekeeper
 from mediator.objects import Extent
 from mediator.sites.snapshots import digest, fingerprint, reflection_from, reflection_json
+from mediator.sites.watched import WatchedSite
 from mediator.store.file import CacheFile, unless_damaged
 
 log = logging.getLogger(__name__)
@@ -37,11 +39,32 @@ class SiteDescription(NamedTuple):
     reflection: Reflection
 
 
+class SiteChange(NamedTuple):
+    """What a reload does to the sites. Each new or changed one has been asked what it holds."""
+
+    settings: Settings
+    adapters: dict[str, Site]
+    answers: dict[str, SiteDescription | SiteError]
+
+
+class _Sites(dict[str, WatchedSite]):
+    """A site that a reload has removed is still found by name, for the queries that use it."""
+
+    def __init__(self, sites: dict[str, WatchedSite], earlier: _Sites | None = None) -> None:
+        super().__init__(sites)
+        self.ever: dict[str, WatchedSite] = {**(earlier.ever if earlier else {}), **sites}
+
+    def __missing__(self, name: str) -> WatchedSite:
+        return self.ever[name]
+
+
 class SiteRegistry:
     """Opens the sites, and keeps their catalogue and versions."""
 
     def __init__(self, settings: Settings, file: CacheFile, housekeeper: Housekeeper) -> None:
-        self.sites = {name: open_site(site) for name, site in settings.sites.items()}
+        self.sites = _Sites({n: WatchedSite(open_site(site)) for n, site in settings.sites.items()})
+        #: Adapters that a reload has replaced, and when no query can be using them any more.
+        self._retired: list[tuple[float, Site]] = []
         #: Why each site that could not be reflected since the start could not.
         self.down: dict[str, SiteError] = {}
         self.versions: dict[str, str] = {}
@@ -64,14 +87,14 @@ class SiteRegistry:
             raise
 
     def ask(
-        self, name: str, cancellation: Cancellation | None = None
+        self, name: str, cancellation: Cancellation | None = None, site: Site | None = None
     ) -> SiteDescription | SiteError:
         """What a site holds, or why it did not say. Nothing changes until that is adopted."""
-        site = self.sites[name]
+        site = site or self.sites[name]
         try:
             with (
                 self.background(name, cancellation) as background,
-                self.briefly(name, background) as io,
+                self.briefly(name, background, site) as io,
             ):
                 version = site.version(io) if site.settings.version_query else None
                 return SiteDescription(version, site.reflect(io))
@@ -80,8 +103,10 @@ class SiteRegistry:
 
     def adopt(self, answers: dict[str, SiteDescription | SiteError]) -> None:
         """Make a new `catalogue` with these sites' answers."""
+        answers = {name: answer for name, answer in answers.items() if name in self.sites}
         for name, answer in answers.items():
             if isinstance(answer, SiteError):
+                self.sites[name].health.failed(answer)
                 if name not in self.down:
                     log.warning("%s", answer.message)
                 self.down[name] = answer
@@ -103,6 +128,52 @@ class SiteRegistry:
             if isinstance(answer, SiteDescription):
                 self.down.pop(name, None)
                 self.outdated.discard(name)
+
+    def try_out(self, settings: Settings) -> SiteChange:
+        """Open and ask the sites that these settings add or change, or refuse the settings."""
+        adapters: dict[str, Site] = {}
+        try:
+            for name, site in settings.sites.items():
+                if name not in self.sites or site != self.sites[name].settings:
+                    adapters[name] = open_site(site)
+            with ThreadPoolExecutor(8) as pool:
+                asked = pool.map(lambda name: self.ask(name, site=adapters[name]), adapters)
+                answers = dict(zip(adapters, asked, strict=True))
+            for name, answer in answers.items():
+                if isinstance(answer, SiteDescription):
+                    declared(answer.reflection, settings.sites[name])
+                elif name in self.sites and self.sites[name].health.state == "up":
+                    raise SettingsError(f"with its new settings, {answer.message}")
+        except BaseException:
+            for adapter in adapters.values():
+                adapter.close()
+            raise
+        return SiteChange(settings, adapters, answers)
+
+    def reconfigure(self, change: SiteChange) -> None:
+        old, wanted = self.sites, change.settings.sites
+        unused_at = time.monotonic() + self._timeout
+        self._timeout = change.settings.service.timeout
+        gone = old.keys() - wanted.keys()
+        self._retired += [
+            (unused_at, old[n].adapter) for n in old if n in gone | {*change.adapters}
+        ]
+        addresses = {name: self._address(name) for name in old}
+        for name in old.keys() & change.adapters.keys():
+            old[name].use(change.adapters[name])
+        sites = {n: old[n] if n in old else WatchedSite(change.adapters[n]) for n in wanted}
+        self.sites = _Sites(sites, old)
+        for name in (n for n in old if n in gone or addresses[n] != self._address(n)):
+            for known in (self._reflections, self.versions, self.down):
+                known.pop(name, None)
+        for name in (name for name in change.adapters if not wanted[name].version_query):
+            self.versions.pop(name, None)
+        if gone or change.adapters:
+            self.adopt(change.answers)
+
+    def close_retired(self) -> None:
+        while self._retired and self._retired[0][0] < time.monotonic():
+            self._retired.pop(0)[1].close()
 
     def is_known(self, name: str) -> bool:
         return name in self._reflections
@@ -138,9 +209,9 @@ class SiteRegistry:
                 self._unbooked[name] += io.bytes
 
     @contextmanager
-    def briefly(self, name: str, io: IOContext) -> Iterator[IOContext]:
+    def briefly(self, name: str, io: IOContext, site: Site | None = None) -> Iterator[IOContext]:
         """For a request that can be done without: a `StalledError` ends it, and not its query."""
-        site, part = self.sites[name], IOContext(Cancellation())
+        site, part = site or self.sites[name], IOContext(Cancellation())
         seconds = self._timeout * _TIMEOUT_SHARE
         if KINDS[site.kind].is_archive:
             seconds += site.settings.sync_timeout
@@ -166,7 +237,7 @@ class SiteRegistry:
             return self._unbooked.pop(name, 0)
 
     def close(self) -> None:
-        for site in self.sites.values():
+        for site in (*self.sites.values(), *(adapter for _, adapter in self._retired)):
             site.close()
 
     def _address(self, name: str) -> str:

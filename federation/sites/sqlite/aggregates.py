@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from federation.sites.sqlite.limits import require_memory
+
 
 class _Moments:
     """Welford's running means, and sums of products about them, of one column or of two."""
@@ -48,6 +50,9 @@ class _Percentile:
         if value is not None:
             self._values.append(value)
             self._fraction = fraction
+            if len(self._values) % 65_536 == 0:
+                # With the copy that is partitioned.
+                require_memory(16 * len(self._values), "a percentile")
 
     def finalize(self) -> float | None:
         if not self._values:

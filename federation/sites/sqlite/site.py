@@ -6,7 +6,6 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from tempfile import SpooledTemporaryFile
 from types import NoneType
 from typing import Any
 
@@ -20,6 +19,7 @@ from federation.settings import SiteSettings
 from federation.sites import loads, protocol
 from federation.sites.pool import Pool
 from federation.sites.protocol import Batches, KeyRange, Reflection, TransferModel, UnloadableError
+from federation.sites.sqlite.limits import ResultFile, fetch_rows, limited
 from federation.sites.sqlite.reflection import reflect_tables
 from federation.sites.sqlite.results import RowBuffer, conform
 from federation.sites.sqlite.session import Session
@@ -31,11 +31,6 @@ from federation.sql.lineage import Lineage
 from federation.sql.tree import LOADED, Expr, Query, Scan, Select, output_names
 from federation.statistics import TableStatistics
 from federation.types import STORAGE_CLASSES, empty_batch
-
-#: Values fetched at a time.
-_BATCH_VALUES = 65_536
-#: Bytes of a result that wait in memory; the rest waits in a temporary file.
-_SPOOL_BYTES = 16_000_000
 
 
 class SqliteSite:
@@ -76,12 +71,13 @@ class SqliteSite:
 
     def run(self, query: Query, io: IOContext) -> Batches:
         sql, names = self.write(query), output_names(query)
-        with SpooledTemporaryFile(_SPOOL_BYTES) as file:
+        with ResultFile() as file:
             buffer = RowBuffer(file, len(names))
             with self._connection(io) as connection, closing(connection.cursor()) as cursor:
                 io.bytes += self.transfer.exchange_bytes(sql, len(names))
-                for rows in _fetch(cursor.execute(sql), io):
-                    buffer.add(rows)
+                with limited(connection, sql):
+                    for rows in fetch_rows(cursor.execute(sql), io.cancellation):
+                        buffer.add(rows)
             types = [buffer.type_of(n) for n in range(len(names))]
             if None in types:
                 known = (c.type.arrow if c else pa.int64() for c in Lineage(query).outputs())
@@ -130,7 +126,7 @@ class SqliteSite:
             io.bytes += self.transfer.exchange_bytes(sql, len(columns))
             cursor.execute(sql, [part for _, bound in bounds for part in bound])
             batch = None
-            for rows in _fetch(cursor, io):
+            for rows in fetch_rows(cursor, io.cancellation):
                 batch = _typed(rows, table, columns, io)
                 io.bytes += self.transfer.batch_bytes(batch)
                 yield batch
@@ -160,12 +156,6 @@ def _value_bytes(value: object) -> int:
     if isinstance(value, str):
         value = value.encode()
     return len(value) if isinstance(value, bytes) else NUMBER_BYTES
-
-
-def _fetch(cursor: sqlite3.Cursor, io: IOContext) -> Iterator[list[Any]]:
-    while rows := cursor.fetchmany(_BATCH_VALUES // len(cursor.description)):
-        io.cancellation.check()
-        yield rows
 
 
 def _typed(
