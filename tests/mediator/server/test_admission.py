@@ -51,6 +51,13 @@ def reply_on(line):
     return response
 
 
+def is_stalled(slot):
+    """Whether it waits for its client."""
+    latest = slot.latest
+    time.sleep(0.4)
+    return latest is not None and slot.latest is latest and latest.done()
+
+
 def test_a_client_that_leaves_cancels_its_query_at_the_site(settings, postgres_server):
     with service(settings) as running:
         with begin(running, NAP):
@@ -72,13 +79,7 @@ def test_a_slow_client_holds_the_site_back_and_no_thread(settings, postgres_serv
         with begin(running, "SELECT * FROM big") as line:
             response = reply_on(line)
             (slot,) = running.app[ADMISSION].slots.queries.values()
-
-            def stalled():
-                latest = slot.latest
-                time.sleep(0.4)
-                return slot.latest is latest and latest.done()
-
-            eventually(stalled)
+            eventually(lambda: is_stalled(slot))
             assert active_at(postgres_server, "big") == 1
             assert response.read().count(b"\n") == BIG_ROWS + 1
         with begin(running, "SELECT * FROM big") as line, reply_on(line):
@@ -97,8 +98,9 @@ def test_a_full_service_says_so_and_stays_healthy(settings):
     limits = {"max_queries": 2, "max_waiting": 1, "max_wait": 1.0}
     with service(settings, **limits) as running, ExitStack() as clients:
         admission = running.app[ADMISSION]
-        first, _ = (clients.enter_context(begin(running, NAP)) for _ in range(2))
+        first, _ = (clients.enter_context(begin(running, "SELECT * FROM big")) for _ in range(2))
         eventually(lambda: admission.running == 2)
+        eventually(lambda: all(map(is_stalled, list(admission.slots.queries.values()))))
         patient = clients.enter_context(begin(running, "SELECT 1"))
         eventually(lambda: admission.waiting == 1)
         refused = post_query(running, "SELECT 1")
