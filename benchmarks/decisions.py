@@ -33,7 +33,7 @@ SKY = Table(
 STATISTICS = TableStatistics(10**9, sky_area_deg2=10**9 / 12_800)
 LEVEL, SIDE, ACROSS = 9, 0.125, 2800
 OBJECT_BYTES = 1600
-ROUNDS, DECISIONS = 5, 400
+ROUNDS, DECISIONS = 5, 399
 
 
 def query(cell: int) -> Query:
@@ -60,13 +60,17 @@ class Trial:
     def seconds(self) -> float:
         """For each of a round of decisions."""
         work = []
-        for _ in range(DECISIONS // 2):
-            work += (query(self.random.choice(self.cached)), 100), (query(self.next), 50_000)
+        for _ in range(DECISIONS // 3):
+            # The default policy loads at the second use, once the first has been measured.
+            work += (query(self.random.choice(self.cached)), 100), *[(query(self.next), 50_000)] * 2
             self.cached[self.next % len(self.cached)] = self.next
             self.next += 1
         start = time.process_time()
         for each, measured in work:
-            self.evictions += len(self.adviser.decide(each, measured, ()).evictions)
+            advice = self.adviser.decide(each, measured, ())
+            self.adviser.fetched(advice.loads, sum(advice.loads.values()))
+            self.adviser.observe(advice, measured, 0, round(measured * advice.shipped))
+            self.evictions += len(advice.evictions)
         return (time.process_time() - start) / len(work)
 
 

@@ -35,6 +35,7 @@ from mediator.sites.registry import SiteRegistry
 from mediator.sites.snapshots import digest
 from mediator.sites.statistics import StatisticsCache
 from mediator.store.file import is_damage
+from mediator.store.journal import Journal
 from mediator.store.manifest import Layout, Status, Stored
 from mediator.store.store import DroppedError, Store
 from mediator.yields.shares import Scanned
@@ -84,7 +85,8 @@ class Cache:
         #: The room set aside for each result, and the adviser's objects that stand for it all.
         self._results: dict[Stored, int] = {}
         self._reserved: Counter[ObjectId] = Counter()
-        self._resume(store.file.recall("adviser"))
+        self._journal = Journal(store.file, "adviser")
+        self._resume(self._journal.recall())
 
     def __contains__(self, id: object) -> bool:
         """Whether an object is locked against eviction."""
@@ -94,7 +96,7 @@ class Cache:
         """Count on other caches too. Call it before the first decision."""
         self.remote = remote
         self._facts.ask_first(remote.statistics)
-        self._resume(self.store.file.recall("adviser"))
+        self._resume(self._journal.recall())
 
     def spread(self, workers: Workers) -> None:
         """Keep large tables on the workers of a cluster. Call it before the first load."""
@@ -160,10 +162,11 @@ class Cache:
                 if not self._pins[id]:
                     del self._pins[id]
 
-    def observe(self, pin: Pin, measured: int, rows: int) -> None:
+    def observe(self, pin: Pin, measured: int, rows: int, shipped: int) -> None:
         with self._lock:
             if pin.adviser is self._adviser:
-                self._adviser.observe(pin.advice, measured, rows)
+                self._adviser.observe(pin.advice, measured, rows, shipped)
+                self._unsaved = True
 
     def hold(self, table: Table, sizes: Mapping[ObjectId, int]) -> tuple[list[Load], list[Load]]:
         """Keep these objects until they are evicted by hand: the loads to start, and to await."""
@@ -323,6 +326,7 @@ class Cache:
         """A load has ended, well or badly."""
         with self._lock:
             held = []
+            self._adviser.fetched(load.sizes, load.fetch_bytes)
             for id in self._stop_loading(load):
                 stored = self.store.complete(id)
                 if stored is None and load.abandoned_rows is not None:
@@ -356,11 +360,15 @@ class Cache:
             log.error("cannot write the cache file %s (%s); loads are paused", path, error)
 
     def save(self) -> None:
-        with self._lock:
-            state = self._adviser.state() if self._unsaved else None
-            self._unsaved = False
-        if state is not None:
-            self.store.file.remember("adviser", state)
+        def snapshot(whole: bool) -> tuple[dict[str, object], bool]:
+            with self._lock:
+                self._unsaved, changes = False, self._adviser.changes()
+                if whole or changes is None:
+                    return self._adviser.state(), True
+                return changes, False
+
+        if self._unsaved:
+            self._journal.save(snapshot)
 
     def _resume(self, state: dict[str, object] | None) -> None:
         registry, store = self._registry, self.store

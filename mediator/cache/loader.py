@@ -18,6 +18,7 @@ from federation.catalogue import Column, Table
 from federation.errors import BypassYieldError, CacheError, CancelledError, QueryError
 from federation.io_context import IOContext
 from federation.sites.protocol import RANGE_ROWS, KeyRange, RepeatedKeyError, UnloadableError
+from mediator.cache.advice.bundles import OVERRUN
 from mediator.cache.cache import Cache
 from mediator.cache.loads import Load, Loaded, Supply
 from mediator.cache.regions import rows_of
@@ -33,8 +34,8 @@ log = logging.getLogger(__name__)
 
 #: For each site: loads at once that queries wait for, and others.
 _AWAITED, _BACKGROUND = 4, 2
-#: A load that the policy ordered is given up at this many times its expected size, and this more.
-_OVERRUN, _OVERRUN_BYTES = 4, 64_000
+#: A load that the policy ordered is given up at `OVERRUN` times its expected size, and this more.
+_OVERRUN_BYTES = 64_000
 #: Seconds to wait for running queries to let go of evicted chunks.
 _ROOM_TIMEOUT = 20.0
 
@@ -255,7 +256,7 @@ class _Transfer:
             yield pa.RecordBatch.from_arrays(batch.columns, schema=schema)
 
     def _check_size(self, rows: int, size: int) -> None:
-        if not self.load.held and size > _OVERRUN * self.expected + _OVERRUN_BYTES:
+        if not self.load.held and size > OVERRUN * self.expected + _OVERRUN_BYTES:
             self.load.abandoned_rows = rows
             raise _OverrunError
 

@@ -83,9 +83,8 @@ class Outcome:
     cost: Cost = field(default_factory=Cost)
     #: Its yield: the cost of its result alone, had it been bypassed.
     measured: int = 0
-    #: What the site did send of that, and whether a paid offer stood in for the bypass.
+    #: What the site did send of that.
     shipped: int = 0
-    undercut: bool = False
     #: Whether what it saved is booked to keeping. The offer that is taken sets it.
     kept: bool = False
     #: As the adviser saw it; `advice` is None if the policy was not asked.

@@ -15,7 +15,7 @@ from mediator.cache.freshness import Freshness
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Outcome
 from mediator.execution.router import Router
-from mediator.execution.sources import Batches, Offer, Services, Tier
+from mediator.execution.sources import Batches, Offer, Services
 from mediator.execution.views import Views
 from mediator.ledger import Cost, Entry, shipped
 from mediator.planner import SubQuery, localise
@@ -86,7 +86,7 @@ class Runner:
 
         def take(offer: Offer) -> Spool | Batches:
             nonlocal started
-            started, outcome.undercut = started or time.perf_counter(), offer.tier is Tier.PAID
+            started = started or time.perf_counter()
             outcome.kept = offer.kept
             return offer.take(outcome)
 

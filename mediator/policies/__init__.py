@@ -29,6 +29,6 @@ def new_policy(settings: CacheSettings, contents: Contents) -> Policy:
         case "space-eff-by":
             return SpaceEffBY(contents, Random(settings.seed))
         case "bundle-by":
-            return BundleBY(contents, Random(settings.seed))
+            return BundleBY(contents)
     hint = did_you_mean(settings.policy, POLICIES) or f"; choose from {', '.join(POLICIES)}"
     raise SettingsError(f"unknown policy {settings.policy}{hint}")

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 
+from mediator.policies.account import LoadAccount
 from mediator.policies.protocol import Need, Part, Request
 
 
@@ -22,6 +23,8 @@ class Contents:
         self.used = 0
         self.held_bytes = 0
         self.time = 0
+        #: The caller enters what sub-queries and loads were measured to move.
+        self.account = LoadAccount()
         #: True of what must stay for now: it is locked, or the present sub-query reads it.
         self.protected: Callable[[str], bool] = lambda key: False
         #: What the policy has ordered, until the caller clears it.

@@ -29,6 +29,8 @@ class DecayedDemand:
         #: Yields that have not yet been shared among their objects, so that a hit costs O(1).
         self._pending: dict[Part, float] = {}
         self._epoch = 0
+        #: The objects whose demand has changed since `changes` was called; None if any may have.
+        self._changed: set[str] | None = None
 
     def add(self, parts: Iterable[tuple[Part, float]], cost: float) -> None:
         pending = self._pending
@@ -45,7 +47,8 @@ class DecayedDemand:
         return cost * math.exp2((self._contents.time - self._epoch) / HALF_LIFE)
 
     def of(self, key: str) -> float:
-        self._distribute()
+        if self._pending:
+            self._distribute()
         return self._inside.get(key) or self._outside.get(key, 0.0)
 
     def least_wanted(self) -> Iterator[str]:
@@ -65,6 +68,13 @@ class DecayedDemand:
         self._distribute()
         return {"epoch": self._epoch, "heat": self._outside | self._inside}
 
+    def changes(self) -> dict[str, Any] | None:
+        self._distribute()
+        changed, self._changed = self._changed, set()
+        if changed is None:
+            return None
+        return {"epoch": self._epoch, "heat": {key: self.of(key) for key in changed}}
+
     def restore(self, state: dict[str, Any]) -> None:
         self._epoch, self._outside = state["epoch"], dict(state["heat"])
 
@@ -78,14 +88,18 @@ class DecayedDemand:
                     ranks[key] = demand, 0
                 else:
                     outside[key] = max(0.0, outside.get(key, 0.0) + more)
+            if self._changed is not None:
+                self._changed |= part.keys
         self._pending.clear()
-        prune(outside, REMEMBERED, float)
+        if len(outside) > REMEMBERED:
+            prune(outside, REMEMBERED, float)
+            self._changed = None
 
     def _rebase(self) -> None:
         """Scale all demands down, before they overflow."""
         self._distribute()
         scale = 2 ** ((self._epoch - self._contents.time) / HALF_LIFE)
-        self._epoch = self._contents.time
+        self._epoch, self._changed = self._contents.time, None
         for demands in (self._inside, self._outside):
             demands.update({key: demand * scale for key, demand in demands.items()})
         self._ranking.changed.update((key, (demand, 0)) for key, demand in self._inside.items())

@@ -31,6 +31,9 @@ class GreedyDualSize:
     def correct(self, request: Request, error: float, hit: bool) -> None:
         """Yields play no part."""
 
+    def pay(self, request: Request, cost: float) -> None:
+        """It goes by the yields that `access` and `correct` tell."""
+
     def victims(self) -> Iterator[str]:
         return self._ranking.ascending()
 
@@ -44,6 +47,9 @@ class GreedyDualSize:
     def state(self) -> dict[str, Any]:
         ranks = {key: list(rank) for key, rank in self._ranking.ranks().items()}
         return {"inflation": self._inflation, "ranks": ranks}
+
+    def changes(self) -> dict[str, Any] | None:
+        return None
 
     def restore(self, state: dict[str, Any]) -> None:
         self._inflation = state["inflation"]

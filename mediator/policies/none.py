@@ -22,6 +22,9 @@ class NoCache:
     def correct(self, request: Request, error: float, hit: bool) -> None:
         pass
 
+    def pay(self, request: Request, cost: float) -> None:
+        pass
+
     def victims(self) -> Iterator[str]:
         return iter(self._contents.sizes)
 
@@ -33,6 +36,9 @@ class NoCache:
 
     def state(self) -> dict[str, Any]:
         return {}
+
+    def changes(self) -> dict[str, Any] | None:
+        return None
 
     def restore(self, state: dict[str, Any]) -> None:
         pass

@@ -41,6 +41,8 @@ class Request(NamedTuple):
     object_class: str = ""
     #: Whether each part is a bundle of its own, which saves its share without the others.
     divisible: bool = False
+    #: A load of these may cost up to so many times its fetch cost before it is given up.
+    overrun: float = 1.0
 
     def bundles(self) -> list[tuple[Sequence[Part], float]]:
         """The sets of parts that save something only together, each with its share of the yield."""
@@ -66,6 +68,9 @@ class Policy(Protocol):
     def correct(self, request: Request, error: float, hit: bool) -> None:
         """An earlier access cost `error` more than expected; `hit` if the cache served it."""
 
+    def pay(self, request: Request, cost: float) -> None:
+        """So much was measured crossing the link for want of some of these objects."""
+
     def victims(self) -> Iterator[str]:
         """The cached objects, the least valuable first."""
 
@@ -76,6 +81,9 @@ class Policy(Protocol):
         """An object has left the contents."""
 
     def state(self) -> dict[str, Any]: ...
+
+    def changes(self) -> dict[str, Any] | None:
+        """How `state` has changed since the last call, as a JSON merge patch; None if unknown."""
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take up a `state`, ignoring what it says of cached objects that have since gone."""

@@ -4,7 +4,8 @@ In the cache, an object's rate profile is RP = Σy / ((t − loaded) · size).
 Outside it, an episode of accesses has LARP = (Σy − fetch) / ((t − start) · size), as the paper's
 prose describes it; its Equation 4, as printed, leaves the fetch cost undivided by time. An
 episode is worth its best LARP, and LAR is the mean over episodes, each weighing half the next.
-An object is loaded if its LAR is positive and above the RP of every victim.
+An object is loaded if its LAR is positive and above the RP of every victim. A cached object's Σy
+counts only the queries that the cache served.
 """
 
 from __future__ import annotations
@@ -54,21 +55,20 @@ class RateProfile:
         self._changed: dict[str, None] = {}
 
     def access(self, request: Request, cost: float) -> None:
-        saved, histories, changed = self._saved, self._histories, self._changed
+        saved, histories = self._saved, self._histories
         candidates = []
         for part, weight in request.parts:
             for need in part.needs:
                 key, paid = need.key, cost * weight * need.share
                 if key in saved:
-                    saved[key] += paid
-                    changed[key] = None
                     continue
                 history = histories[key] = self._extended(need, paid)
                 if (history.best > 0 or history.earlier) and (rate := history.rate()) > 0:
-                    candidates.append((rate, need, paid))
-        for rate, need, paid in sorted(candidates, reverse=True):
+                    candidates.append((rate, need))
+        for rate, need in sorted(candidates, reverse=True):
             if need.key not in saved:
-                self._load(need, rate, paid)
+                self._load(need, rate)
+        self._credit(request, cost)
         prune(histories, REMEMBERED, lambda history: history.last)
 
     def wanted(self, request: Request, cost: float) -> list[Need]:
@@ -81,17 +81,19 @@ class RateProfile:
         ]
 
     def correct(self, request: Request, error: float, hit: bool) -> None:
+        if hit or request.divisible:
+            self._credit(request, error)
         for need, paid in request.shares(error):
-            if need.key in self._saved:
-                self._saved[need.key] = max(0.0, self._saved[need.key] + paid)
-                self._changed[need.key] = None
-            elif history := self._histories.get(need.key):
+            if need.key not in self._saved and (history := self._histories.get(need.key)):
                 total = max(0.0, history.total + paid)
                 rate = _larp(need, total, history.last - history.start)
                 # A best that the estimate itself set does not stand.
                 estimated = _larp(need, history.total, history.last - history.start)
                 best = rate if history.best == estimated else max(history.best, rate)
                 self._histories[need.key] = history._replace(total=total, best=best)
+
+    def pay(self, request: Request, cost: float) -> None:
+        """It goes by the yields that `access` and `correct` tell."""
 
     def victims(self) -> Iterator[str]:
         for key in self._changed:
@@ -117,12 +119,24 @@ class RateProfile:
             "histories": {key: [*h[:4], *h.earlier] for key, h in self._histories.items()},
         }
 
+    def changes(self) -> dict[str, Any] | None:
+        return None
+
     def restore(self, state: dict[str, Any]) -> None:
         for key, (start, last, total, best, *earlier) in state["histories"].items():
             self._histories[key] = _Episodes(start, last, total, best, tuple(earlier))
         for key, (loaded, saved) in state["cached"].items():
             if key in self._contents.sizes:
                 self._loaded[key], self._saved[key], self._changed[key] = loaded, saved, None
+
+    def _credit(self, request: Request, cost: float) -> None:
+        """Share a yield among the objects that served it: all of them, or cells that serve apart."""
+        saved = self._saved
+        whole = [(part, weight) for part, weight in request.parts if saved.keys() >= part.keys]
+        for part, weight in whole if request.divisible or len(whole) == len(request.parts) else ():
+            for key, _, _, share in part.needs:
+                saved[key] = max(0.0, saved[key] + cost * weight * share)
+                self._changed[key] = None
 
     def _extended(self, need: Need, paid: float) -> _Episodes:
         """The object's history with this access, which may open a new episode."""
@@ -152,7 +166,7 @@ class RateProfile:
             need.size, lambda: takewhile(lambda key: self._profile(key) < rate, self.victims())
         )
 
-    def _load(self, need: Need, rate: float, paid: float) -> None:
+    def _load(self, need: Need, rate: float) -> None:
         victims = self._room(need, rate)
         if victims is None:
             return
@@ -161,7 +175,6 @@ class RateProfile:
             self.forget(key)
         self._contents.load(need)
         self.admit(need.key)
-        self._saved[need.key] = paid
 
 
 def _larp(need: Need, total: float, elapsed: int) -> float:

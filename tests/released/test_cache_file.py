@@ -82,7 +82,12 @@ def test_a_policy_loads_as_early_as_if_it_had_never_stopped(enter, policy):
     enter(scenes.policy_settings(policy), policy)
     released = recorded("policy-states")[policy]
     assert released["left with no state"] > released["left"] + 10
-    assert scenes.bypasses_before_a_hit(released["asked"]) == released["left"]
+    left = scenes.bypasses_before_a_hit(released["asked"])
+    if policy == "bundle-by":
+        # It now waits until the rent is measured: the 40 slices of the table, less those paid.
+        assert left == 40 - released["asked"] + 1
+    else:
+        assert left == released["left"]
 
 
 def test_gds_keeps_its_priorities(enter):

@@ -110,7 +110,7 @@ class _Network:
         contents.protected = ().__contains__
         totals.queries += 1
         totals.sequence_bytes += size
-        lenders = dict(route.sources)
+        lenders, shipped = dict(route.sources), 0
         for need in contents.loads:
             if (lender := findings.lender(need.key)) is not None:
                 lenders[need.key] = lender
@@ -122,7 +122,11 @@ class _Network:
                 node.neighbours.hit(lender.peer)
                 self._nodes[lender.peer].served([key], part.size)
             elif key not in contents.sizes:
-                totals.bypass_bytes += part.size
+                shipped += part.size
+        totals.bypass_bytes += shipped
+        contents.account.shipped += shipped
+        contents.account.saved += size - shipped
+        pool.pay(request, shipped)
         self._settle(url)
 
     def _settle(self, url: str) -> None:

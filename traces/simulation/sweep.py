@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
@@ -137,13 +137,15 @@ class Simulator:
                 continue
             advice = adviser.judge(demand, estimate, ())
             decision, shipped = advice.decision, round(measured * advice.shipped)
-            loads: Iterable[tuple[ObjectId, int, int]] = ()
+            loads: Sequence[tuple[ObjectId, int, int]] = ()
             if advice.loads:
                 read = advice.objects
                 loads, lost = self._load(adviser, advice.loads, {*read, *advice.loads})
+                for id, _, fetch in loads:
+                    adviser.fetched([id], fetch)
                 if lost.intersection(read):
                     decision, shipped = Decision.BYPASS, measured
-            adviser.observe(advice, measured, rows)
+            adviser.observe(advice, measured, rows, shipped)
             builder.add(decision, shipped, measured - shipped, loads)
 
     def _load(

@@ -28,6 +28,8 @@ class Advice:
     cells: Bundle | None = None
     #: Each request that the policy saw, the share of the yield it was told, and if it was a hit.
     accesses: list[tuple[Request, float, bool]] = field(default_factory=list)
+    #: What the cells that it ordered are expected to cost.
+    bought: float = 0.0
     #: With the room that each is expected to take.
     loads: Mapping[ObjectId, int] = field(default_factory=dict)
     evictions: tuple[ObjectId, ...] = ()

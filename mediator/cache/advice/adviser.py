@@ -7,7 +7,7 @@ what the cells failed to save and what they cost, so it buys whichever pays.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence, Set
 from typing import Any, Protocol, TypeVar
 
 from cachetools import FIFOCache
@@ -32,12 +32,14 @@ from mediator.policies.protocol import Policy
 
 T = TypeVar("T")
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 _KEPT_SHAPES = 2_000
 _KEPT_PIECES = 40_000
 #: Fewer result rows than this tell too little about their width, or the sky's density.
 _TELLING_ROWS = 20
+#: The weight that a shape's earlier bypasses keep at each new one.
+_MEMORY = 0.95
 
 
 class Advisory(Protocol):
@@ -69,6 +71,7 @@ class Adviser:
     ) -> None:
         self._settings = settings
         self._catalogue = catalogue
+        self._facts = facts
         self.contents = Contents(capacity)
         self.inventory = Inventory()
         self.prices = Prices(catalogue, facts)
@@ -83,6 +86,8 @@ class Adviser:
         self._row_bytes = FIFOCache[QueryShape, float](_KEPT_SHAPES)
         #: What cells have cost since the whole columns of a shape were last paid.
         self._spent = FIFOCache[QueryShape, float](_KEPT_SHAPES)
+        #: Of a shape's recent bypasses: the bytes that crossed, and the bytes of their results.
+        self._crossed = FIFOCache[QueryShape, tuple[float, float]](_KEPT_SHAPES)
         self._locked: Container[ObjectId] = ()
         self._reading: Sequence[Bundle] = ()
         self.contents.protected = self._protected
@@ -171,11 +176,20 @@ class Adviser:
         result = act()
         return result, *self._carry_out(ids.__getitem__)
 
-    def observe(self, advice: Advice, measured: int, rows: int) -> None:
-        """The real yield, once the sub-query has run: of the whole result, even if partial."""
-        if error := (measured - advice.estimate) * advice.bundles.cost_per_byte:
-            for request, share, hit in advice.accesses:
+    def observe(self, advice: Advice, measured: int, rows: int, shipped: int) -> None:
+        """A sub-query has run. Its whole result had `measured` bytes, and `shipped` crossed."""
+        price, account = advice.bundles.cost_per_byte, self.contents.account
+        shipped = min(shipped, measured)
+        worth = self._worth(advice, measured, shipped)
+        account.shipped += shipped * price
+        account.saved += (worth - shipped) * price
+        error = (worth - advice.estimate) * price
+        for request, share, hit in advice.accesses:
+            if error:
                 self.policy.correct(request, error * share, hit)
+            if not hit:
+                instead = advice.bought * (request is advice.bundles.whole.request)
+                self.policy.pay(request, shipped * price + instead)
         if advice.cells is None or rows < _TELLING_ROWS:
             return
         shape, cover = advice.demand.shape, advice.cells.cover
@@ -186,6 +200,12 @@ class Adviser:
                 # Only the part of a cell that the footprint took is known to be so dense.
                 if piece.cell and piece.cell != OUTSIDE:
                     density.at_least(piece.cell, round(piece.rows[0] + taken * (ratio - 1)))
+
+    def fetched(self, ids: Collection[ObjectId], count: int) -> None:
+        """A load from one site has ended, well or badly, and has moved so many bytes."""
+        sites = {id.extent.table.site for id in ids}
+        cost = count * max(map(self._facts.cost_per_byte, sites), default=0)
+        self.contents.account.settle(map(self.inventory.key, ids), cost)
 
     def loaded(
         self, id: ObjectId, size: int, rows: int, locked: Container[ObjectId]
@@ -242,6 +262,13 @@ class Adviser:
             "prices": self.prices.state(),
         }
 
+    def changes(self) -> dict[str, Any] | None:
+        """How `state` has changed since the last call, as a JSON merge patch; None if unknown."""
+        learnt, prices = self.policy.changes(), self.prices.changes()
+        if learnt is None or prices is None:
+            return None
+        return {"time": self.contents.time, "learnt": learnt, "prices": prices}
+
     def restore(
         self,
         state: dict[str, Any] | None,
@@ -261,7 +288,7 @@ class Adviser:
                 self._put(self.inventory.key(id), id, size, held=id in held)
             else:
                 gone.append(id)
-        if state and state.get("version") == STATE_VERSION:
+        if state and state.get("version") in (1, STATE_VERSION):
             contents.time = state["time"]
             self.prices.restore(state["prices"])
             if state["policy"] == self._settings.policy:
@@ -341,9 +368,19 @@ class Adviser:
         self.policy.access(cells.request, cost)
         if contents.loads:
             self._settle(advice, cells)
-            bought = sum([need.fetch for need in contents.loads[before:]])
-            self._spent[shape] = self._spent.get(shape, 0.0) + bought
+            advice.bought = sum([need.fetch for need in contents.loads[before:]])
+            self._spent[shape] = self._spent.get(shape, 0.0) + advice.bought
         advice.accesses.append((cells.request, 1.0, advice.decision is Decision.CACHE))
+
+    def _worth(self, advice: Advice, measured: int, shipped: int) -> float:
+        """What would have crossed with no objects loaded: less than the result, where keeping and
+        packing take their part. For a sub-query that was served, bypasses of its shape tell."""
+        shape = advice.demand.shape
+        crossed, results = self._crossed.get(shape, (0.0, 0.0))
+        if advice.local is not None:
+            return max(shipped, measured * (crossed / results if results else 1))
+        self._crossed[shape] = _MEMORY * crossed + shipped, _MEMORY * results + measured
+        return shipped
 
     def _settle(self, advice: Advice, cells: Bundle) -> None:
         advisory = self._advisory

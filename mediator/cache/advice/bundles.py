@@ -18,6 +18,8 @@ from mediator.yields.shares import narrowest
 
 #: A result this near its LIMIT is taken to have been cut short by it.
 _NEAR_LIMIT = 0.9
+#: A load is given up at this many times its expected size. A cell's size is only a guess.
+OVERRUN = 4
 
 
 class Bundle:
@@ -123,7 +125,7 @@ class Bundles:
                 # Only all the cells together save anything, so they share as columns do: by size.
                 scale = coverer.width / width / sum([piece.part.fetch for piece, _ in cover])
                 parts += [(piece.part, piece.part.fetch * scale) for piece, _ in cover]
-        bundle = Bundle(pieces, Request(parts, covers[0][0].object_class, divisible))
+        bundle = Bundle(pieces, Request(parts, covers[0][0].object_class, divisible, OVERRUN))
         if self._splittable:
             bundle.cover, bundle.rows = covers[0][1], rows
         return bundle

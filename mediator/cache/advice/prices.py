@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from federation.catalogue import Catalogue, Column, Table, TableId
@@ -140,22 +141,38 @@ class Prices:
         else:
             prices.density(anchor).counted(cell, 2 * rows, self.prior_rows(table, anchor, cell))
 
-    def state(self) -> list[Any]:
-        return [
-            {
-                "table": list(table),
+    def state(self) -> dict[str, Any]:
+        return self._saved(Density.state)
+
+    def changes(self) -> dict[str, Any] | None:
+        """How `state` has changed since the last call, as a JSON merge patch; None if unknown."""
+        changes = self._saved(Density.changes)
+        known = (each for table in changes.values() for each in table["densities"].values())
+        return None if None in known else changes
+
+    def _saved(self, of: Callable[[Density], object]) -> dict[str, Any]:
+        return {
+            json.dumps(table): {
                 "counted": prices.counted and list(prices.counted),
                 "scales": dict(prices.scales),
-                "densities": [[a and list(a), d.state()] for a, d in prices.densities.items()],
+                "densities": {json.dumps(a): of(d) for a, d in prices.densities.items()},
             }
             for table, prices in self._tables.items()
-        ]
+        }
 
-    def restore(self, state: list[Any]) -> None:
+    def restore(self, state: dict[str, Any] | list[Any]) -> None:
+        """The first release wrote lists where there are now keys."""
+        if isinstance(state, dict):
+            state = [
+                saved
+                | {"table": json.loads(table)}
+                | {"densities": [(json.loads(a), d) for a, d in saved["densities"].items()]}
+                for table, saved in state.items()
+            ]
         for saved in state:
             if (table := TableId(*saved["table"])) in self._catalogue.tables:
                 prices = self.of(table)
-                prices.counted = saved["counted"] and tuple(saved["counted"])
+                prices.counted = tuple(saved["counted"]) if saved.get("counted") else None
                 prices.scales = dict(saved["scales"])
                 for anchor, density in saved["densities"]:
                     prices.density(anchor and Anchor(*anchor)).restore(density)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 from federation.catalogue import Table
@@ -56,6 +56,8 @@ class Density:
         self._at_least: dict[Index, float] = {}
         #: Under an ancestor: the rows that counted cells had, and the rows that were expected.
         self._sums: dict[Index, tuple[float, float]] = {}
+        #: The cells whose records have changed since `changes` was called; None if any may have.
+        self._changed: set[Index] | None = set()
 
     def rows(self, cell: Index, prior: float) -> float:
         if (counted := self._counted.get(cell)) is not None:
@@ -84,6 +86,7 @@ class Density:
             rows,
             [self._ratio(chain[at:]) for at in range(len(chain))],
         )
+        self._note(cell, *chain)
         self._trim(self._counted)
         self._trim(self._sums)
 
@@ -91,20 +94,41 @@ class Density:
         if cell not in self._counted and rows > self._at_least.get(cell, 0):
             self._at_least[cell] = rows
             self.epoch += 1
+            self._note(cell)
             self._trim(self._at_least)
 
     def state(self) -> dict[str, Any]:
-        return {
-            "counted": [[*cell, rows] for cell, rows in self._counted.items()],
-            "at_least": [[*cell, rows] for cell, rows in self._at_least.items()],
-            "kin": [[*cell, *sums] for cell, sums in self._sums.items()],
-        }
+        return self._saved(None)
+
+    def changes(self) -> dict[str, Any] | None:
+        changed, self._changed = self._changed, set()
+        return None if changed is None else self._saved(changed)
 
     def restore(self, state: dict[str, Any]) -> None:
+        """Each record is a cell and its values. The first release had them in lists."""
+        state = {
+            name: own.values() if isinstance(own, dict) else own for name, own in state.items()
+        }
         self._counted = {(level, x, y): rows for level, x, y, rows in state["counted"]}
         self._at_least = {(level, x, y): rows for level, x, y, rows in state["at_least"]}
         self._sums = {(level, x, y): (a, b) for level, x, y, a, b in state["kin"]}
         self.epoch += 1
+
+    def _saved(self, cells: Set[Index] | None) -> dict[str, Any]:
+        def keyed(records: Mapping[Index, Any]) -> dict[str, list[float]]:
+            chosen = records if cells is None else [cell for cell in cells if cell in records]
+            values = (v if isinstance(v := records[cell], tuple) else (v,) for cell in chosen)
+            return {str(cell): [*cell, *own] for cell, own in zip(chosen, values, strict=True)}
+
+        return {
+            "counted": keyed(self._counted),
+            "at_least": keyed(self._at_least),
+            "kin": keyed(self._sums),
+        }
+
+    def _note(self, *cells: Index) -> None:
+        if self._changed is not None:
+            self._changed.update(cells)
 
     def _ratio(self, chain: Sequence[Index]) -> float:
         for above in chain:
@@ -116,7 +140,7 @@ class Density:
 
     def _trim(self, records: dict[Index, Any]) -> None:
         if len(records) > _REMEMBERED:
-            self.epoch += 1
+            self.epoch, self._changed = self.epoch + 1, None
             for cell in list(records)[: _REMEMBERED // 2]:
                 del records[cell]
 

@@ -56,10 +56,8 @@ class ColumnSource(Source):
                 cache.unpin(pin)
 
         def observe(outcome: Outcome) -> None:
-            # Columns could have saved no more than another source left to be shipped.
-            saving = outcome.shipped if outcome.undercut else outcome.measured
             for pin in pins:
-                cache.observe(pin, saving, outcome.rows)
+                cache.observe(pin, outcome.measured, outcome.rows, outcome.shipped)
 
         return [Offer(Tier.POLICY, Routing(), take, expect=expect, observe=observe)]
 

@@ -134,12 +134,13 @@ class PooledPolicy:
         return self._policy.wanted(shown, cost) if shown.parts else []
 
     def correct(self, request: Request, error: float, hit: bool) -> None:
-        cached = self.contents.sizes
-        needs = (need.key for part, _ in request.parts for need in part.needs)
-        apart = {k for k in needs if k in self.copies or (k in self._elsewhere and k not in cached)}
+        apart = self._apart(request)
         shown = without(request, apart, {})
         self._policy.correct(shown, error, hit or (bool(apart) and self.contents.has(shown)))
         self._tally(shown, error)
+
+    def pay(self, request: Request, cost: float) -> None:
+        self._policy.pay(without(request, self._apart(request), {}), cost)
 
     def victims(self) -> Iterator[str]:
         return self._policy.victims()
@@ -154,6 +155,9 @@ class PooledPolicy:
 
     def state(self) -> dict[str, Any]:
         return self._policy.state()
+
+    def changes(self) -> dict[str, Any] | None:
+        return self._policy.changes()
 
     def restore(self, state: dict[str, Any]) -> None:
         self._policy.restore(state)
@@ -202,6 +206,12 @@ class PooledPolicy:
                 self._clock.weigh(need.key, _CAST_OFF * benefit)
         # Free room outbids even victims that have no weight left.
         return gain / 2 if victims else gain
+
+    def _apart(self, request: Request) -> set[str]:
+        """Its copies, and what only a peer has."""
+        cached = self.contents.sizes
+        needs = (need.key for part, _ in request.parts for need in part.needs)
+        return {k for k in needs if k in self.copies or (k in self._elsewhere and k not in cached)}
 
     def _review(self) -> None:
         for key, at_a_peer in self.findings.originals.items():
@@ -252,7 +262,10 @@ class PooledPolicy:
             if need.key in findings.sources:
                 self.rents.spend(need.key)
             elif news:
-                self._policy.correct(alone(need, request.object_class), news * need.fetch, False)
+                paid_for, rent = alone(need, request.object_class), news * need.fetch
+                self.contents.account.shipped += rent
+                self._policy.correct(paid_for, rent, False)
+                self._policy.pay(paid_for, rent)
 
     def _shown(self, request: Request, route: AccessPath) -> tuple[Request, dict[str, Replica]]:
         """What the policy is to see, and the lenders of what it sees at a peer's price."""

@@ -69,6 +69,15 @@ def test_rate_profile_evicts_only_what_saves_more_slowly():
     assert bench.run(select((T, "c")), 9000).evictions == (whole(T, "a"),)
 
 
+def test_rate_profile_credits_a_cached_column_only_with_what_the_cache_served():
+    huge = table("H", "a")
+    bench = Bench("rate-profile", 10**6, {T: 1000, huge: 10**9})
+    bench.run(select((T, "a")), 9000)
+    assert bench.run(select((T, "a"), (huge, "a")), 5000, estimate=100).decision == "bypass"
+    bench.run(select((T, "a")), 500, estimate=100)
+    assert [saved for _, saved in bench.adviser.state()["learnt"]["cached"].values()] == [9500]
+
+
 def test_an_episode_ends_when_its_rate_halves_and_older_ones_count_for_less():
     bench = Bench("rate-profile", 1, ROWS)
     for _ in range(12):

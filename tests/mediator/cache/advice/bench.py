@@ -74,11 +74,12 @@ class Bench:
             assert id not in self.cached
             self.cached[id] = size
             self.fetch += size
+            self.adviser.fetched([id], size)
         assert all(id in self.cached for id in advice.objects)
         shipped = round(measured * advice.shipped)
         self.bypass += shipped
         self.served += measured - shipped
-        self.adviser.observe(advice, measured, 0)
+        self.adviser.observe(advice, measured, 0, shipped)
         return advice
 
     @property

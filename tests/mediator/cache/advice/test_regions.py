@@ -90,7 +90,7 @@ def test_an_abandoned_load_teaches_the_density_across_a_restart():
 
 def test_an_answer_with_more_rows_than_expected_raises_its_cells_size():
     bench = new_bench("online-by")
-    bench.adviser.observe(ask(bench, 0, 1, measured=100), 100, 1000)
+    bench.adviser.observe(ask(bench, 0, 1, measured=100), 100, 1000, 100)
     assert set(ask(bench, 0, 1, measured=10**5).loads.values()) == {8000}
 
 
