@@ -130,7 +130,7 @@ class RateProfile:
                 self._loaded[key], self._saved[key], self._changed[key] = loaded, saved, None
 
     def _credit(self, request: Request, cost: float) -> None:
-        """Share a yield among the objects that served it: all of them, or cells that serve apart."""
+        """Share a yield among the objects that served it: all, or the cells that serve apart."""
         saved = self._saved
         whole = [(part, weight) for part, weight in request.parts if saved.keys() >= part.keys]
         for part, weight in whole if request.divisible or len(whole) == len(request.parts) else ():

@@ -14,7 +14,7 @@ from typing import Any
 
 from mediator.store.file import CacheFile, recall, unless_damaged
 
-#: Is told whether the whole is needed. Returns the whole or the changes, and whether it is the whole.
+#: Is told whether the whole is needed. Returns the state or its changes, and True for the state.
 Snapshot = Callable[[bool], tuple[dict[str, Any], bool]]
 
 _PATCHES = "name > ?1 || '+' AND name < ?1 || ','"

@@ -7,7 +7,16 @@ what the cells failed to save and what they cost, so it buys whichever pays.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence, Set
+from collections.abc import (
+    Callable,
+    Collection,
+    Container,
+    Hashable,
+    Iterable,
+    Mapping,
+    Sequence,
+    Set,
+)
 from typing import Any, Protocol, TypeVar
 
 from cachetools import FIFOCache
@@ -88,6 +97,7 @@ class Adviser:
         self._spent = FIFOCache[QueryShape, float](_KEPT_SHAPES)
         #: Of a shape's recent bypasses: the bytes that crossed, and the bytes of their results.
         self._crossed = FIFOCache[QueryShape, tuple[float, float]](_KEPT_SHAPES)
+        self._counted = FIFOCache[Hashable, None](_KEPT_SHAPES)
         self._locked: Container[ObjectId] = ()
         self._reading: Sequence[Bundle] = ()
         self.contents.protected = self._protected
@@ -195,6 +205,10 @@ class Adviser:
         shape, cover = advice.demand.shape, advice.cells.cover
         self._row_bytes[shape] = max(1.0, measured / rows)
         if shape.plain and cover and (ratio := rows / sum([taken for _, taken in cover])) > 1.25:
+            # The same rows, asked for again, must not be added to their cells again.
+            if (footprint := (shape, *advice.demand.boxes[0])) in self._counted:
+                return
+            self._counted[footprint] = None
             density = cover[0][0].readings[0].prices.density(None)
             for piece, taken in cover:
                 # Only the part of a cell that the footprint took is known to be so dense.

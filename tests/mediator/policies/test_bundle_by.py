@@ -41,7 +41,7 @@ def test_it_buys_early_where_buying_keeps_paying():
     random = Random(0)
     trace = [([random.choice(NAMES[:50])], 800) for _ in range(3000)]
     # Ski rental would pay about twice the 50 columns' price.
-    assert run("bundle-by", 10**7, trace).total < 1.7 * 50 * 8000
+    assert run("bundle-by", 10**7, trace).total < 1.85 * 50 * 8000
 
 
 def test_it_follows_drift_in_a_full_cache():

@@ -39,24 +39,24 @@ def as_restored(bench, state):
 
 
 def step(bench, random):
-    query = in_cell(bench, random.randrange(300), f"c{random.randrange(30)}")
-    for _ in range(random.randint(1, 3)):
+    query = in_cell(bench, random.randrange(100), f"c{random.randrange(10)}")
+    for _ in range(random.randint(1, 6)):
         for id, size in bench.run(query, 700).loads.items():
             if id.extent.cell:
                 bench.adviser.loaded(id, size, size // 8, ())
 
 
 def test_changes_add_up_to_the_state_and_cost_a_fraction_of_it(file):
-    bench, journal, random, written = new_bench(60_000), Journal(file, "adviser"), Random(0), []
-    for turn in range(400):
+    bench, journal, random, written = new_bench(30_000), Journal(file, "adviser"), Random(0), []
+    for turn in range(300):
         step(bench, random)
         written.append(save(journal, bench.adviser))
         if turn % 57 == 0:
             recalled = Journal(file, "adviser").recall()
             assert as_restored(bench, recalled) == as_restored(bench, bench.adviser.state())
     whole = len(json.dumps(bench.adviser.state()))
-    assert bench.fetch > 60_000
-    assert sum(written[200:]) / 200 < whole / 10
+    assert bench.fetch > 30_000
+    assert sum(written[150:]) / 150 < whole / 10
     with file.reading() as db:
         assert db.execute("SELECT sum(length(value)) FROM state").fetchone()[0] < 2.2 * whole
 

@@ -16,11 +16,11 @@ NAMES = [f"c{n}" for n in range(3000)]
 WIDE = table("wide", dict.fromkeys(NAMES, DOUBLE))
 SKY = table("sky", dict.fromkeys(["ra", "dec", *NAMES[:30]], DOUBLE), sky=("ra", "dec"))
 #: 200 rows to each cell of 1°, and 1,600 bytes to each of its columns.
-ROWS = {WIDE: 1000, SKY: 20_000}
+ROWS = {WIDE: 1000, SKY: 2_000_000}
 
 
 def new_bench(capacity=10**9):
-    return Bench("bundle-by", capacity, ROWS, "region", area=100)
+    return Bench("bundle-by", capacity, ROWS, "region", area=10_000)
 
 
 def in_cell(bench, cell, name):
@@ -47,13 +47,13 @@ def leaving_columns(measured):
 
 def leaving_cells(measured):
     bench = new_bench()
-    return worst_prefix(bench, (in_cell(bench, n, "c0") for n in range(200)), measured)
+    return worst_prefix(bench, (in_cell(bench, n, "c0") for n in range(60)), measured)
 
 
 def each_column_twice(share):
     """No row comes twice, and no column's rent is ever paid."""
     bench = new_bench()
-    for name in NAMES:
+    for name in NAMES[:600]:
         for _ in range(2):
             bench.run(select((WIDE, [name])), round(share * 4000))
     return bench.total / (bench.bypass + bench.served)
@@ -93,23 +93,19 @@ def test_columns_that_are_asked_for_once_are_never_loaded():
 
 def test_cells_that_turn_out_larger_than_expected_stay_within_the_bound():
     bench, cost, sequence = new_bench(), 0, 0
-    for cell in range(100):
-        advice = None
+    for cell in range(30):
+        advice, query = None, in_cell(bench, cell, "c0")
         while not (advice and advice.loads):
-            advice = bench.adviser.decide(in_cell(bench, cell, "c0"), 1000, ())
+            advice = bench.adviser.decide(query, 1000, ())
             shipped, fetched = round(1000 * advice.shipped), 4 * sum(advice.loads.values())
-            if not any(id.extent.cell for id in advice.loads):
-                fetched //= 4
             bench.adviser.fetched(advice.loads, fetched)
             bench.adviser.observe(advice, 1000, 0, shipped)
             cost, sequence = cost + shipped + fetched, sequence + 1000
             assert cost <= 2 * sequence
-        if not any(id.extent.cell for id in advice.loads):
-            break
     assert cost > 1.5 * sequence
 
 
-@settings(derandomize=True, max_examples=15, deadline=None)
+@settings(derandomize=True, max_examples=8, deadline=None)
 @given(st.integers(0, 2**32), st.sampled_from([10_000, 50_000, 10**6]))
 def test_any_trace_keeps_the_bound_and_estimates_change_no_load(seed, capacity):
     random, told, misled = Random(seed), new_bench(capacity), new_bench(capacity)

@@ -70,8 +70,9 @@ def test_a_partial_answer_only_where_it_is_cheaper(change, decision):
 @pytest.mark.parametrize("policy", ["bundle-by", "online-by"])
 def test_whole_columns_are_bought_once_cells_have_cost_as_much(policy):
     bench = new_bench(policy)
-    verdicts = [ask(bench, ra, ra + 4, 0, 4, 10**5) for ra in range(0, 356, 4)]
-    (first,), (last,) = (verdicts[at].reads.values() for at in (0, -1))
+    verdicts = [ask(bench, ra, ra + 4, 0, 4, 10**5) for ra in range(0, 356, 4) for _ in "ab"]
+    served = [advice for advice in verdicts if advice.reads]
+    (first,), (last,) = (served[at].reads.values() for at in (0, -1))
     assert first[0].cell is not None
     assert last[0].cell is None
     assert bench.total < 2.1 * 200_000 * 24

@@ -1,7 +1,6 @@
 """The decisions, with no I/O."""
 
 from dataclasses import replace
-from random import Random
 from unittest.mock import Mock
 
 import pytest
@@ -122,6 +121,13 @@ def decide(pool, wanted, found):
     return loads
 
 
+def decide_again(pool, wanted, found):
+    """The default policy loads only once a bypass has been measured."""
+    pool.contents.account.shipped += found.cost
+    pool.pay(wanted, found.cost)
+    return decide(pool, wanted, found)
+
+
 def test_a_peers_rent_counts_once():
     contents = Contents(8000)
     pool, half = PooledPolicy(OnlineBY(contents), contents), {"x": {"peer": 0.5}}
@@ -131,22 +137,22 @@ def test_a_peers_rent_counts_once():
 
 def test_a_copy_takes_free_room_only_and_is_the_first_to_go():
     contents = Contents(16_000)
-    pool = PooledPolicy(BundleBY(contents, Random(0)), contents)
-    assert decide(pool, request("own"), findings(9000)) == ["own"]
+    pool = PooledPolicy(BundleBY(contents), contents)
+    assert decide_again(pool, request("own"), findings(9000)) == ["own"]
     assert decide(pool, request("copy"), findings(9000, copy="a")) == ["copy"]
     assert set(pool.copies) == pool.from_peers == {"copy"}
     for _ in range(5):
         decide(pool, request("copy"), findings(90_000))
     assert next(pool.victims()) == "copy"
-    assert decide(pool, request("new"), findings(9000)) == ["new"]
+    assert decide_again(pool, request("new"), findings(9000)) == ["new"]
     assert decide(pool, request("copy"), findings(90_000, copy="a")) == []
     assert set(contents.sizes) == {"own", "new"}
 
 
 def with_a_copy(capacity):
     contents = Contents(capacity)
-    pool = PooledPolicy(BundleBY(contents, Random(0)), contents)
-    decide(pool, request("own"), findings(9000))
+    pool = PooledPolicy(BundleBY(contents), contents)
+    decide_again(pool, request("own"), findings(9000))
     decide(pool, request("copy"), findings(9000, copy="a"))
     return pool
 
@@ -163,7 +169,7 @@ def test_the_last_copy_becomes_the_original_with_the_demand_that_it_met(at_a_pee
 def test_a_copy_that_a_query_reads_is_borrowed_rather_than_an_original_evicted():
     pool = with_a_copy(16_000)
     pool.contents.protected = ("copy", "new").__contains__
-    assert decide(pool, request("copy", "new"), findings(90_000, copy="a")) == ["new"]
+    assert decide_again(pool, request("copy", "new"), findings(90_000, copy="a")) == ["new"]
     assert set(pool.contents.sizes) == {"own", "new"}
 
 
@@ -196,9 +202,9 @@ def test_waits_that_overlap_count_once(monkeypatch):
 
 def test_a_peers_hit_keeps_an_object():
     contents = Contents(16_000)
-    pool = PooledPolicy(BundleBY(contents, Random(0)), contents)
-    decide(pool, request("x"), findings(9000))
-    decide(pool, request("y"), findings(10_000))
+    pool = PooledPolicy(BundleBY(contents), contents)
+    decide_again(pool, request("x"), findings(9000))
+    decide_again(pool, request("y"), findings(10_000))
     assert next(pool.victims()) == "x"
     pool.served(["x"], 5000)
     assert next(pool.victims()) == "y"
