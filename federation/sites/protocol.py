@@ -33,6 +33,10 @@ class UnloadableError(Exception):
         super().__init__(message)
         self.columns = tuple(columns)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A worker of a cluster sends it to the mediator."""
+        return type(self), (str(self), self.columns)
+
 
 class RepeatedKeyError(Exception):
     """A key that the settings name repeats or is NULL, so it does not order the table's rows."""

@@ -27,7 +27,7 @@ NextChunks = dict[Stored, dict[str, Packed]]
 
 class Workers(Protocol):
     def obstacle(self, scans: Iterable[Scanned]) -> str | None:
-        """Why these tables can be neither loaded nor read at present. It does no I/O."""
+        """Why these tables can be neither loaded nor read at present."""
 
     def takes(self, layout: Layout) -> bool:
         """Whether the chunks of this extent go to the workers."""

@@ -69,15 +69,20 @@ class Runner:
             prepared.obstacle = str(error)
         return prepared
 
-    def run(self, subquery: SubQuery, outcome: Outcome, batches: Sequence[Query] = ()) -> Batches:
-        """`batches` are what to send in its place, if it holds too many keys for one statement."""
+    def prepare_checked(self, subquery: SubQuery, outcome: Outcome) -> PreparedSubQuery:
+        """Check that its site has not changed, and prepare it, at the outcome's expense."""
         with self.probing(outcome, for_cache=True) as io:
             self.freshness.check(subquery.site, io)
         with self.probing(outcome) as io:
             prepared = self.prepare(subquery, io)
-        prepared.batches = batches
         outcome.sql, outcome.query = prepared.sql, prepared.local
         outcome.estimate = prepared.estimate.bytes
+        return prepared
+
+    def run(self, subquery: SubQuery, outcome: Outcome, batches: Sequence[Query] = ()) -> Batches:
+        """`batches` are what to send in its place, if it holds too many keys for one statement."""
+        prepared = self.prepare_checked(subquery, outcome)
+        prepared.batches = batches
         bypass, limit = outcome.traffic.bypass, getattr(subquery.query, "limit", None)
         bypass.expected_rows = prepared.estimate.rows / (len(batches) or 1)
         bypass.row_limit = int(limit.text) if limit and limit.text.isdecimal() else None

@@ -13,6 +13,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import count
 
@@ -211,6 +212,13 @@ class Store:
             if keep or self.hot.has_room(chunk.size):
                 self.hot.put(chunk.id, array, chunk.size)
         return array
+
+    def is_remote(self, chunk: Chunk) -> bool:
+        """Whether a worker of a cluster holds its data. One that cannot be read is not remote."""
+        query = "SELECT 1 FROM buffers WHERE chunk = ? AND substr(form, 1, 1) = ?"
+        with suppress(sqlite3.Error), self.file.reading() as db:
+            return bool(db.execute(query, (chunk.id, REMOTE)).fetchall())
+        return False
 
     def start_afresh(self, cause: object) -> None:
         """Go on with an empty file. All objects must have been dropped."""
