@@ -110,9 +110,11 @@ class Source(Protocol):
 
     def listening(self, url: str) -> None:
         """The service is up at this URL."""
+        return
 
     def notice(self, site: str) -> None:
         """An operator says that the site has changed. The cache drops its objects next."""
+        return
 
     def save(self) -> None:
         """Is called every few seconds, and before `close`."""
