@@ -61,6 +61,7 @@ SOURCES = (
     "columns",
     "cubes",
     "peers",
+    "cluster",
 )
 
 
