@@ -8,6 +8,8 @@ from federation.catalogue import TableId
 
 #: In place of a column's name: the object is the whole table.
 ALL_COLUMNS = "*"
+#: In place of a table's name, in a recipe: the result may depend on any table of the site.
+ANY_TABLE = ""
 
 
 class Cell(NamedTuple):
@@ -58,6 +60,8 @@ class Recipe(NamedTuple):
     terms: dict[str, Any]
     #: The name of the source that stored it.
     owner: str
+    #: Whether it lives in the room that other objects leave, and gives way to them.
+    spare: bool = False
 
 
 def result_id(site: str, name: str) -> ObjectId:

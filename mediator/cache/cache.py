@@ -5,7 +5,7 @@ whole. In between it is `loading`, and is neither ordered again nor evicted. Nor
 a running sub-query has pinned. Take this lock before the file's and the store's, never after.
 
 Results have policies of their own. The adviser knows only the room that they take, as one held
-object for each table.
+object for each table. Of spare results it knows only the room that they claim.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 from federation.catalogue import Table, TableId
@@ -29,7 +29,7 @@ from mediator.cache.advice.adviser import Adviser
 from mediator.cache.loads import Load
 from mediator.cache.remote import RemoteCaches
 from mediator.cache.workers import Workers
-from mediator.objects import Extent, ObjectId, Recipe
+from mediator.objects import ANY_TABLE, Extent, ObjectId, Recipe
 from mediator.prepared import PreparedSubQuery
 from mediator.sites.registry import SiteRegistry
 from mediator.sites.snapshots import digest
@@ -46,6 +46,8 @@ log = logging.getLogger(__name__)
 _PAUSE = 30.0
 #: In place of a column's name: the results that were computed from a table.
 _RESULTS = ""
+#: The adviser's object for the room that spare results claim.
+_CLAIM = ObjectId(Extent(TableId("", "")), _RESULTS)
 
 
 @dataclass(slots=True)
@@ -85,6 +87,7 @@ class Cache:
         #: The room set aside for each result, and the adviser's objects that stand for it all.
         self._results: dict[Stored, int] = {}
         self._reserved: Counter[ObjectId] = Counter()
+        self._claimed = 0
         self._journal = Journal(store.file, "adviser")
         self._resume(self._journal.recall())
 
@@ -171,6 +174,7 @@ class Cache:
     def hold(self, table: Table, sizes: Mapping[ObjectId, int]) -> tuple[list[Load], list[Load]]:
         """Keep these objects until they are evicted by hand: the loads to start, and to await."""
         with self._lock:
+            self.claim_spare_room(0)
             present = {id: stored for id in sizes if (stored := self.store.complete(id))}
             real = {**sizes, **{id: stored.size for id, stored in present.items()}}
             self.store.drop(self._adviser.hold(real, self))
@@ -188,21 +192,46 @@ class Cache:
                 self._loading[id].held.add(id)
             return ordered, list({self._loading[id]: None for id in sizes if id in self._loading})
 
-    def results(self, owner: str | None = None) -> list[Stored]:
-        """The stored results of one source, or of all."""
+    def results(self, owner: str | None = None, *, spare: bool = False) -> list[Stored]:
+        """The stored results of one source, or of all. Those of all include the spare ones."""
         with self._lock:
             whole = [stored for stored in self._results if stored.status is Status.COMPLETE]
+        whole += self.store.objects(spare=True) if spare or owner is None else ()
         return [stored for stored in whole if owner in (None, stored.recipe.owner)]
+
+    def spare_room(self) -> int:
+        """The bytes that spare results may take."""
+        with self._lock:
+            return self.store.capacity - self._adviser.contents.used + self._claimed
+
+    def claim_spare_room(self, size: int, *, shrink: bool = True) -> None:
+        """Keep about this much from the policy, at the columns' expense if need be."""
+        if (size <= self._claimed and not shrink) or 0.9 * self._claimed <= size <= self._claimed:
+            return
+        with self._lock, suppress(CacheError):
+            if size:
+                # A little more, so that the next few answers change nothing.
+                size += min(size // 16, max(0, self.spare_room() - size))
+                self.store.drop(self._adviser.hold({_CLAIM: size}, self))
+            else:
+                self._adviser.dropped(_CLAIM)
+            self._claimed = size
 
     def release(self, extent: Extent, recipe: Recipe | None) -> str | None:
         """A hash of the URL, version and schema of an object's tables; None if one is gone."""
         if recipe is None:
             return self._registry.release(extent)
-        releases = [self._registry.release(Extent(table)) for table in recipe.tables]
+        registry = self._registry
+        releases = [
+            registry.site_release(table.site)
+            if table.name == ANY_TABLE and table.site in registry.sites
+            else registry.release(Extent(table))
+            for table in recipe.tables
+        ]
         return None if None in releases else digest(releases)
 
     def begin_result(self, id: ObjectId, recipe: Recipe, size: int, epoch: int) -> Stored | None:
-        """Make room for a result, at the columns' expense if need be."""
+        """Make room for a result, at the columns' expense if need be, unless it is spare."""
         with self._lock:
             release = self.release(id.extent, recipe)
             paused = time.monotonic() < self._paused_until
@@ -211,6 +240,8 @@ class Cache:
             stored = self.store.begin(
                 id, self.store.new_layout(id.extent, [KeyRange()], release, recipe)
             )
+            if recipe.spare:
+                return stored
             self._results[stored] = size
             try:
                 self._reserve()
@@ -222,7 +253,8 @@ class Cache:
 
     def drop_results(self, results: Iterable[Stored]) -> None:
         with self._lock:
-            self.store.drop([stored.id for stored in results if stored in self._results])
+            current = [s for s in results if s.status is not Status.DROPPED]
+            self.store.drop([s.id for s in current if s.spare or s in self._results])
             self._reserve()
 
     def drop(self, affected: Callable[[ObjectId], bool], *, results: bool = True) -> list[ObjectId]:
@@ -254,13 +286,23 @@ class Cache:
                 load.void = True
                 ids += self._stop_loading(load)
             self._forget(ids)
+            if invalidating:
+                self._drop_spares(is_meant)
         for load in loads:
             load.cancellation.cancel()
         self.sweep()
         return whole
 
+    def _drop_spares(self, is_meant: Callable[[Stored], bool]) -> None:
+        """`is_meant` must go by a result's tables and release alone."""
+        verdicts: dict[object, bool] = {}
+        for stored in self.store.objects(partial=True, spare=True):
+            key = (stored.recipe.tables, stored.layout.release)
+            if verdicts[key] if key in verdicts else verdicts.setdefault(key, is_meant(stored)):
+                self.store.drop([stored.id])
+
     def expire(self, site: str, oldest: float) -> None:
-        """Drop the site's objects whose loads began before this time."""
+        """Drop the site's objects whose loads began before this time, but for spare results."""
         if self._oldest.get(site, 0) >= oldest:
             return
         layouts = {stored.layout for stored in self.store.objects(partial=True)}
@@ -353,6 +395,7 @@ class Cache:
                     load.void = True
                     self._forget(self._stop_loading(load))
                 self._forget([stored.id for stored in self.store.objects(partial=True)])
+                self._drop_spares(lambda stored: True)
                 self.store.start_afresh(error)
         elif time.monotonic() >= self._paused_until:
             self._paused_until = time.monotonic() + _PAUSE
@@ -377,6 +420,8 @@ class Cache:
         stale = {each for each in layouts if each.release != self.release(each.extent, each.recipe)}
         store.drop(stored.id for stored in everything if stored.layout in stale)
         store.drop(s.id for s in everything if s.layout.recipe and s.status is Status.PARTIAL)
+        self._drop_spares(lambda s: s.layout.release != self.release(s.id.extent, s.recipe))
+        self._claimed = 0
         self._results = {stored: stored.size for stored in store.objects() if stored.layout.recipe}
         sizes = {s.id: s.size for s in store.objects() if s not in self._results}
         held = {stored.id for stored in store.objects() if stored.held}

@@ -40,6 +40,17 @@ def describe(stored: Stored) -> dict[str, Any]:
     }
 
 
+def describe_spares(store: Store) -> list[dict[str, Any]]:
+    """Kept answers may be very many, so there is one entry for those of each table."""
+    groups: dict[TableId, list[Stored]] = {}
+    for stored in store.objects(spare=True):
+        groups.setdefault(stored.recipe.tables[0], []).append(stored)
+    return [
+        {"table": str(id).rstrip("."), "answers": len(own), "bytes": sum(s.size for s in own)}
+        for id, own in sorted(groups.items())
+    ]
+
+
 def export(store: Store, catalogue: Catalogue, path: Path, only: str | None) -> dict[str, int]:
     """Write each cached table, with the columns that are cached. Returns the rows of each.
 

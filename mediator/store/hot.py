@@ -1,6 +1,7 @@
 """What is kept in memory, least recently used first out.
 
-A chunk's array is kept under its id, and its sorted index under the negative of that.
+A chunk's array is kept under its id, and what is made of it (a sorted index, or a kept answer's
+rows) under the negative of that.
 """
 
 from __future__ import annotations

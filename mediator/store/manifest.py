@@ -68,6 +68,10 @@ class Stored:
         return self.layout.recipe
 
     @property
+    def spare(self) -> bool:
+        return self.layout.recipe is not None and self.layout.recipe.spare
+
+    @property
     def counts(self) -> list[int]:
         """The rows in each of its chunks so far."""
         return [chunk.rows for chunk in next(iter(self.columns.values()), [])]
@@ -79,9 +83,8 @@ class Stored:
             name: [(c.id, c.rows, c.size, c.bounds, c.checksum) for c in each]
             for name, each in self.columns.items()
         }
-        return zlib.crc32(
-            json.dumps([self.id, self.layout.release, chunks], sort_keys=True).encode()
-        )
+        sealed = [self.id, self.layout.release, chunks, *[self.layout.recipe] * self.spare]
+        return zlib.crc32(json.dumps(sealed, sort_keys=True).encode())
 
     def add(self, column: str, chunk: Chunk) -> None:
         self.columns.setdefault(column, []).append(chunk)
@@ -126,7 +129,7 @@ def _recipe(text: str) -> Recipe | None:
     # A file that is only read is not migrated, and in the first format only cubes stored results.
     tables, title, terms = written[:3]
     owner = written[3] if len(written) > 3 else "cubes"
-    return Recipe(tuple(TableId(*table) for table in tables), title, terms, owner)
+    return Recipe(tuple(TableId(*table) for table in tables), title, terms, owner, *written[4:])
 
 
 def _ranges(text: str) -> tuple[KeyRange, ...]:

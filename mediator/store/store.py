@@ -4,6 +4,8 @@
 - An object is seen whole or not at all.
 - The chunks of an object are not deleted while anything uses it.
 - The objects of an extent that a query can see share one layout, so their rows line up.
+- Spare results give way to any other object that needs their room. They may be very many, so
+  nothing goes through them all unless it asks for them.
 """
 
 from __future__ import annotations
@@ -12,10 +14,12 @@ import json
 import sqlite3
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import count
+from typing import Protocol
 
 import pyarrow as pa
 
@@ -39,6 +43,16 @@ class SlippedRowsError(Exception):
     """A column has other rows than those loaded before it, so the table has changed."""
 
 
+class SpareOwner(Protocol):
+    """The source that stores the spare results."""
+
+    def reclaim(self, size: int) -> None:
+        """Drop some that take this many bytes."""
+
+    def dropped(self, stored: Stored) -> None:
+        """It is called under the store's lock."""
+
+
 class Store:
     """Keeps cached objects as column chunks in the cache file.
 
@@ -53,6 +67,10 @@ class Store:
         self.read_remote: Callable[[str], pa.Array] = _no_cluster
         self._lock = threading.RLock()
         self._extents: dict[Extent, dict[str, Stored]] = {}
+        self._spares: dict[Extent, dict[str, Stored]] = {}
+        self.spare_owner: SpareOwner | None = None
+        #: Of the complete ones, by site.
+        self.spare_bytes: Counter[str] = Counter()
         #: Dropped objects whose chunks are still in the file, and whether the file knows.
         self._dropped: dict[Stored, bool] = {}
         self._partial: set[Stored] = set()
@@ -71,13 +89,19 @@ class Store:
         self._ids = count(max(ids, default=0) + 1)
 
     def complete(self, id: ObjectId) -> Stored | None:
-        stored = self._extents.get(id.extent, {}).get(id.column)
+        stored = self._group(id.extent).get(id.column)
         return stored if stored is not None and stored.status is Status.COMPLETE else None
 
-    def objects(self, extent: Extent | None = None, *, partial: bool = False) -> list[Stored]:
-        """The complete objects, of one extent or of all; with `partial`, the unfinished too."""
+    def objects(
+        self, extent: Extent | None = None, *, partial: bool = False, spare: bool = False
+    ) -> list[Stored]:
+        """The complete objects, of one extent or of all; with `partial`, the unfinished too.
+
+        Those of all extents are the spare results if `spare` is given, and else all the others.
+        """
         with self._lock:
-            groups = self._extents.values() if extent is None else [self._extents.get(extent, {})]
+            extents = self._spares if spare else self._extents
+            groups = extents.values() if extent is None else [self._group(extent)]
             found = [stored for group in groups for stored in group.values()]
         return [stored for stored in found if partial or stored.status is Status.COMPLETE]
 
@@ -108,7 +132,7 @@ class Store:
     def begin(self, id: ObjectId, layout: Layout) -> Stored:
         """An object to `append` to and then release: a new one, or what a load has left."""
         with self._lock:
-            stored = self._extents.get(id.extent, {}).get(id.column)
+            stored = self._group(id.extent).get(id.column)
             if stored is None:
                 stored = Stored(next(self._ids), id, layout)
                 self._enter(stored)
@@ -149,6 +173,10 @@ class Store:
                 others = self.objects(stored.id.extent)
                 if others and others[0].counts != stored.counts:
                     raise SlippedRowsError
+                if stored.spare and len(stored.counts) > 1:
+                    # A result that is written as it streams has its terms only at the end.
+                    values = (json.dumps(stored.recipe), stored.layout.id)
+                    transaction.db.execute("UPDATE layouts SET recipe = ? WHERE id = ?", values)
                 self._mark(transaction.db, stored, Status.COMPLETE)
                 transaction.after.append(partial(self._completed, stored))
 
@@ -162,14 +190,18 @@ class Store:
         """Hide objects at once. The file learns of it at the next `sweep`."""
         with self._lock:
             for id in ids:
-                group = self._extents.get(id.extent, {})
+                group = self._group(id.extent)
                 stored = group.pop(id.column, None)
                 if stored is not None:
+                    self._count_spare(stored, -1)
                     stored.status = Status.DROPPED
+                    if stored.spare and self.spare_owner is not None:
+                        self.spare_owner.dropped(stored)
                     self._dropped[stored] = False
                     self._partial.discard(stored)
                 if not group:
                     self._extents.pop(id.extent, None)
+                    self._spares.pop(id.extent, None)
 
     def sweep(self) -> None:
         """Delete what was dropped and is no longer used, and mark the rest as dropped."""
@@ -188,8 +220,11 @@ class Store:
                     transaction.after.append(partial(self._deleted, stored))
 
     def make_room(self, size: int) -> bool:
-        """Whether `size` more bytes fit, after dropping unfinished loads if necessary."""
+        """Whether `size` more bytes fit, after dropping spare results and unfinished loads."""
         self.sweep()
+        if self.occupied_bytes + size > self.capacity and self.spare_owner is not None:
+            self.spare_owner.reclaim(self.occupied_bytes + size - self.capacity)
+            self.sweep()
         if self.occupied_bytes + size > self.capacity:
             with self._lock:
                 self.drop([stored.id for stored in self._partial if not stored.users])
@@ -227,12 +262,21 @@ class Store:
             for stored in list(self._dropped):
                 self._deleted(stored)
 
+    def _group(self, extent: Extent) -> dict[str, Stored]:
+        return self._extents.get(extent) or self._spares.get(extent, {})
+
+    def _count_spare(self, stored: Stored, sign: int) -> None:
+        if stored.spare and stored.status is Status.COMPLETE:
+            self.spare_bytes[stored.id.extent.table.site] += sign * stored.size
+
     def _enter(self, stored: Stored) -> None:
         self.occupied_bytes += stored.size
         if stored.status is Status.DROPPED:
             self._dropped[stored] = True
             return
-        self._extents.setdefault(stored.id.extent, {})[stored.id.column] = stored
+        extents = self._spares if stored.spare else self._extents
+        extents.setdefault(stored.id.extent, {})[stored.id.column] = stored
+        self._count_spare(stored, 1)
         if stored.status is Status.PARTIAL:
             self._partial.add(stored)
 
@@ -261,6 +305,7 @@ class Store:
         with self._lock:
             if stored.status is Status.PARTIAL:
                 stored.status = Status.COMPLETE
+                self._count_spare(stored, 1)
                 self._partial.discard(stored)
 
     def _deleted(self, stored: Stored) -> None:

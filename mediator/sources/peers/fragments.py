@@ -15,6 +15,7 @@ from mediator.execution.answer import Outcome, Traffic
 from mediator.execution.sources import Offer, Tier
 from mediator.planner import SubQuery
 from mediator.prepared import PreparedSubQuery
+from mediator.sources.cubes import OWNER
 from mediator.sources.cubes.open_cube import OpenCube
 from mediator.sources.peers.codec import PeerError
 from mediator.sources.peers.holdings import results_of
@@ -76,7 +77,9 @@ class Fragments:
     ) -> Spool | None:
         """For a peer: from this mediator's fragments, if they suffice and none is too old."""
         own_cache = self.transport.own_cache
-        results = [s for s in own_cache.cache.results() if s.id.extent.table.site == subquery.site]
+        results = [
+            s for s in own_cache.cache.results(OWNER) if s.id.extent.table.site == subquery.site
+        ]
         if not results or any(stored.layout.made < oldest for stored in results):
             return None
         site, query = own_cache.registry.sites[subquery.site], subquery.query
