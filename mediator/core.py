@@ -60,6 +60,8 @@ SOURCES = (
     "site",
     "columns",
     "cubes",
+    "answers",
+    "audits",
     "peers",
     "cluster",
 )
@@ -116,7 +118,7 @@ class Mediator:
         on_close(engine.close)
         loader = Loader(self.cache, self.registry, self.ledger, self._freshness.confirm)
         parts = (self.registry, self.site_stats, self._estimator, self.cache, loader, self.ledger)
-        services = Services(settings, *parts, engine, self.spill, sequential)
+        services = Services(settings, *parts, engine, self.spill, sequential, self.invalidate)
         self.sources = services.sources
         for source in filter(None, (opener(services) for opener in openers)):
             self.sources[source.name] = source
@@ -209,6 +211,7 @@ class Mediator:
         used = dict.fromkeys([*self.registry.sites, *sites], 0)
         for stored in self.cache.store.objects():
             used[stored.id.extent.table.site] += stored.size
+        used = {name: size + self.cache.store.spare_bytes[name] for name, size in used.items()}
 
         def totals(count: int, cost: Cost, size: int) -> dict[str, Any]:
             return {
@@ -233,10 +236,12 @@ class Mediator:
         objects = sorted(
             map(contents.describe, self.cache.store.objects()), key=lambda o: o["object"]
         )
+        kept = contents.describe_spares(self.cache.store)
         return {
             "capacity_bytes": self.capacity,
-            "used_bytes": sum(each["bytes"] for each in objects),
+            "used_bytes": sum(each["bytes"] for each in (*objects, *kept)),
             "objects": objects,
+            "kept": kept,
             "loading": sorted(map(str, self.cache.loading)),
         }
 

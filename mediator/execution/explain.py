@@ -68,7 +68,7 @@ def _expected(prepared: PreparedSubQuery, services: Services, io: IOContext) -> 
             services.ledger.book(Entry(0, subquery.site, "probe", Cost(peer_bytes=count)))
     shares, advice = shares_by_width(prepared.scans, services.site_stats.width), outcome.advice
     return {
-        "sql": abridged(prepared.sql),
+        "sql": abridged(outcome.sql or prepared.sql),
         "decision": outcome.decision.value,
         "reason": outcome.reason,
         "reads": list(offer.reads),

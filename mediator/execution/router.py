@@ -23,13 +23,16 @@ class Router:
     def __init__(self, sources: Collection[Source], prepared: PreparedSubQuery) -> None:
         opaque = prepared.subquery.opaque
         self.sources = [each for each in sources if each.takes_opaque] if opaque else sources
+        self._veto = next(filter(None, (each.veto(prepared) for each in self.sources)), "")
+        if self._veto:
+            self.sources = [each for each in self.sources if each.tier is Tier.SITE]
         self._prepared = prepared
         #: All that have been made so far.
         self.offers: list[Offer] = []
 
     def route(self, outcome: Outcome, io: IOContext, attempt: Callable[[Offer], T]) -> T:
         """What `attempt` returns for the first offer on which it raises no `NotServedError`."""
-        reason = self._prepared.obstacle
+        reason = self._veto or self._prepared.obstacle
         for tier in _TIERS:
             for source in self.sources:
                 if source.tier is tier:

@@ -113,6 +113,8 @@ class Runner:
             self.book(prepared, outcome, row_bytes)
             for offer in router.offers:
                 offer.observe(outcome)
+            for source in router.sources:
+                source.finished(prepared, outcome)
 
     @contextmanager
     def probing(

@@ -86,6 +86,14 @@ class Source(Protocol):
     def offers(self, prepared: PreparedSubQuery, io: IOContext) -> Iterable[Offer]:
         """Changes no policy's state, since `explain` asks too. `io` is for probing the site."""
 
+    def veto(self, prepared: PreparedSubQuery) -> str:
+        """Why only the sources of the last tier may answer, if that is so."""
+        return ""
+
+    def finished(self, prepared: PreparedSubQuery, outcome: Outcome) -> None:
+        """The sub-query has ended, well or badly, and is booked."""
+        return
+
     def watch(self, prepared: PreparedSubQuery, outcome: Outcome, rows: Batches) -> Batches:
         """The rows of the offer that was taken, which it must pass on as they are."""
         return rows
@@ -118,6 +126,7 @@ class Source(Protocol):
 
     def save(self) -> None:
         """Is called every few seconds, and before `close`."""
+        return
 
     def close(self) -> None:
         pass
@@ -138,6 +147,8 @@ class Services:
     spill: Path
     #: Finish every load before going on, as a replay must to be repeatable.
     sequential: bool
+    #: Takes notice that a site, or a `site.table`, has changed.
+    invalidate: Callable[[str], object]
     #: By name, in the order in which they were opened.
     sources: dict[str, Source] = field(default_factory=dict)
 
