@@ -193,7 +193,7 @@ class AuditSource(Source):
             self._act(prepared, allowed=site.settings.ttl is not None)
 
     def _act(self, prepared: PreparedSubQuery, *, allowed: bool) -> None:
-        """With a `ttl`, an answer that is out of date is `allowed`, and its form is not at fault."""
+        """With a `ttl`, a stale answer is `allowed`, and its form is not at fault."""
         subquery, sql = prepared.subquery, abridged(prepared.sql, 500)
         names = [str(table.id) for table in subquery.tables]
         if not allowed:
