@@ -72,12 +72,12 @@ class AnswerSource(Source):
         attempt = self._running.get(id(outcome))
         if attempt is None or attempt.recorded:
             return rows
-        # Cached sky cells may be older than this trip, and a peer's or a cube's rows are held.
+        # The cached rows in a partial answer may be older than this trip.
         settled = self._services.registry.sites[outcome.site].settings.ttl is None
         shipped = outcome.decision is Decision.BYPASS or (
             outcome.decision is Decision.PARTIAL and settled
         )
-        if shipped and not outcome.undercut:
+        if shipped:
             return attempt.record(rows)
         attempt.land()
         return rows
