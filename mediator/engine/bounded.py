@@ -52,10 +52,10 @@ class _Evaluation:
 class BoundedEngine:
     """Its owner calls `watch` many times a second."""
 
-    def __init__(self, spill: Path, budget: Budget) -> None:
+    def __init__(self, spill: Path, budget: Budget, threads: int | None = None) -> None:
         self._spill, self._budget = spill, budget
         self._folder = spill / "engine"
-        self._shared = DuckEngine(self._folder, int(budget.memory * _ENGINE_SHARE))
+        self._shared = DuckEngine(self._folder, int(budget.memory * _ENGINE_SHARE), threads)
         self._vector_bytes = max(_LEAST_VECTOR_BYTES, budget.memory * _VECTOR_SHARE)
         self._running: set[_Evaluation] = set()
         self._spilled = 0
