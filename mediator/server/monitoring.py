@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from mediator.core import Mediator
 from mediator.server.access import public
 from mediator.server.admission import ADMISSION, AdmissionControl
+from mediator.server.cluster_metrics import cluster_metrics
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply
 
 _PREFIX = "bypass_yield"
@@ -77,6 +78,8 @@ class Metrics(Collector):
             for site, figures in stats["sites"].items():
                 family.add_metric([site], figures[key])
             yield family
+        if "cluster" in stats:
+            yield from cluster_metrics(_PREFIX, stats["cluster"])
 
 
 METRICS = web.AppKey("metrics", Metrics)

@@ -1,6 +1,7 @@
 // Starts the console, and keeps its figures current while it is in view.
 
 import { askForToken, describe, documentAt } from "./api.js";
+import { showCluster } from "./cluster.js";
 import { showContents } from "./contents.js";
 import { showCubes } from "./cubes.js";
 import { byId, bytes, count } from "./dom.js";
@@ -29,6 +30,7 @@ async function refresh(options) {
     showContents(contents);
     showCubes(stats);
     showPeers(stats);
+    showCluster(stats);
     showSky(contents);
     showSavings(history);
     drawn = JSON.stringify(stats);
