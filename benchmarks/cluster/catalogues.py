@@ -79,4 +79,5 @@ def settings_in(folder, memory):
         f"at_{name}": sqlite_site(folder / f"{name}.db", f"CREATE TABLE {name} ({columns})")
         for name, columns in COLUMNS.items()
     }
-    return replace(settings_for(folder, urls, size="20GB"), service=ServiceSettings(memory=memory))
+    service = ServiceSettings(memory=memory, spill=40 * 10**9)
+    return replace(settings_for(folder, urls, size="20GB"), service=service)

@@ -13,7 +13,7 @@ import psutil
 from benchmarks.cluster.catalogues import COLUMNS, generated_sites, settings_in
 from federation.io_context import Cancellation
 from mediator.core import Mediator
-from mediator.engine.duck import DuckEngine
+from mediator.engine.bounded import BoundedEngine
 from mediator.sources.cluster import tasks
 from mediator.sources.cluster.connection import Job
 from mediator.sources.cluster.messages import ChunkList
@@ -112,7 +112,7 @@ def speed(folder, rows, repeats, hats):
     memory = 200 * rows
     with generated_sites(rows), ExitStack() as stack:
         enter = stack.enter_context
-        with patch("mediator.core.DuckEngine", partial(DuckEngine, threads=1)):
+        with patch("mediator.core.BoundedEngine", partial(BoundedEngine, threads=1)):
             alone = Mediator(settings_in(folder / "alone", memory), sequential=True)
         mediators = {"embedded": enter(alone)}
         for name, count in (("one worker", 1), ("two workers", 2)):

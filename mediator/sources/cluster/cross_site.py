@@ -157,7 +157,7 @@ class CrossSiteRun:
         outcome.rows, outcome.complete = measure.rows, True
         services.estimator.observe(prepared.estimate, measure.rows, measure.bytes)
         self.runner.book(prepared, outcome, measure.bytes)
-        services.cache.observe(pin, outcome.measured, outcome.rows)
+        services.cache.observe(pin, outcome.measured, outcome.rows, outcome.shipped)
 
 
 def _table_of(prepared: PreparedSubQuery) -> Table:

@@ -155,7 +155,7 @@ class ClusterLoader:
         worker = directory.place(order.group, size)
         # If the worker never reports, the site is taken to have sent it the whole range.
         likely = sum(self._facts.load_bytes(table, column, rows) for column in order.columns)
-        report: LoadReport = LoadReport(round(likely))
+        report = LoadReport(round(likely))
         with Job(self._connection, io.cancellation) as job:
             load = DirectLoad(self._sites[table.site].settings, order)
             future = job.submit(worker, tasks.load_range, load)
@@ -172,7 +172,7 @@ class ClusterLoader:
                 directory.add(worker, {name: each.size for name, each in report.chunks.items()})
         if report.error is not None:
             raise report.error
-        return report.chunks
+        return dict(report.chunks)
 
 
 def _references(chunks: Mapping[ChunkName, Packed], objects: Iterable[Stored]) -> NextChunks:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from federation.budget import LimitError
 from federation.io_context import Cancellation
 from federation.semantics import GUARD, Translation
 from federation.sql.tree import Query
@@ -73,8 +74,8 @@ class ClusterQueries:
         except EngineError as error:
             guarded = str(error).partition(GUARD)[2]
             raise NotServedError(guarded or f"a worker could not evaluate it: {error}") from error
-        except OSError as error:
-            raise NotServedError(f"there is no room on disk for its rows: {error}") from error
+        except (OSError, LimitError) as error:
+            raise NotServedError(f"the mediator has no room for its rows: {error}") from error
 
     def locate(self, alias: str, scan: CachedScan, kind: str) -> SpreadScan:
         """Raises `ClusterError` if no worker has one of the row groups."""

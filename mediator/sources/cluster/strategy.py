@@ -39,6 +39,7 @@ from federation.sql.tree import (
 )
 from federation.sql.walk import conjunction, conjuncts, find, free_sources, padded, rewrite
 from federation.types import ColumnType, Kind
+from mediator.engine import duck
 from mediator.engine.zones import MARGIN
 from mediator.planner.bound_cones import nearness
 from mediator.planner.merge_derived import is_row_wise
@@ -102,7 +103,7 @@ def choose_strategy(
         sent = sizes.keys() - routed.keys() - {driver}
         if all(sizes[alias] <= BROADCAST_BYTES for alias in sent):
             parts = _in_parts(matching, whole, kind)
-            return parts and Strategy(driver, parts, routed, reach or 0, match)
+            return None if parts is None else Strategy(driver, parts, routed, reach or 0, match)
     return None
 
 
@@ -118,11 +119,14 @@ def row_filter(query: Query, alias: str, names: list[str], kind: str) -> Transla
     with suppress(NotIdenticalError):
         if tests:
             where = conjunction(dict.fromkeys(tests))
+            plain = Select(tuple(Item(name, Ref(alias, name)) for name in names), scan, where)
             sql = semantics_of(kind).translate(Select((Item("c", number(1)),), scan, where)).sql
             # Translated items would be the values as the site shows them.
             items = ", ".join(f"{delimited(alias)}.{delimited(name)}" for name in names)
             types = tuple(scan.table.column(name).type for name in names)
-            return Translation(f"SELECT {items} FROM {sql.partition(' FROM ')[2]}", types)
+            return Translation(
+                f"SELECT {items} FROM {sql.partition(' FROM ')[2]}", types, query=plain
+            )
     return None
 
 
@@ -189,7 +193,7 @@ def _joined_on(query: Select, test: Expr, match: ZoneMatch) -> Select:
 
 def _in_parts(query: Select, whole: Translation, kind: str) -> Division | None:
     """None unless the parts and their merge give just what `whole` does."""
-    semantics, answer = semantics_of(kind), _schema(whole)
+    semantics, answer = semantics_of(kind), duck.schema_of(whole)
     with suppress(NotIdenticalError):
         if is_row_wise(query) and not query.order_by:
             return Division(semantics.translate(query), answer)
@@ -200,15 +204,15 @@ def _in_parts(query: Select, whole: Translation, kind: str) -> Division | None:
         columns = tuple(map(Column, output_names(measured), part.types))
         source = Input(PARTS, PARTS, columns)
         merge = semantics.translate(replace(parts.merge, source=source))
-        if not _schema(merge).equals(answer, check_metadata=True):
+        if not duck.schema_of(merge).equals(answer, check_metadata=True):
             # Counts are merged as 64-bit integers, which not every site's are.
             items = tuple(
                 replace(item, expr=Cast(item.expr, "integer")) if type == pa.int32() else item
                 for item, type in zip(parts.merge.items, answer.types, strict=True)
             )
             merge = semantics.translate(replace(parts.merge, items=items, source=source))
-        if _schema(merge).equals(answer, check_metadata=True):
-            doubt = cancelled and semantics.translate(replace(cancelled, source=source))
+        if duck.schema_of(merge).equals(answer, check_metadata=True):
+            doubt = semantics.translate(replace(cancelled, source=source)) if cancelled else None
             return Division(part, schema_of(columns), merge, doubt)
     return None
 
@@ -235,7 +239,3 @@ def _keeps_its_digits(part: Select, kind: str) -> bool:
     """A site may compute with more digits of a quotient than it puts in a result."""
     quotients = (op for item in part.items for op in find(item, Op) if op.op == "/")
     return not (KINDS[kind].decimal_quotients and any(quotients))
-
-
-def _schema(translation: Translation) -> pa.Schema:
-    return pa.schema(type.field(f"c{n}") for n, type in enumerate(translation.types, 1))

@@ -17,14 +17,16 @@ import pyarrow as pa
 from cachetools import TTLCache
 from distributed import get_worker
 
+from federation.budget import Budget
 from federation.io_context import Cancellation, IOContext
 from federation.settings import ServiceSettings
 from federation.sites import open_site
 from federation.sites.loads import schema_of
 from federation.sites.protocol import Site
-from mediator.engine.duck import DuckEngine
+from mediator.engine.bounded import BoundedEngine
 from mediator.engine.protocol import EngineError, Held, Rows
 from mediator.engine.spool import Spool
+from mediator.housekeeping import Housekeeper
 from mediator.sources.cluster import exchange
 from mediator.sources.cluster.buckets import Buckets, Stream, read_stream, to_stream
 from mediator.sources.cluster.messages import (
@@ -48,8 +50,8 @@ from mediator.sources.cluster.messages import (
 from mediator.sources.cluster.share import Share, ShareScan
 from mediator.store.chunks import Packed, pack
 
-#: Of the worker's memory limit. Dask pauses a worker that uses 80% of it.
-_ENGINE_SHARE, _HOT_SHARE = 0.35, 0.25
+#: Of the worker's memory limit, of which its engine takes a share too.
+_HOT_SHARE = 0.25
 #: A result goes to the mediator in pages of about this size.
 _PAGE_BYTES = 4 * 2**20
 
@@ -71,7 +73,10 @@ class _Tenant:
         self.spill = Path(f"{self.share.path}.spill")
         shutil.rmtree(self.spill, ignore_errors=True)
         self.spill.mkdir(exist_ok=True)
-        self.engine = DuckEngine(self.spill, int(memory * _ENGINE_SHARE), worker.state.nthreads)
+        budget = Budget(self.spill, memory, shutil.disk_usage(self.spill).free, None)
+        self.engine = BoundedEngine(self.spill, budget, worker.state.nthreads)
+        self.housekeeper = Housekeeper()
+        self.housekeeper.every(0.05, self.engine.watch)
         self.jobs: dict[str, _JobState] = {}
         #: A task may start after the word to end its job has come.
         self.ended: TTLCache[str, None] = TTLCache(10_000, 600)
@@ -141,6 +146,7 @@ async def close_share(cache: str, dask_worker: Any) -> None:
         with _opening:
             if (tenant := _tenants.pop((dask_worker.address, cache), None)) is not None:
                 tenant.end(list(tenant.jobs))
+                tenant.housekeeper.close()
                 tenant.engine.close()
                 tenant.share.close()
 
@@ -163,17 +169,16 @@ def _working(job: JobName) -> Iterator[tuple[_Tenant, _JobState]]:
         state = tenant.jobs.setdefault(job.id, _JobState(Cancellation(job.seconds)))
         state.tasks += 1
     # The deadline holds even if the mediator is no longer there to say so.
-    timer = threading.Timer(min(job.seconds or 0, 1e6), state.cancellation.expire)
-    if job.seconds is not None:
-        timer.start()
+    tenant.housekeeper.watch(state.cancellation)
     try:
         yield tenant, state
     finally:
-        timer.cancel()
         with tenant.lock:
             state.tasks -= 1
-            if not state.tasks and not state.buckets:
-                tenant.jobs.pop(job.id, None)
+            if not state.tasks:
+                tenant.housekeeper.unwatch(state.cancellation)
+                if not state.buckets:
+                    tenant.jobs.pop(job.id, None)
 
 
 def put_chunks(job: JobName, parcel: Parcel) -> None:
