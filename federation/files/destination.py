@@ -9,6 +9,8 @@ from typing import Literal, Protocol
 import pyarrow as pa
 
 from federation.errors import InputError
+from federation.files.table import told
+from federation.sites.comments import write_comment
 
 Mode = Literal["create", "replace", "append"]
 
@@ -39,6 +41,13 @@ class Destination(Protocol):
     def append(self, table: str, batches: Iterable[pa.RecordBatch]) -> None: ...
 
     def execute(self, statement: str) -> None: ...
+
+
+def comment_on(owner: pa.Field | pa.Schema, longest: int | None = None) -> str:
+    """What the metadata say of a column or a table, as the comment that a site keeps for it."""
+    return write_comment(
+        told(owner, "description"), told(owner, "unit"), told(owner, "ucd"), longest
+    )
 
 
 def write_error(where: object, cause: object, *, repeated: bool) -> InputError:

@@ -1,29 +1,28 @@
-"""Imports a delimited file: one pass to find the columns' types, and one to write the rows."""
+"""Imports a file's table into a database, whole or not at all."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pyarrow as pa
 
-from federation.catalogue import matching
 from federation.errors import InputError, did_you_mean
-from federation.files.delimited import DelimitedFile
 from federation.files.destination import DuplicateKeyError, Mode, NewTable
-from federation.files.records import Damage, Row
+from federation.files.table import FileTable, ReadOptions, find_columns
 from federation.files.text import TextFile
 from federation.files.writer import find_table, open_destination, write_into
 
-_CELLS_A_BATCH = 400_000
+#: A spreadsheet keeps 15 digits of a number.
+_ROUNDED = re.compile(r"\d{15}0{2,}|\d\.\d+e\+1[5-9]")
 
 
 @dataclass(frozen=True, slots=True)
 class Imported:
     rows: int
+    #: Each field's metadata hold the column's `unit`, `ucd` and `description`, where it has them.
     schema: pa.Schema
     #: What was assumed, renamed or left out.
     notes: tuple[str, ...]
@@ -41,204 +40,131 @@ def import_file(
     separator: str | None = None,
     decimal: str | None = None,
     text: Sequence[str] = (),
+    types: Mapping[str, str] | None = None,
+    names: Sequence[str] = (),
+    pick: str | int | None = None,
 ) -> Imported:
-    """Import all of a file or nothing. `decimal` is `point` or `comma`; `text` names columns."""
+    """Import all of a file or nothing.
+
+    `decimal` is `point` or `comma`. `text` names columns to keep as text, and `types` gives others
+    a type, as in `{"id": "integer"}`. `names` are for a file with no header. `pick` is the name or
+    the number of a table, in a file that has several.
+    """
     if replace and append:
         raise InputError("--replace and --append exclude each other; pass one")
     mode: Mode = "replace" if replace else "append" if append else "create"
-    source = _InputFile(DelimitedFile(TextFile(path, encoding), separator=separator))
-    keys = source.find([key] if isinstance(key, str) else key or ())
+    file = TextFile(path, encoding)
+    chosen = {**dict.fromkeys(text, "text"), **(types or {})}
+    options = ReadOptions(None if pick is None else str(pick), separator, decimal, names, chosen)
     try:
         with open_destination(site) as destination:
             existing = find_table(destination, table, mode)
-            types = source.infer(decimal, source.find(text), dates=destination.kind != "sqlite")
-            if existing is not None and append:
-                types = _appendable(source, types, *existing, destination.kind)
-            schema = pa.schema(types)
-            new = NewTable(table, schema, keys)
-            write_into(destination, new, source.batches(schema, keys), mode)
+            source = _fitted(file, options, destination.kind, existing if append else None)
+            keys = find_columns(
+                file, [key] if isinstance(key, str) else key or (), source.schema.names
+            )
+            rows = _KeyedRows(file, source, keys)
+            write_into(destination, NewTable(table, source.schema, keys), rows.batches(), mode)
     except DuplicateKeyError as error:
-        raise source.repeat(schema, keys) or error from None
-    return Imported(source.rows, schema, tuple(source.file.text.notes.values()))
+        raise rows.repeat() or error from None
+    return Imported(rows.count, source.schema, tuple(file.notes.values()))
 
 
-class _InputFile:
-    def __init__(self, file: DelimitedFile) -> None:
-        self.file = file
-        self.path = file.text.path
-        self.names = self._distinct(file.header)
-        self.rows = 0
-        self.mark = "point"
-        #: The columns that hold nothing.
-        self.empty: set[str] = set()
-        #: Those with whole numbers that a double would change.
-        self.long: set[str] = set()
+@dataclass(slots=True)
+class _KeyedRows:
+    file: TextFile
+    table: FileTable
+    keys: list[str]
+    count: int = 0
 
-    def _note(self, message: str) -> None:
-        self.file.text.notes[message] = f"{self.path.name}: {message}"
-
-    def _distinct(self, header: list[str]) -> list[str]:
-        taken = {name.lower() for name in header}
-        names: dict[str, str] = {}
-        for place, written in enumerate(header, 1):
-            name = written
-            if not name or name.lower() in names:
-                stem, count = (written, 2) if written else ("column", place)
-                while (name := f"{stem}_{count}").lower() in taken:
-                    count += 1
-                taken.add(name.lower())
-                if written:
-                    self._note(f"column {place} repeats the name {written}, and is named {name}")
-            names[name.lower()] = name
-        return list(names.values())
-
-    def find(self, wanted: Sequence[str]) -> list[str]:
-        found = []
-        for written in wanted:
-            for name in [written] if matching(written, self.names, str) else written.split(","):
-                if not (named := matching(name.strip(), self.names, str)):
-                    hint = did_you_mean(name, self.names)
-                    raise InputError(f"{self.path} has no column {name}{hint}")
-                found.append(named[0])
-        return list(dict.fromkeys(found))
-
-    def infer(self, decimal: str | None, text: list[str], dates: bool) -> dict[str, pa.DataType]:
-        from federation.files.inference import Evidence
-
-        columns = {name: Evidence() for name in self.names}
-        for lines, cells in self._cells():
-            self.rows += len(lines)
-            for name, evidence in columns.items():
-                evidence.add(cells[name])
-        self.empty = {name for name, evidence in columns.items() if not evidence.filled}
-        self.long = {name for name, evidence in columns.items() if evidence.long}
-        numeric = [(name, each) for name, each in columns.items() if name not in text]
-        self.mark = decimal or self._mark([(n, each.forms, each.marked) for n, each in numeric])
-        types = {}
-        for (name, evidence), written in zip(columns.items(), self.file.header, strict=True):
-            if not written and name in self.empty:
-                continue
-            type = evidence.type(self.mark)
-            # SQLite has no type for dates, so there they stay as they are written.
-            if name in text or (pa.types.is_temporal(type) and not dates):
-                type = pa.string()
-            elif evidence.odd:
-                self._note(f"{name} is text, not numbers, because it holds {evidence.odd[:40]!r}")
-            elif self.mark in evidence.forms and self.mark in evidence.fractions:
-                if evidence.long:
-                    self._note(f"{name} stays text, as a double would change {evidence.long}")
-                if evidence.rounded:
-                    self._note(f"{name} holds {evidence.rounded}; did a spreadsheet round an id?")
-            elif type == pa.string() and evidence.filled and evidence.forms & {"point", "comma"}:
-                self._note(f"{name} stays text, as the decimal mark is a {self.mark}")
-            types[name] = type
-        return types
-
-    def _mark(self, columns: list[tuple[str, set[str], dict[str, str]]]) -> str:
-        """One decimal mark serves the file. Columns that only one mark can explain decide it."""
-        marks = [forms & {"point", "comma"} for _, forms, _ in columns]
-        points, commas = marks.count({"point"}), marks.count({"comma"})
-        if points or commas:
-            return "comma" if commas > points else "point"
-        for name, forms, marked in columns:
-            # Only where commas are in sight could 1.234 be a thousand.
-            if "point" in forms and "comma" in marked:
-                raise InputError(
-                    f"{self.path}: {marked['comma']} in {name} may have a decimal comma or a"
-                    " thousands mark; pass --decimal comma or --decimal point"
-                )
-        return "point"
-
-    def batches(self, schema: pa.Schema, keys: list[str]) -> Iterator[pa.RecordBatch]:
-        for lines, batch in self._converted(schema):
-            for key in keys:
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        for places, batch in self.table.read():
+            for key in self.keys:
                 if batch[key].null_count:
-                    line = lines[batch[key].is_null().index(True).as_py()]
+                    where = f"{self.table.place} {places[batch[key].is_null().index(True).as_py()]}"
                     raise InputError(
-                        f"{self.path}, line {line}: the key {key} is empty; fill it in"
+                        f"{self.file.path}, {where}: the key {key} is empty; fill it in"
                     )
+            self.count += batch.num_rows
             yield batch
 
-    def repeat(self, schema: pa.Schema, keys: list[str]) -> InputError | None:
+    def repeat(self) -> InputError | None:
         """The error that names the first key to repeat within the file."""
         seen: dict[tuple[object, ...], int] = {}
-        for lines, batch in self._converted(pa.schema(map(schema.field, keys))) if keys else ():
-            values = zip(*(column.to_pylist() for column in batch.columns), strict=True)
-            for line, value in zip(lines, values, strict=True):
-                if seen.setdefault(value, line) != line:
+        for places, batch in self.table.read() if self.keys else ():
+            values = zip(*(batch[key].to_pylist() for key in self.keys), strict=True)
+            for place, value in zip(places, values, strict=True):
+                if seen.setdefault(value, place) != place:
+                    shown, mend = ", ".join(map(str, value)), "choose another or none"
+                    if _ROUNDED.fullmatch(shown):
+                        mend = "a spreadsheet seems to have rounded it, so get the file again"
                     return DuplicateKeyError(
-                        f"{self.path}: the key {', '.join(keys)} repeats: lines {seen[value]} and"
-                        f" {line} both have {', '.join(map(str, value))}; choose another or none"
+                        f"{self.file.path}: the key {', '.join(self.keys)} repeats:"
+                        f" {self.table.place}s {seen[value]} and {place} both have {shown}; {mend}"
                     )
         return None
 
-    def _converted(self, schema: pa.Schema) -> Iterator[tuple[Sequence[int], pa.RecordBatch]]:
-        from federation.files.inference import converter
 
-        converters = {field.name: converter(field.type, self.mark) for field in schema}
-        for lines, cells in self._cells():
-            columns = [convert(cells[name]) for name, convert in converters.items()]
-            yield lines, pa.record_batch(columns, schema=schema)
+def _fitted(
+    file: TextFile, options: ReadOptions, kind: str, existing: tuple[str, dict[str, str]] | None
+) -> FileTable:
+    """The file's table, in the types in which it enters this kind of database."""
+    from federation.files.columns import retyped
+    from federation.files.formats import open_table
 
-    def _cells(self) -> Iterator[tuple[Sequence[int], dict[str, pa.Array]]]:
-        rows = map(self._whole, self.file.rows())
-        while batch := list(islice(rows, max(1, _CELLS_A_BATCH // len(self.names)))):
-            lines, cells = zip(*batch, strict=True)
-            columns = (pa.array(column, pa.string()) for column in zip(*cells, strict=True))
-            yield lines, dict(zip(self.names, columns, strict=True))
+    held = existing[1] if existing else {}
+    texts = {name.lower() for name, type in held.items() if _is_text(type.lower())}
+    degrees = set(map(str.lower, held)) if existing else None
+    # SQLite has no type for dates, so there they stay as they are written.
+    table = open_table(file, replace(options, texts=texts, degrees=degrees, dates=kind != "sqlite"))
+    types = {}
+    for field in table.schema:
+        # SQLite has no single precision, and MariaDB shows only six digits of it.
+        single = field.type == pa.float32() and kind != "postgresql"
+        if single or (kind == "sqlite" and pa.types.is_decimal(field.type) and field.type.scale):
+            types[field.name] = pa.float64()
+            if not single and field.type.precision > 15:
+                file.remark(f"SQLite has no decimals, so {field.name} keeps about 16 digits")
+    table = retyped(file, table, types)
+    if existing:
+        _check_appendable(file, table, *existing, kind)
+        blank = (name for name in table.empty if name in table.schema.names)
+        table = retyped(file, table, {n: pa.int64() for n in blank if n.lower() not in texts})
+    return table
 
-    def _whole(self, row: Row | Damage) -> Row:
-        if isinstance(row, Damage):
-            raise InputError(f"{self.path}, line {row.line}: {row.reason}; mend or remove it")
-        line, cells = row
-        if missing := len(self.names) - len(cells):
-            if len(cells) == 1 and missing > 1:
-                problem = f"it has 1 field, not {len(self.names)}"
-                raise InputError(f"{self.path}, line {line}: {problem}; mend or remove it")
-            if self.file.header[-1]:
-                self.file.text.note("short", line, "a row is short; its last columns are NULL")
-            cells += [""] * missing
-        return row
 
-
-def _appendable(
-    source: _InputFile,
-    types: dict[str, pa.DataType],
-    table: str,
-    held: dict[str, str],
-    kind: str,
-) -> dict[str, pa.DataType]:
-    """The types in which the file's columns enter a table, if each is of a kind that fits."""
-    declared = {name.lower(): type.lower() for name, type in held.items()}
-    fitted = {}
-    for name, type in types.items():
-        if name.lower() not in declared:
-            hint = did_you_mean(name, held) or "; pass --replace for a table of the file's columns"
-            raise InputError(f"table {table} has no column {name}{hint}")
-        target = declared[name.lower()]
-        if re.search("char|text|clob", target) and "digits" not in target:
-            fitted[name] = pa.string()
-        elif name in source.empty:
-            fitted[name] = pa.int64()
-        elif _holds(target, type, kind, name in source.long):
-            fitted[name] = type
-        else:
+def _check_appendable(
+    file: TextFile, table: FileTable, name: str, held: dict[str, str], kind: str
+) -> None:
+    declared = {column.lower(): type.lower() for column, type in held.items()}
+    for field in table.schema:
+        target = declared.get(field.name.lower())
+        if target is None:
+            mend = "; pass --replace for a table of the file's columns"
+            hint = did_you_mean(field.name, held) or mend
+            raise InputError(f"table {name} has no column {field.name}{hint}")
+        fits = _is_text(target) or _holds(target, field.type, kind, field.name in table.long)
+        if not fits and field.name not in table.empty:
             raise InputError(
-                f"column {name} of {table} is {target}, which cannot hold all that {source.path}"
-                " has for it; import both files as one, with --replace"
+                f"column {field.name} of {name} is {target}, which cannot hold all that"
+                f" {file.path} has for it; import both files as one, with --replace"
             )
-    return fitted
+
+
+def _is_text(declared: str) -> bool:
+    return bool(re.search("char|text|clob", declared)) and "digits" not in declared
 
 
 def _holds(declared: str, type: pa.DataType, kind: str, long: bool) -> bool:
-    whole = pa.types.is_integer(type) or pa.types.is_decimal(type)
+    signed, decimal = pa.types.is_signed_integer(type), pa.types.is_decimal(type)
+    whole = pa.types.is_integer(type) or (decimal and not type.scale)
     if re.search(r"digits|\(\d+,0\)", declared):
         return bool(whole)
     if re.search("int(?!erval)", declared):
         # Servers refuse what is out of range; SQLite would round it.
-        return type in (pa.int64(), pa.bool_()) or (whole and kind != "sqlite")
-    if re.search("real|floa|doub|numeric|decimal", declared):
-        return type in (pa.int64(), pa.float64()) and not (
-            long and re.search("real|floa|doub", declared)
-        )
+        return bool(signed or type == pa.bool_() or (whole and kind != "sqlite"))
+    if re.search("real|floa|doub", declared):
+        return bool(signed or pa.types.is_floating(type)) and not long
+    if re.search("numeric|decimal", declared):
+        return bool(signed or pa.types.is_floating(type) or (decimal and kind != "sqlite"))
     return declared != "date" or type == pa.date32() or kind == "sqlite"

@@ -14,8 +14,9 @@ import pyarrow.compute as pc
 
 from federation.files.numbers import MISSING
 
-# No leading zeros: 007 is a name. Nor is 12E345 a number that a double could hold.
+# 007 is a name, though -07 and 007.5 are numbers. Nor is 12E345 one that a double could hold.
 _WHOLE = r"(0|[1-9]\d*)"
+_SIGNED = r"[+-]\d+"
 _EXPONENT = r"([eE][+-]?0?[0-2]?\d?\d)?"
 _NOT_FINITE = r"(?i:nan|inf|infinity)"
 _SPACES = " \u00a0\u202f'’"
@@ -25,12 +26,12 @@ _MISSING = pa.array(sorted(MISSING))
 
 def _decimal(mark: str, groups: str) -> str:
     whole = rf"({_WHOLE}|[1-9]\d{{0,2}}([{groups}{_SPACES}]\d{{3}})+)"
-    return rf"[+-]?(({whole}([{mark}]\d*)?|[{mark}]\d+){_EXPONENT}|{_NOT_FINITE})"
+    return rf"[+-]?(({whole}([{mark}]\d*)?|\d*[{mark}]\d+){_EXPONENT}|{_NOT_FINITE})|{_SIGNED}"
 
 
 #: `point` and `comma` are numbers with that decimal mark.
 _FORMS = {
-    "integer": rf"[+-]?{_WHOLE}",
+    "integer": rf"{_WHOLE}|{_SIGNED}",
     "point": _decimal(".", ","),
     "comma": _decimal(",", "."),
     "boolean": "(?i:true|false)",
@@ -44,6 +45,7 @@ _TYPES = {
     "timestamp": pa.timestamp("us"),
     "zoned": pa.timestamp("us", "UTC"),
 }
+_ROUNDED = r"^\d[.,](\d{1,5}E\+0?1[1-4]|\d{1,14}E\+0?1[5-9]|\d{1,16}e\+1[7-9])$"
 _GROUPS = {"point": f"[,{_SPACES}]", "comma": f"[.{_SPACES}]"}
 
 
@@ -87,7 +89,7 @@ class Evidence:
                 self._add_decimals(values, mark)
         if self.forms & _GROUPS.keys():
             self.long = self.long or _first(values, r"^[+-]?\d{15,}[1-9]\d*$")
-            self.rounded = self.rounded or _first(values, r"^\d[.,]\d{1,5}E\+1[5-9]$")
+            self.rounded = self.rounded or _first(values, _ROUNDED)
 
     def _add_decimals(self, values: pa.Array, mark: str) -> None:
         for name, sign in (("point", r"\."), ("comma", ",")):
@@ -130,9 +132,34 @@ def converter(type: pa.DataType, mark: str) -> Callable[[pa.Array], pa.Array]:
         return lambda cells: pc.if_else(pc.equal(cells, ""), None, cells)
     if type in _TYPES.values():
         return lambda cells: _temporal(_trimmed(cells), type)
-    if type == pa.float64():
+    if pa.types.is_floating(type):
         return lambda cells: _plain(_trimmed(cells), mark).cast(type)
     return lambda cells: _without_zeros(_plain(_trimmed(cells), mark)).cast(type)
+
+
+def strict_converter(type: pa.DataType, mark: str) -> Callable[[pa.Array], pa.Array]:
+    """For a type that was declared, not inferred. A cell that does not fit raises ArrowInvalid."""
+    convert = converter(type, mark)
+
+    def number(cells: pa.Array) -> pa.Array:
+        # Fortran writes a double's exponent with a D.
+        values = pc.replace_substring_regex(_trimmed(cells), r"([\d.])[dD]([+-]?\d+)$", r"\1e\2")
+        grouped = values.filter(pc.match_substring_regex(values, _GROUPS[mark]))
+        if len(grouped) and not _all(grouped, _FORMS[mark]):
+            raise pa.ArrowInvalid("a number has a stray mark or space")
+        return convert(values)
+
+    def truth(cells: pa.Array) -> pa.Array:
+        values = pc.replace_substring_regex(_trimmed(cells), "(?i)^(t|y|yes)$", "1")
+        return convert(pc.replace_substring_regex(values, "(?i)^(f|n|no)$", "0"))
+
+    if type == pa.bool_():
+        return truth
+    return convert if type == pa.string() or type in _TYPES.values() else number
+
+
+def unpadded(cells: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(cells, r"^(\s*)0+(\d+\s*)$", r"\1\2")
 
 
 def _without_zeros(plain: pa.Array) -> pa.Array:
@@ -172,7 +199,8 @@ def _odd_one(values: pa.Array, marks: set[str], after_numbers: bool) -> str | No
     others = values.filter(pc.invert(pc.match_substring_regex(values, f"^({number})$")))
     if not len(others):
         return _first(values, ",")
-    return str(others[0].as_py()) if after_numbers or len(others) <= len(values) / 2 else None
+    few = after_numbers or len(others) <= len(values) / 2
+    return str(others[0].as_py()) if few or _all(others, r"\d+") else None
 
 
 def _first(values: pa.Array, pattern: str) -> str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +13,14 @@ import pyarrow.compute as pc
 import pymysql
 
 from federation.errors import InputError
-from federation.files.destination import NewTable, listed, python_rows, quoted, write_error
+from federation.files.destination import (
+    NewTable,
+    comment_on,
+    listed,
+    python_rows,
+    quoted,
+    write_error,
+)
 
 _TYPES = {
     pa.bool_(): "BOOLEAN",
@@ -29,6 +37,8 @@ _TYPES = {
     pa.timestamp("us", "UTC"): "DATETIME(6)",
 }
 _DUPLICATE_ENTRY = 1062
+#: The characters of one comment, and the bytes of all names and comments in a table's definition.
+_LONGEST_COMMENT, _DEFINITION_BYTES = 1024, 60_000
 
 
 @contextmanager
@@ -65,13 +75,16 @@ class MysqlDestination:
         # DDL cannot be rolled back here, so the table gets its name only once it is whole.
         new, old = (f"importing_{secrets.token_hex(6)}" for _ in range(2))
         indexed = {*table.key, *(column for index in table.indexes for column in index)}
+        longest = _comment_room(table.schema)
         parts = [
             f"{_quoted(field.name)} {_declared(field.type, field.name in indexed)}"
+            + self._comment(comment_on(field, longest))
             for field in table.schema
         ]
         if table.key:
             parts.append(f"PRIMARY KEY ({listed(table.key, '`')})")
-        self.execute(f"CREATE TABLE {new} ({', '.join(parts)}) CHARACTER SET utf8mb4")
+        comment = self._comment(comment_on(table.schema, _LONGEST_COMMENT))
+        self.execute(f"CREATE TABLE {new} ({', '.join(parts)}) CHARACTER SET utf8mb4{comment}")
         try:
             self.append(new, batches)
             for columns in table.indexes:
@@ -101,6 +114,20 @@ class MysqlDestination:
     def execute(self, statement: str) -> None:
         with self._connection.cursor() as cursor:
             cursor.execute(statement)
+
+    def _comment(self, text: str) -> str:
+        # A comment holds characters of at most three bytes.
+        narrow = re.sub("[\U00010000-\U0010ffff]", "?", text)
+        return f" COMMENT {self._connection.escape(narrow)}" if text else ""
+
+
+def _comment_room(schema: pa.Schema) -> int:
+    """The longest that comments may be for a wide table's definition to fit."""
+    for longest in (_LONGEST_COMMENT, 256, 128, 96, 64, 32):
+        texts = (field.name + comment_on(field, longest) for field in schema)
+        if sum(len(text.encode()) + 18 for text in texts) <= _DEFINITION_BYTES:
+            return longest
+    return 0
 
 
 def _quoted(name: str) -> str:

@@ -12,9 +12,10 @@ import numpy as np
 import psycopg
 import pyarrow as pa
 import pyarrow.csv
+from psycopg.sql import Literal
 
 from federation.errors import InputError
-from federation.files.destination import NewTable, listed, quoted, write_error
+from federation.files.destination import NewTable, comment_on, listed, quoted, write_error
 
 _TYPES = {
     pa.bool_(): "boolean",
@@ -87,6 +88,9 @@ class PostgresDestination:
             if replace:
                 self.execute(f"DROP TABLE {name}")
             self.execute(f"CREATE TABLE {name} ({', '.join(parts)})")
+            self._comment(f"TABLE {name}", comment_on(table.schema))
+            for field in table.schema:
+                self._comment(f"COLUMN {name}.{quoted(_folded(field.name))}", comment_on(field))
             for batch in batches:
                 # FREEZE spares the first reader from writing the whole table again.
                 if all(c.type in _BINARY and not c.null_count for c in batch.columns):
@@ -109,6 +113,10 @@ class PostgresDestination:
 
     def execute(self, statement: str) -> None:
         self._connection.execute(statement.encode())
+
+    def _comment(self, target: str, text: str) -> None:
+        if text:
+            self.execute(f"COMMENT ON {target} IS {Literal(text).as_string(self._connection)}")
 
     def _copy(self, target: str, data: bytes) -> None:
         with self._connection.cursor() as cursor, cursor.copy(f"COPY {target}".encode()) as copy:

@@ -10,7 +10,15 @@ from pathlib import Path
 import pyarrow as pa
 import sqlite_utils
 
-from federation.files.destination import NewTable, listed, python_rows, quoted, write_error
+from federation.files.destination import (
+    NewTable,
+    comment_on,
+    listed,
+    python_rows,
+    quoted,
+    write_error,
+)
+from federation.sites.comments import sqlite_comment
 from federation.types import DIGITS
 
 
@@ -44,7 +52,7 @@ class SqliteDestination:
     def create(self, table: NewTable, batches: Iterable[pa.RecordBatch], replace: bool) -> None:
         # Spelled out, because sqlite-utils takes only its own few declared types.
         parts = [
-            f"{quoted(field.name)} {_declared(field.type)}"
+            f"{quoted(field.name)}{sqlite_comment(comment_on(field))} {_declared(field.type)}"
             + (" NOT NULL" if field.name in table.key else "")
             for field in table.schema
         ]
@@ -53,7 +61,8 @@ class SqliteDestination:
         with self._transaction():
             if replace:
                 self.execute(f"DROP TABLE {quoted(table.name)}")
-            self.execute(f"CREATE TABLE {quoted(table.name)} ({', '.join(parts)})")
+            name = quoted(table.name) + sqlite_comment(comment_on(table.schema))
+            self.execute(f"CREATE TABLE {name} ({', '.join(parts)})")
             self._insert(table.name, batches)
             for columns in table.indexes:
                 index = quoted("_".join(("idx", table.name, *columns)))

@@ -62,7 +62,7 @@ def test_a_stray_byte_spoils_nothing_else(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"", "empty"), (b"PK\x03\x04", "workbook"), (b"1,2.5\n3,4\n", "no line of column names")],
+    [(b"", "empty"), (b"PK\x03\x04", "workbook"), (b"a,2.5\nb,4\n", "no line of column names")],
 )
 def test_what_is_no_table(tmp_path, content, message):
     with pytest.raises(InputError, match=message):

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from bypass_yield.commands.import_ import command
 from federation.errors import InputError, SiteError
-from federation.files import import_file, importer
+from federation.files import import_file, table
 from tests.servers import execute, free_port
 from tests.shared_data import SDSS, needs_sdss
 
@@ -82,12 +82,13 @@ def test_an_existing_table_changes_only_as_asked_and_only_whole(site, put):
         (["1237648720138732503.0", "4.0"], [1237648720138732503, 4]),
         (["1237648720138732503", "0.5"], ["1237648720138732503", "0.5"]),
         (["-1", "18446744073709551615"], ["-1", "18446744073709551615"]),
-        (["00.5", "1"], ["00.5", "1"]),
+        (["00.5", "097.25", "-01"], [0.5, 97.25, -1.0]),
+        (["007", "12"], ["007", "12"]),
         (["12E345", "1"], ["12E345", "1"]),
     ],
 )
 def test_the_whole_file_decides_a_type(tmp_path, put, monkeypatch, cells, values):
-    monkeypatch.setattr(importer, "_CELLS_A_BATCH", 2)
+    monkeypatch.setattr(table, "CELLS_A_BATCH", 2)
     put(tmp_path / "s.db", "n;x\n" + "".join(f"1;{cell}\n" for cell in cells))
     found = [x for (x,) in execute(f"sqlite:///{tmp_path}/s.db", "SELECT x FROM t")]
     assert list(map(repr, found)) == list(map(repr, values))
