@@ -13,6 +13,7 @@ from federation.files.delimited import DelimitedFile, plain_name
 from federation.files.numbers import MISSING, read_count, read_number
 from federation.files.records import Damage
 from federation.files.text import TextFile
+from traces.logs.parameters import first_placeholder
 from traces.logs.record import Record, Skip
 from traces.logs.times import Clock
 
@@ -20,6 +21,7 @@ from traces.logs.times import Clock
 NAMES = {
     "statement": ("statement", "sql", "query", "querytext", "sqltext", "sqlstatement"),
     "rows": ("rows", "rowcount", "nrows", "numrows"),
+    "calls": ("calls",),
     "bytes": ("bytes", "bytecount", "nbytes"),
     "client": ("client", "clientip", "clientid", "clientipid", "user", "username"),
     "time": ("time", "thetime", "timestamp", "datetime", "logtime", "starttime"),
@@ -61,14 +63,19 @@ class _RecordParser:
         if (error := found.get("error")) and error.strip().lower() not in _SUCCESS:
             cause = " ".join((found.get("errormessage") or f"error {error}").split())
             return Skip(line, f"it failed at the site: {cause[:200]}", statement)
+        if "calls" in found and (placeholder := first_placeholder(statement)):
+            reason = f"pg_stat_statements keeps {placeholder} in place of a value"
+            return Skip(line, f"{reason}; use the server's log, which has the values", statement)
         time = f"{found['date']} {found.get('time', '')}" if "date" in found else found.get("time")
         if len(found.get("time", "")) > len("12:00:00.000 PM"):
             time = found["time"]
         try:
+            # pg_stat_statements sums the rows of all calls.
+            rows, calls = _count(found, "rows"), _count(found, "calls")
             return Record(
                 line,
                 statement,
-                _count(found, "rows"),
+                round(rows / calls) if rows and calls else rows,
                 _count(found, "bytes"),
                 sys.intern(found.get("client", "").strip()) or None,
                 self.clock.read(time) if time else None,
@@ -107,6 +114,8 @@ def _extra(found: dict[str, str]) -> dict[str, Any]:
 
 def read_table(table: DelimitedFile, clock: Clock) -> Iterator[Record | Skip]:
     parser = _RecordParser(table.header, clock)
+    if "calls" in parser.positions:
+        table.text.remark("each statement is counted once, with the mean rows of its calls")
     width, position = len(table.header), parser.positions["statement"]
     guarded = [
         parser.positions[field] for field in ("statement", "client") if field in parser.positions
@@ -132,7 +141,7 @@ def read_table(table: DelimitedFile, clock: Clock) -> Iterator[Record | Skip]:
 def read_json(text: TextFile, clock: Clock) -> Iterator[Record | Skip]:
     """An object a line. The brackets and commas of an array laid out that way do no harm."""
     parser = cache(partial(_RecordParser, clock=clock))
-    for line, item in _json_items(text):
+    for line, item in json_items(text):
         if isinstance(item, Skip):
             yield item
         elif not isinstance(item, dict):
@@ -150,7 +159,7 @@ def _cell(value: object) -> str:
     return "" if value is None else json.dumps(value)
 
 
-def _json_items(text: TextFile) -> Iterator[tuple[int, object]]:
+def json_items(text: TextFile) -> Iterator[tuple[int, object]]:
     lines = enumerate(text.lines(), 1)
     for number, line in lines:
         bare = line.strip().rstrip(",")

@@ -12,8 +12,10 @@ from pathlib import Path
 from federation.errors import InputError
 from federation.files.delimited import DelimitedFile, NoHeaderError
 from federation.files.text import BrokenFileError, TextFile
-from traces.logs.csvlog import csvlog_separator, read_csvlog
+from traces.logs.access_log import is_access_log, read_access_log
 from traces.logs.fields import NAMES, read_json, read_table
+from traces.logs.postgres import read_postgres
+from traces.logs.postgres_forms import read_messages
 from traces.logs.record import Log, Record, Skip
 from traces.logs.script import read_script, without_leading_comments
 from traces.logs.times import Clock, DayFirstError
@@ -64,19 +66,21 @@ def _items(text: TextFile, clock: Clock) -> Iterator[Record | Skip]:
         text.notes["empty"] = f"{text.path.name} is empty"
         return iter(())
     suffix = Path(text.path.name.lower().removesuffix(".gz")).suffix
+    if messages := read_messages(text, start):
+        return read_postgres(text, messages, clock)
+    if is_access_log(start):
+        return read_access_log(text, clock)
     if _JSON.match(start[0]) or (suffix in (".jsonl", ".ndjson") and "{" in "".join(start)):
         return read_json(text, clock)
     if _SQL.match(without_leading_comments(1, "".join(start))[1]):
         return read_script(text.lines())
-    if separator := next(filter(None, map(csvlog_separator, start)), None):
-        return read_csvlog(text, clock, separator)
     with suppress(NoHeaderError):
         return read_table(DelimitedFile(text, NAMES["statement"]), clock)
     if suffix == ".sql":
         return read_script(text.lines())
     raise InputError(
-        f"{text.path} has no column named statement, and is not JSON Lines, SQL or a PostgreSQL"
-        " csvlog; name the column that holds the SQL statement"
+        f"{text.path} has no column named statement, and is not JSON Lines, SQL, PostgreSQL's log"
+        " or a web server's; name the column that holds the SQL statement"
     )
 
 

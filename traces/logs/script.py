@@ -48,6 +48,23 @@ def read_script(lines: Iterable[str]) -> Iterator[Record | Skip]:
         yield from _statements(start, "".join(parts))
 
 
+def split_statements(text: str) -> list[str]:
+    """The statements of one message to a server, which has found their quotes to be closed."""
+    parts: list[str] = []
+    position = begun = 0
+    while token := _TOKEN.search(text, position):
+        position = token.end()
+        if token[0] == ";":
+            parts.append(text[begun : token.start()])
+            begun = position
+        else:
+            closer = {"/*": "*/", "--": "\n"}.get(token[0], token[0])
+            end = text.find(closer, position)
+            position = len(text) if end < 0 else end + len(closer)
+    found = (without_leading_comments(1, part)[1] for part in (*parts, text[begun:]))
+    return list(filter(None, found))
+
+
 def without_leading_comments(line: int, text: str) -> tuple[int, str]:
     leading = _LEADING.match(text)
     assert leading is not None

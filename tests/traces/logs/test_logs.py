@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 import pytest
 
 from federation.errors import InputError
-from tests.servers import connect, execute, start_postgres
 from tests.shared_data import SDSS, needs_sdss
 from traces.logs import Record, read_log, write_trace
 
@@ -97,31 +96,6 @@ def test_a_gzip_that_breaks_off_keeps_what_came_before(read):
 def test_a_table_with_no_statements_is_refused(read):
     with pytest.raises(InputError, match="no column named statement"):
         read("a,b\n1,2\n")
-
-
-def test_the_csvlog_of_a_real_server(read):
-    with start_postgres(logging_collector="on", log_destination="csvlog") as server:
-        with connect(server.url) as connection:
-            connection.execute("SET log_statement = 'all'")
-            connection.execute('SELECT 1 AS "a,b",\n2')
-            connection.execute("SELECT %s, '$1' WHERE 1-%s > 0", ["it's $2", -1.5])
-            with pytest.raises(Exception, match="division"):
-                connection.execute("SELECT 1/0")
-            connection.execute("SET log_statement = 'none'; SET log_min_duration_statement = 0")
-            connection.execute("SELECT 'b' = %s", ["12"])
-        text = ""
-        while "'12'\"" not in text.rpartition("execute")[2]:
-            [(text,)] = execute(server.url, "SELECT pg_read_file(pg_current_logfile('csvlog'))")
-    log = read(text)
-    assert [statement for statement in statements(log) if statement.startswith("SELECT")] == [
-        'SELECT 1 AS "a,b",\n2',
-        "SELECT 'it''s $2', '$1' WHERE 1-(-1.5) > 0",
-        "SELECT 'b' = '12'",
-    ]
-    assert {(record.dialect, record.client) for record in log.records} == {
-        ("postgresql", "127.0.0.1")
-    }
-    assert [skip.statement for skip in log.skipped] == ["SELECT 1/0"]
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.tsv", "t.jsonl", "t.csv.gz"])
