@@ -10,7 +10,14 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from federation.errors import (
+from bypass_yield._shadowed import load_apart
+
+load_apart(
+    ("federation", "mediator"),
+    [f"{__name__}.{module}" for module in ("async_connection", "local", "remote")],
+)
+
+from federation.errors import (  # noqa: E402
     AccessError,
     BusyError,
     BypassYieldError,
