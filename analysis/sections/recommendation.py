@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 from analysis.document import Section, described, times
 from analysis.optimum import cost_of
 from analysis.study import Study
@@ -12,6 +14,13 @@ WORTHWHILE = 1.1
 
 
 def recommendation(study: Study) -> Section:
+    if len(skipped := study.skipped) > study.workload.queries:
+        [(reason, count)] = Counter(skip.reason for skip in skipped).most_common(1)
+        advice = (
+            f"No advice: {len(skipped):,} of the log's {len(skipped) + study.workload.queries:,} "
+            "records were skipped, and the figures cover only the rest."
+        )
+        return Section("Recommendation", [advice, f"The commonest reason ({count:,}): {reason}."])
     best, text = study.best, []
     hindsight = min(study.results, key=lambda result: cost_of(result.static.run))
     possible = hindsight.saving * hindsight.over_static

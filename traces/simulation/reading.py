@@ -112,7 +112,7 @@ def _yields(
         except (AttributeError, LookupError, TypeError, ValueError):
             return "its subqueries do not match its plan; replay it on this schema's federation"
     if record.bytes is None and record.rows is None:
-        return "it has neither rows nor bytes, so its yield is unknown; replay measures them"
+        return "it has neither rows nor bytes; simulate -c estimates them, and replay measures them"
     width = sum([outline.width for outline, _ in found])
     total = (record.rows or 0) * width if record.bytes is None else record.bytes
     if total > _MOST_BYTES or (record.rows or 0) > _MOST_BYTES:
