@@ -16,7 +16,7 @@ from mediator.planner.templates import LexedSql
 #: Between its constants, these may make a site cut a statement into other tokens than `lex` does.
 _UNPLAIN = re.compile(r"['$#\\`\[]|/\*|\r(?!\n)")
 #: The planner's refusals that no site could overrule.
-_FINAL = ("read_only", "unknown_dialect")
+_FINAL = ("read_only", "unknown_dialect", "text_position")
 #: The order in which kinds of site are offered a statement that names no table.
 _PREFERENCE = sorted(KINDS, key=lambda name: (name != STANDARD.name, KINDS[name].is_archive))
 

@@ -304,6 +304,9 @@ class ExpressionBinder:
 
     def _call(self, node: exp.Anonymous) -> Expr:
         name = geometry.function_name(node)
+        measures = name in ("distance", "sky_distance") and len(node.expressions) > 2
+        if (name in SHAPES or measures) and not self._is_declared(name):
+            self._check_coordinates(name, node.expressions)
         if name in geometry.FUNCTIONS and not self._is_declared(name):
             return geometry.bind_geometry(node, self.bind)
         if name in functions.YIELDING and self._is_declared(name):
@@ -330,6 +333,16 @@ class ExpressionBinder:
             built_ins.check_arguments(name, args)
             return Call(name, args, distinct, order_by=self.orders(order))
         return tree.SiteCall(self.site_function(node.name.removeprefix(MARK), args), args)
+
+    def _check_coordinates(self, function: str, arguments: Sequence[exp.Expr]) -> None:
+        """SQLite and MariaDB would take `12:30:45` for 12, and find the wrong rows or none."""
+        for column in (each.unnest() for each in arguments):
+            if isinstance(column, exp.Column) and not column.is_star and self._is_text(column):
+                raise QueryError(
+                    f"{function.upper()} takes numbers in degrees, and {column.name} is text;"
+                    " use a numeric column, or CAST it if it holds degrees",
+                    code="text_position",
+                )
 
     def _is_declared(self, name: str) -> bool:
         return any(f.name.lower() == name for f in self.binder.catalogue.functions)
