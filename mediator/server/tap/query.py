@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from federation.catalogue import Catalogue
 from federation.errors import InputError
+from federation.files import is_votable, read_upload
 from federation.votable import read_votable
 from mediator.planner.bind_sources import TAP_SCHEMA
 from mediator.server.admission import QueryRequest
@@ -77,6 +78,8 @@ def uploads_in(parameters: Parameters) -> dict[str, bytes]:
 
 def _read_upload(name: str, data: bytes) -> pa.Table:
     try:
+        if not is_votable(data):
+            return read_upload(data, _MOST_COLUMNS)
         document = read_votable(data)
         table = document.table
         if table is None or not 0 < table.num_columns <= _MOST_COLUMNS:

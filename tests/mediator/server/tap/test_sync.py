@@ -197,7 +197,8 @@ def test_an_uploaded_time_is_a_time(served):
 @pytest.mark.parametrize(
     ("document", "cause"),
     [
-        ("ra,dec\n1,2\n", "not well-formed"),
+        ("<VOTABLE><", "cut short"),
+        ("ra,dec\n1,2\n3,4,5\n", "the file, line 3: it has 3 fields"),
         (upload(NUMBER, "<TD>1</TD>")[:-30], "cut short"),
         (upload(NUMBER, "<TD>one</TD>"), "no int"),
         (upload(NUMBER * 2, "<TD>1</TD>" * 2), "two columns called a"),
