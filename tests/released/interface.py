@@ -34,7 +34,14 @@ def lost_command_facts(feature):
     assert facts
     paths = {fact.partition(":")[0] for fact in facts}
     found = {fact for path in paths for fact in command_facts(path)}
-    return [fact for fact in facts if fact not in found]
+    return [fact for fact in facts if fact not in found and not _requires_less(fact, found)]
+
+
+def _requires_less(fact, found):
+    """An option that was required may become optional."""
+    path, told, before = fact.partition(": requires ")
+    now = [each.removeprefix(path + told) for each in found if each.startswith(path + told)]
+    return bool(told and now) and set(now[0].split(", ")) <= {"nothing", *before.split(", ")}
 
 
 def find_command(path):
