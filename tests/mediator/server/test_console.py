@@ -1,17 +1,30 @@
 """The console in Chromium."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from astropy.table import Table
 from playwright.sync_api import expect
 
 from federation.settings import TableSettings
 from tests.browser import chromium, find_chromium
 from tests.federations import settings_for, sqlite_site
-from tests.served import LONG_ID, MARKUP, NAP, active_at, postgres_settings, small_settings
+from tests.served import (
+    LONG_ID,
+    MARKUP,
+    NAP,
+    active_at,
+    bearer,
+    http,
+    post_query,
+    postgres_settings,
+    small_settings,
+)
 from tests.service import eventually, service
 
 pytestmark = pytest.mark.skipif(not find_chromium(), reason="chromium is not installed")
@@ -167,3 +180,79 @@ def test_a_page_of_another_origin_cannot_change_the_cache(tmp_path, browser):
             assert loads(running.url, running.url)
         finally:
             other.shutdown()
+
+
+def test_a_query_is_shared_sorted_kept_over_a_reload_and_downloaded(tmp_path, console):
+    with service(small_settings(tmp_path)) as running, console(running) as page:
+        page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+        expect(page.locator("#tap-address")).to_have_value(f"{running.url}/tap")
+        sql = "SELECT twin, ra, name\nFROM star WHERE name <> 'a&b=#é+' ORDER BY id"
+        run(page, sql)
+        twins, as_they_came = page.locator("#rows td:first-child"), [LONG_ID + 2, "NULL", LONG_ID]
+        for order in ([LONG_ID, LONG_ID + 2, "NULL"], [LONG_ID + 2, LONG_ID, "NULL"], as_they_came):
+            page.click("#rows th button")
+            expect(twins).to_have_text(list(map(str, order)))
+        page.reload()
+        expect(page.locator("#sql")).to_have_value(sql)
+        expect(twins).to_have_text(list(map(str, as_they_came)))
+        for format in ("votable", "fits"):
+            page.select_option("#format", format)
+            with page.expect_download() as download:
+                page.click("#download")
+            table = Table.read(download.value.path(), format=format)
+            assert table["twin"].tolist() == [LONG_ID + 2, None, LONG_ID]
+        page.click("#share")
+        expect(page.locator("#status")).to_contain_text("copied")
+        colleague = page.context.new_page()
+        colleague.goto(page.evaluate("navigator.clipboard.readText()"))
+        expect(colleague.locator("#sql")).to_have_value(sql)
+        # One run and two downloads: neither the reload nor the link ran it.
+        expect(colleague.locator("#figure-queries")).to_have_text("3")
+
+
+def test_the_admin_sees_and_acts(tmp_path, postgres_server, console):
+    def sign_in(token):
+        page.fill("#token", token)
+        page.keyboard.press("Enter")
+
+    settings = postgres_settings(tmp_path, postgres_server)
+    settings = replace(settings, sites={**settings.sites, **small_settings(tmp_path).sites})
+    tokens, ann = {"admin_token": "k-root", "query_tokens": {"ann": "k-ann"}}, bearer("k-ann")
+    with (
+        service(settings, **tokens) as running,
+        console(running) as page,
+        ThreadPoolExecutor() as pool,
+    ):
+        (tmp_path / "radio.db").unlink()
+        assert post_query(running, "SELECT * FROM source", ann).status_code == 502
+        http.post(f"{running.url}/tap/async", {"LANG": "ADQL", "QUERY": MARKUP}, headers=ann)
+        nap = pool.submit(post_query, running, NAP, ann)
+        sign_in("k-ann")
+        expect(page.locator("#tables .state.down")).to_have_count(1)
+        page.click("#view-operations")
+        expect(page.locator("#sites tr", has_text="radio")).to_contain_text("cannot read the")
+        expect(page.locator("#not-admin")).to_be_visible()
+        expect(page.locator("#queries")).to_be_hidden()
+        page.click("#change-token")
+        sign_in("k-root")
+        expect(page.locator("#queries tbody")).to_contain_text(f"ann{NAP}at pg")
+        expect(page.locator("#errors")).to_contain_text("annsite radio: cannot read")
+        expect(page.locator("#jobs")).to_contain_text(MARKUP)
+        expect(page.locator("#users")).to_contain_text("ann2")
+        page.click("#queries button")
+        assert "admin cancelled" in nap.result().json()["error"]["message"]
+        page.click("#jobs button")
+        expect(page.locator("#jobs")).to_have_text("There is no job.")
+        page.fill("#manage-table", "sky.star")
+        for action, columns, outcome in (
+            ("load", "ra, dec", "Cached 2 columns"),
+            ("evict", "ra", "Evicted 1 object "),
+            ("load", "nothing", "unknown column"),
+            ("invalidate", "", "Evicted 1 object "),
+        ):
+            page.fill("#manage-columns", columns)
+            page.click(f"#manage [value={action}]")
+            expect(page.locator("#outcome")).to_contain_text(outcome)
+        expect(page.locator("#contents")).to_have_text("Nothing is cached yet.")
+        page.reload()
+        expect(page.locator("#sites")).to_be_visible()

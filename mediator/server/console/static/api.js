@@ -22,7 +22,11 @@ export function askForToken(why) {
     dialog.returnValue = "";
     dialog.onclose = () => {
       const given = dialog.returnValue === "use";
-      if (given) sessionStorage.setItem("token", byId("token").value.trim());
+      if (given) {
+        // What was kept of one user's work is not for the next.
+        sessionStorage.clear();
+        sessionStorage.setItem("token", byId("token").value.trim());
+      }
       byId("token").value = "";
       asking = null;
       resolve(given);
@@ -33,13 +37,12 @@ export function askForToken(why) {
 }
 
 // A `quiet` request, which the user did not ask for, opens no dialogue.
-export async function request(route, { body, signal, quiet } = {}) {
+export async function request(route, { body, signal, quiet, method = body ? "POST" : "GET" } = {}) {
   for (;;) {
     const token = sessionStorage.getItem("token");
     const headers = { "Content-Type": "application/json", "X-Requested-With": "console" };
     // A header's value is bytes, one to a character.
     if (token) headers.Authorization = `Bearer ${String.fromCharCode(...new TextEncoder().encode(token))}`;
-    const method = body ? "POST" : "GET";
     const response = await fetch(route, { method, headers, signal, body: JSON.stringify(body) });
     if (response.ok) return response;
     const refusal = await response.json().catch(() => null);

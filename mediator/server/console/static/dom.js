@@ -51,3 +51,14 @@ export function ticks(low, high, most) {
   }
   return values;
 }
+
+export const moment = (seconds) =>
+  new Date(1000 * seconds).toLocaleString("en-GB", { day: "numeric", month: "short", hour: "2-digit", minute: "2-digit", second: "2-digit" });
+
+// A table of rows of cells. A heading that starts with # is that of a column of numbers.
+export function listing(headings, rows) {
+  const kinds = headings.map((heading) => (heading.startsWith("#") ? "number" : "text"));
+  const head = headings.map((heading, n) => html("th", { scope: "col", class: kinds[n] }, heading.replace(/^#/, "")));
+  const lines = rows.map((cells) => html("tr", {}, cells.map((cell, n) => html("td", { class: kinds[n] }, cell))));
+  return html("table", {}, html("thead", {}, html("tr", {}, head)), html("tbody", {}, lines));
+}

@@ -12,12 +12,32 @@ export function clearRows() {
   byId("pager").hidden = true;
 }
 
-export function showRows(columns, rows) {
+// `isCut` says that the result has more rows than these, which sorting cannot take into account.
+export function showRows(columns, arrived, isCut) {
   const size = Math.max(1, Math.min(PAGE_ROWS, Math.floor(PAGE_CELLS / columns.length)));
   const kinds = columns.map((column) => (NUMERIC.has(column.type) ? "number" : "text"));
-  const headings = columns.map((column, index) =>
-    html("th", { scope: "col", class: kinds[index] }, column.name, html("small", {}, column.type)),
-  );
+  let rows = arrived;
+  const headings = columns.map((column, index) => {
+    const button = html("button", { type: "button", title: "Sort" }, column.name, html("small", {}, column.type));
+    button.onclick = () => {
+      sortBy(index);
+      button.focus();
+    };
+    return html("th", { scope: "col", class: kinds[index] }, button);
+  });
+
+  // Up, then down, then as they came. NULLs stay last.
+  function sortBy(index) {
+    const order = { ascending: "descending", descending: null }[headings[index].ariaSort ?? ""];
+    for (const heading of headings) heading.ariaSort = null;
+    headings[index].ariaSort = order === undefined ? "ascending" : order;
+    const sign = order === undefined ? 1 : -1;
+    const compare = kinds[index] === "number" || columns[index].type === "mixed" ? compareNumbers : compareTexts;
+    const inOrder = ({ [index]: a }, { [index]: b }) =>
+      a === null || b === null ? (a === null) - (b === null) : sign * compare(a, b);
+    rows = order === null ? arrived : [...arrived].sort(inOrder);
+    turnTo(0);
+  }
 
   function turnTo(start) {
     const page = rows.slice(start, start + size);
@@ -25,6 +45,7 @@ export function showRows(columns, rows) {
     byId("rows").replaceChildren(html("table", {}, html("thead", {}, html("tr", {}, headings)), html("tbody", {}, lines)));
     byId("rows").scrollTop = 0;
     byId("page").textContent = `Rows ${count(start + 1)} to ${count(start + page.length)} of ${count(rows.length)}`;
+    if (isCut && rows !== arrived) byId("page").append(". Only these are sorted; use ORDER BY for all.");
     for (const [id, target] of [["previous", start - size], ["next", start + size]]) {
       const possible = target >= 0 && target < rows.length;
       // A button that is really disabled would drop the keyboard's focus.
@@ -35,6 +56,16 @@ export function showRows(columns, rows) {
 
   byId("pager").hidden = rows.length <= size;
   turnTo(0);
+}
+
+const compareTexts = (a, b) => (a < b ? -1 : a > b ? 1 : 0);
+
+// Numbers are the text that was sent. Two long ids can be the same double, and NaN is the largest.
+function compareNumbers(a, b) {
+  const [x, y] = [Number(a), Number(b)];
+  if (Number.isNaN(x) || Number.isNaN(y)) return Number.isNaN(x) - Number.isNaN(y) || compareTexts(a, b);
+  const areWhole = /^-?\d+$/.test(a) && /^-?\d+$/.test(b);
+  return x === y && areWhole ? compareTexts(BigInt(a), BigInt(b)) : compareTexts(x, y);
 }
 
 function cell(value, kind) {

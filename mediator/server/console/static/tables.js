@@ -10,6 +10,18 @@ const KEYWORD = /^(all|and|any|as|asc|between|by|case|cast|check|column|cross|cu
 const quoted = (name) =>
   /^[A-Za-z_]\w*$/.test(name) && !KEYWORD.test(name) ? name : `"${name.replaceAll('"', '""')}"`;
 
+let states = {};
+
+// Only a site that is not up is marked.
+export function showStates(sites = states) {
+  states = sites;
+  for (const badge of byId("tables").querySelectorAll(".state")) {
+    const state = sites[badge.dataset.site]?.state ?? "up";
+    badge.className = `state ${state}`;
+    badge.textContent = state === "up" ? "" : state;
+  }
+}
+
 export function showTables(catalogue, editor) {
   const draw = () => {
     const wanted = byId("filter").value.trim().toLowerCase();
@@ -20,11 +32,12 @@ export function showTables(catalogue, editor) {
     const sites = [...grouped(found.slice(0, MOST_TABLES), (table) => table.site)];
     byId("tables").replaceChildren(
       ...sites.flatMap(([site, tables]) => [
-        html("h3", {}, site, hint(catalogue.sites[site])),
+        html("h3", {}, site, hint(catalogue.sites[site]), html("span", { class: "state", "data-site": site })),
         ...tables.map((table) => entry(table, editor)),
       ]),
       hint(found.length > MOST_TABLES ? "Type a name to find the others." : found.length ? "" : "No table."),
     );
+    showStates();
   };
   byId("filter").oninput = draw;
   draw();
