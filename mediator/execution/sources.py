@@ -124,6 +124,13 @@ class Source(Protocol):
         """An operator says that the site has changed. The cache drops its objects next."""
         return
 
+    def announce(self, site: str, table: str) -> dict[str, Any]:
+        """Pass such a notice on to other caches, and return its entries in the operator's reply.
+
+        With no `table`, the notice is for the whole site.
+        """
+        return {}
+
     def save(self) -> None:
         """Is called every few seconds, and before `close`."""
         return

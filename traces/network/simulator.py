@@ -167,6 +167,7 @@ class _Network:
                 return node.broker.locate(message, 0.0)
             case Gift():
                 return Bid(self._pools[peer].bid(node.gifts(message), firm=message.firm))
+        raise AssertionError("the simulator sends no notice")
 
     def _carry(self, url: str, peer: str, size: int) -> None:
         self.totals.peer_bytes += size

@@ -193,7 +193,25 @@ class Opening:
     refusal: str = ""
 
 
-Message = Ask | Lookup | Gift
-Reply = Found | Located | Bid
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """An operator says that this site has changed: one table of it, or with no `table` all."""
 
-REPLIES: dict[type[Message], type[Reply]] = {Ask: Found, Lookup: Located, Gift: Bid}
+    site: str
+    table: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Noticed:
+    known: bool
+
+
+Message = Ask | Lookup | Gift | Notice
+Reply = Found | Located | Bid | Noticed
+
+REPLIES: dict[type[Message], type[Reply]] = {
+    Ask: Found,
+    Lookup: Located,
+    Gift: Bid,
+    Notice: Noticed,
+}

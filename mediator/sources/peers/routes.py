@@ -25,13 +25,16 @@ from mediator.sources.peers.messages import (
     Gift,
     Lookup,
     Message,
+    Notice,
     Question,
     Reply,
 )
 
 log = logging.getLogger(__name__)
 
-_KINDS: dict[str, Any] = {k.__name__.lower(): k for k in (Ask, Lookup, Gift, Borrow, Question)}
+_KINDS: dict[str, Any] = {
+    k.__name__.lower(): k for k in (Ask, Lookup, Gift, Borrow, Question, Notice)
+}
 _HEADERS = {PROTOCOL_HEADER: str(VERSION)}
 _LENDERS, _PIECE_BYTES = 8, 256 * 1024
 _QUICKEST_BEAT = 0.02

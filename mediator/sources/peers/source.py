@@ -33,9 +33,10 @@ from mediator.sources.peers.hand_off import EvictionHandOff
 from mediator.sources.peers.holdings import CacheHoldings
 from mediator.sources.peers.lender import Lender
 from mediator.sources.peers.look_up import PeerLookUp, find
-from mediator.sources.peers.messages import Ask, Gift, Lookup, Message, Reply
+from mediator.sources.peers.messages import Ask, Gift, Lookup, Message, Notice, Reply
 from mediator.sources.peers.networks import Networks
 from mediator.sources.peers.node import Node
+from mediator.sources.peers.notices import send_notice, take_notice
 from mediator.sources.peers.questions import Questions
 from mediator.sources.peers.routes import PeerRoutes
 from mediator.sources.peers.statistics import PeerStatistics
@@ -148,6 +149,13 @@ class PeerSource(Source):
                     return self._node.broker.locate(message, time.monotonic())
             case Gift():
                 return self._hand_off.consider(message)
+            case Notice():
+                return take_notice(message, self._services.registry, self._services.invalidate)
+
+    def announce(self, site: str, table: str) -> dict[str, Any]:
+        known = {*self.settings.urls, *(peer["url"] for peer in self.transport.describe())}
+        peers, registry = sorted(known - {self._node.url}), self._services.registry
+        return {"peers": send_notice(self._client, peers, registry, site, table, self._upkeep)}
 
     def notice(self, site: str) -> None:
         """The site is said to have changed, so nothing that peers loaded before now will do."""
