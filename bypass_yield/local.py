@@ -23,6 +23,7 @@ class Local:
         self.explain, self.stats = mediator.explain, mediator.stats
         self.contents, self.export = mediator.contents, mediator.export
         self.load, self.evict, self.invalidate = mediator.load, mediator.evict, mediator.invalidate
+        self.backup = mediator.backup
 
     @contextmanager
     def query(

@@ -96,12 +96,20 @@ class Remote:
     def evict(self, table: str, columns: Sequence[str] | None) -> Document:
         return self._document("/cache/evict", {"table": table, "columns": columns})
 
-    def invalidate(self, name: str) -> Document:
+    def invalidate(self, name: str, *, peers: bool = False) -> Document:
         # The service takes a site's name in this field too.
-        return self._document("/cache/invalidate", {"table": name})
+        return self._document(
+            "/cache/invalidate", {"table": name} | ({"peers": True} if peers else {})
+        )
+
+    def backup(self, path: Path) -> None:
+        self._download("/cache/backup", path)
 
     def export(self, path: Path, table: str | None) -> None:
-        route = "/cache/export" + (f"?{urlencode({'table': table})}" if table else "")
+        query = f"?{urlencode({'table': table})}" if table else ""
+        self._download(f"/cache/export{query}", path)
+
+    def _download(self, route: str, path: Path) -> None:
         with self._exchange(route, None, Cancellation()) as response, path.open("wb") as file:
             with self._reading():
                 shutil.copyfileobj(response, file)

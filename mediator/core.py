@@ -20,7 +20,7 @@ import pyarrow as pa
 
 from federation.budget import Budget, QueryBudget
 from federation.catalogue import Catalogue, Column, Table
-from federation.errors import QueryError, SettingsError, SiteError
+from federation.errors import InputError, QueryError, SettingsError, SiteError
 from federation.io_context import Cancellation
 from federation.settings import Settings
 from federation.sites.sqlite.limits import keep_temporary_files_in
@@ -221,6 +221,7 @@ class Mediator:
                 "used_bytes": size,
             }
 
+        health = {name: site.health.describe() for name, site in self.registry.sites.items()}
         total = sum((cost for _, cost in sites.values()), Cost())
         return {
             **totals(queries, total, sum(used.values())),
@@ -228,7 +229,10 @@ class Mediator:
             "policy": self.settings.cache.policy,
             "granularity": self.settings.cache.granularity,
             "keep_answers": self.settings.cache.keeps,
-            "sites": {name: totals(*sites.get(name, (0, Cost())), used[name]) for name in used},
+            "sites": {
+                name: totals(*sites.get(name, (0, Cost())), used[name]) | health.get(name, {})
+                for name in used
+            },
             **{k: v for source in self.sources.values() for k, v in source.stats().items()},
         }
 
@@ -261,14 +265,22 @@ class Mediator:
     def evict(self, table: str, columns: Sequence[str] | None = None) -> dict[str, Any]:
         return {"evicted": sorted(map(str, self._manual.evict(self._table(table), columns)))}
 
-    def invalidate(self, name: str) -> dict[str, Any]:
-        """Take notice that a site, or a `site.table`, has changed in its data or its schema."""
+    def invalidate(self, name: str, *, peers: bool = False) -> dict[str, Any]:
+        """Take notice that a site, or a `site.table`, has changed in its data or its schema.
+
+        With `peers`, they are told too, and the result says how each took it.
+        """
+        if peers and self.settings.peers is None:
+            raise InputError("this mediator has no peers to tell; see [peers] in its settings")
         site = next((site for site in self.registry.sites if site.lower() == name.lower()), None)
         table = None if site else self._table(name)
         for source in self.sources.values():
             source.notice(table.site if table else str(site))
         dropped = self._freshness.invalidate(table.site if table else str(site), table)
-        return {"evicted": sorted(map(str, dropped))}
+        result: dict[str, Any] = {"evicted": sorted(map(str, dropped))}
+        for source in self.sources.values() if peers else ():
+            result |= source.announce(*((table.site, table.id.name) if table else (str(site), "")))
+        return result
 
     def reconfigure(self, settings: Settings) -> None:
         """Take new sites and `[service]` limits, or raise and change nothing. Queries go on."""

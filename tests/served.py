@@ -99,3 +99,7 @@ def active_at(server, word):
 
 def post_query(running, sql, headers=None, **fields):
     return http.post(f"{running.url}/query", json={"sql": sql, **fields}, headers=headers)
+
+
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"}

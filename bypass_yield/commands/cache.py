@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import sqlite3
 import tempfile
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import click
 
 from bypass_yield.commands._source import Target, json_option, source_options
 from federation.counts import format_count
-from federation.errors import InputError
+from federation.errors import BusyError, InputError
 from federation.sizes import format_bytes
 
 
@@ -110,9 +111,10 @@ def evict(source: Target, table: str, columns: tuple[str, ...], as_json: bool) -
 
 @command.command(short_help="Give notice that a site or a table has changed.")
 @click.argument("name", metavar="SITE_OR_TABLE")
+@click.option("--peers", is_flag=True, help="Tell the peers too. It fails if one cannot be told.")
 @source_options
 @json_option
-def invalidate(source: Target, name: str, as_json: bool) -> None:
+def invalidate(source: Target, name: str, peers: bool, as_json: bool) -> None:
     """Give notice that a site or a table has changed, in its rows or its columns.
 
     \b
@@ -120,7 +122,41 @@ def invalidate(source: Target, name: str, as_json: bool) -> None:
       bypass-yield cache invalidate --url http://localhost:8080 sdss.Star
     """
     with source.open(admin=True) as backend:
-        _report_evictions(backend.invalidate(name), as_json)
+        report = backend.invalidate(name, peers=peers)
+    _report_evictions(report, as_json)
+    told: dict[str, str] = report.get("peers", {})
+    for peer, outcome in () if as_json else told.items():
+        _say(f"{peer}: {outcome}")
+    if missed := [peer for peer, outcome in told.items() if outcome.startswith("failed")]:
+        raise BusyError(f"{', '.join(missed)} could not be told; invalidate there, or try again")
+
+
+@command.command(short_help="Copy the cache file, even while the service runs.")
+@click.argument("file", type=click.Path(path_type=Path))
+@source_options
+@json_option
+def backup(source: Target, file: Path, as_json: bool) -> None:
+    """Make a consistent copy of the cache file, with its ledger, even while the service runs.
+
+    To restore it, stop the service, delete the cache file with its -wal and -shm, and put the
+    copy in its place.
+
+    \b
+    Example:
+      bypass-yield cache backup -c federation.toml cache-monday.db
+    """
+    with _new_file(file) as draft:
+        if isinstance(source.location, Path):
+            from federation.settings_file import load_settings
+            from mediator.store.backup import back_up
+
+            back_up(load_settings(source.location).cache.path, draft)
+        else:
+            with source.open(admin=True) as backend:
+                backend.backup(draft)
+    size = file.stat().st_size
+    shown = {"file": str(file), "bytes": size}
+    _say(json.dumps(shown) if as_json else f"{file}: {format_bytes(size)}")
 
 
 @command.command()
@@ -135,17 +171,23 @@ def export(source: Target, file: Path, table: str | None, as_json: bool) -> None
     Example:
       bypass-yield cache export -c federation.toml browse.db
     """
+    with _new_file(file) as draft, source.open(admin=True) as backend:
+        backend.export(draft, table)
+        tables = _row_counts(draft)
+    shape = f"{format_count(len(tables), 'table')}, {format_count(sum(tables.values()), 'row')}"
+    _say(json.dumps({"file": str(file), "tables": tables}) if as_json else f"{file}: {shape}")
+
+
+@contextmanager
+def _new_file(file: Path) -> Iterator[Path]:
+    """A place to write it, from which it is moved once it is whole."""
     if file.exists():
         raise InputError(f"{file} exists; name a new file")
     if not file.parent.is_dir():
         raise InputError(f"there is no folder {file.parent}; make it first")
-    with source.open(admin=True) as backend, tempfile.TemporaryDirectory(dir=file.parent) as folder:
-        draft = Path(folder) / "export.db"
-        backend.export(draft, table)
-        tables = _row_counts(draft)
+    with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+        yield (draft := Path(folder) / "draft.db")
         draft.rename(file)
-    shape = f"{format_count(len(tables), 'table')}, {format_count(sum(tables.values()), 'row')}"
-    _say(json.dumps({"file": str(file), "tables": tables}) if as_json else f"{file}: {shape}")
 
 
 def _row_counts(path: Path) -> dict[str, int]:

@@ -29,13 +29,19 @@ def command(config: Path, host: str, port: int, log_level: str) -> None:
     """Run the service, with its web console, until SIGTERM or Ctrl-C.
 
     Prints its URL when it is ready, and logs JSON lines to standard error. Any address but
-    loopback needs an admin token.
+    loopback needs an admin token. SIGHUP reloads tokens, limits, the certificate and the sites.
 
     \b
     Example:
       bypass-yield serve -c federation.toml --port 8080
     """
     import asyncio
+    import signal
+    import sys
+    import tempfile
+
+    # It would end a service that is still starting.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
     from federation.settings_file import load_settings
     from mediator.core import Mediator
@@ -45,4 +51,8 @@ def command(config: Path, host: str, port: int, log_level: str) -> None:
     settings = load_settings(config)
     listener = listen(settings.service, host, port)
     with listener.socket, json_logging(settings, log_level), Mediator(settings) as mediator:
-        asyncio.run(serve(mediator, listener, lambda: click.echo(listener.url)))
+        # Libraries' temporary files, such as those of uploads, go to the one folder too.
+        tempfile.tempdir = str(mediator.spill)
+        # A short query needs the interpreter back many times, and waits this long for it each time.
+        sys.setswitchinterval(0.001)
+        asyncio.run(serve(mediator, listener, lambda: click.echo(listener.url), config))

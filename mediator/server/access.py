@@ -17,8 +17,9 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from federation.errors import AccessError
+from federation.errors import AccessError, SettingsError
 from federation.settings import ServiceSettings
+from federation.settings_file import ADMIN_TOKEN_VARIABLE
 from mediator.server.users import User, Users
 
 H = TypeVar("H", bound=Callable[..., object])
@@ -111,6 +112,20 @@ class Guard:
         if browser or not self._users.has_admin:
             mend = "add it to hosts under [service]"
             raise _forbidden(f"this service is not known by the name {name[:80]}; {mend}")
+
+
+GUARD = web.AppKey("guard", Guard)
+
+
+def require_admin_token(settings: ServiceSettings, address: str) -> None:
+    """Of a service that listens on this address."""
+    if not settings.admin_token and not ipaddress.ip_address(address).is_loopback:
+        mend = f"set admin_token under [service], or {ADMIN_TOKEN_VARIABLE}"
+        raise SettingsError(f"listening on {address} needs an admin token; {mend}")
+
+
+def is_public(request: web.Request) -> bool:
+    return request.match_info.route.handler in _PUBLIC
 
 
 def token_of(request: web.Request) -> bytes:

@@ -10,9 +10,10 @@ from aiohttp.typedefs import Handler, Middleware
 
 from mediator.core import Mediator
 from mediator.execution.sources import RouteHandler
-from mediator.server import cache_routes, console, logs, monitoring, query_routes, tap
-from mediator.server.access import USER, Guard, public, token_of
+from mediator.server import admin_routes, cache_routes, console, logs, monitoring, query_routes, tap
+from mediator.server.access import GUARD, USER, Guard, is_public, public, token_of
 from mediator.server.admission import ADMISSION, AdmissionControl
+from mediator.server.bodies import BodyRoom, is_large
 from mediator.server.connections import break_off, connection_options
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_error
 from mediator.server.failures import as_reported, error_headers
@@ -21,6 +22,7 @@ from mediator.server.skyserver import routes as skyserver
 ENDPOINTS: list[Endpoint] = [
     query_routes.endpoint,
     cache_routes.endpoint,
+    admin_routes.endpoint,
     monitoring.endpoint,
     console.endpoint,
     *tap.ENDPOINTS,
@@ -35,12 +37,13 @@ def create_app(mediator: Mediator) -> web.Application:
     """The caller still owns the mediator. A handler is cancelled when its client leaves."""
     settings = mediator.settings.service
     owners: dict[web.AbstractRoute, Endpoint] = {}
+    guard = Guard(settings)
     app = web.Application(
-        middlewares=[_observe, _protect(Guard(settings), owners)],
+        middlewares=[_observe, _protect(guard, BodyRoom(mediator), owners)],
         client_max_size=settings.max_upload,
         handler_args={"handler_cancellation": True, **connection_options(settings)},
     )
-    app[MEDIATOR] = mediator
+    app[MEDIATOR], app[GUARD] = mediator, guard
     app[ADMISSION] = admission = AdmissionControl(mediator)
     app.on_response_prepare.append(_mark)
     app.on_shutdown.append(lambda _: admission.close())
@@ -89,11 +92,14 @@ async def _observe(request: web.Request, handler: Handler) -> web.StreamResponse
         logs.end(request.method, route, USER.get(), status, seconds)
 
 
-def _protect(guard: Guard, owners: dict[web.AbstractRoute, Endpoint]) -> Middleware:
+def _protect(guard: Guard, room: BodyRoom, owners: dict[web.AbstractRoute, Endpoint]) -> Middleware:
     @web.middleware
     async def protect(request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
             guard.check(request)
+            if is_large(request) and not is_public(request):
+                async with room.reserved(request, USER.get().account):
+                    return await handler(request)
             return await handler(request)
         except Exception as failure:
             if isinstance(failure, web.HTTPException) and failure.status < 400:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -29,7 +31,8 @@ async def contents(request: web.Request) -> web.Response:
 async def load(request: web.Request) -> web.Response:
     mediator, (table, columns) = request.app[MEDIATOR], await _columns(request)
     return await request.app[ADMISSION].run(
-        lambda stop: json_reply(mediator.load(table, columns, cancellation=stop))
+        lambda stop: json_reply(mediator.load(table, columns, cancellation=stop)),
+        f"(loading {table})",
     )
 
 
@@ -37,31 +40,49 @@ async def load(request: web.Request) -> web.Response:
 @admin
 async def evict(request: web.Request) -> web.Response:
     mediator, (table, columns) = request.app[MEDIATOR], await _columns(request)
-    return await request.app[ADMISSION].run(lambda _: json_reply(mediator.evict(table, columns)))
+    return await request.app[ADMISSION].run(
+        lambda _: json_reply(mediator.evict(table, columns)), f"(evicting {table})"
+    )
 
 
 @routes.post("/cache/invalidate")
 @admin
 async def invalidate(request: web.Request) -> web.Response:
     mediator, example = request.app[MEDIATOR], '{"site": "sdss"} or {"table": "sdss.Star"}'
-    fields = await read_fields(request, {"site": str, "table": str}, example)
+    fields = await read_fields(request, {"site": str, "table": str, "peers": bool}, example)
+    peers = fields.pop("peers", False)
     if len(fields) != 1:
         raise InputError(f"name one site or one table; send {example}")
     (name,), sites = fields.values(), mediator.settings.sites
     if "site" in fields and name.lower() not in map(str.lower, sites):
         message = f"unknown site {name[:80]}; the sites are {', '.join(sites)}"
         raise QueryError(message, code="unknown_site")
-    return await request.app[ADMISSION].run(lambda _: json_reply(mediator.invalidate(name)))
+    return await request.app[ADMISSION].run(
+        lambda _: json_reply(mediator.invalidate(name, peers=peers)), f"(invalidating {name})"
+    )
 
 
 @routes.get("/cache/export", allow_head=False)
 @admin
 async def export(request: web.Request) -> web.StreamResponse:
+    write = partial(request.app[MEDIATOR].export, table=request.query.get("table"))
+    return await _send_file(request, "export", write)
+
+
+@routes.get("/cache/backup", allow_head=False)
+@admin
+async def backup(request: web.Request) -> web.StreamResponse:
+    return await _send_file(request, "backup", request.app[MEDIATOR].backup)
+
+
+async def _send_file(
+    request: web.Request, what: str, write: Callable[[Path], object]
+) -> web.StreamResponse:
     mediator, admission = request.app[MEDIATOR], request.app[ADMISSION]
-    file, size = await admission.run(lambda _: _exported(mediator, request.query.get("table")))
+    file, size = await admission.run(lambda _: _written(mediator, write), f"(the cache's {what})")
     with file:
         response = web.StreamResponse(
-            headers={"Content-Disposition": 'attachment; filename="cache-export.db"'}
+            headers={"Content-Disposition": f'attachment; filename="cache-{what}.db"'}
         )
         response.content_type, response.content_length = "application/vnd.sqlite3", size
         await response.prepare(request)
@@ -70,11 +91,11 @@ async def export(request: web.Request) -> web.StreamResponse:
     return response
 
 
-def _exported(mediator: Mediator, table: str | None) -> tuple[IO[bytes], int]:
+def _written(mediator: Mediator, write: Callable[[Path], object]) -> tuple[IO[bytes], int]:
     """An open file with no name, so that nothing is left behind however the request ends."""
     with tempfile.TemporaryDirectory(dir=mediator.spill) as folder:
-        path = Path(folder) / "export.db"
-        mediator.export(path, table)
+        path = Path(folder) / "copy.db"
+        write(path)
         return path.open("rb"), path.stat().st_size
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from aiohttp import web
 
 from federation.errors import BypassYieldError, InputError, did_you_mean
+from federation.settings import ServiceSettings
 from federation.sizes import format_bytes
 from mediator.core import Mediator
 
@@ -42,12 +43,16 @@ def json_reply(document: object) -> web.Response:
     return web.Response(body=body, content_type="application/json")
 
 
+def largest_statement_body(settings: ServiceSettings) -> int:
+    """JSON may spend six bytes on a character."""
+    return 6 * settings.max_statement + 4096
+
+
 async def read_fields(
     request: web.Request, kinds: Mapping[str, type], example: str
 ) -> dict[str, Any]:
     """The body's fields, each of its kind. One that is null is left out."""
-    # JSON may spend six bytes on a character.
-    limit, body = 6 * request.app[MEDIATOR].settings.service.max_statement + 4096, bytearray()
+    limit, body = largest_statement_body(request.app[MEDIATOR].settings.service), bytearray()
     while (request.content_length or 0) <= limit >= len(body):
         if not (piece := await request.content.readany()):
             return _checked(_parsed(body, example), kinds)

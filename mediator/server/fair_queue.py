@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import os
 import threading
-import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from time import monotonic
 
 #: Seconds between the starts of a user who has one query computing. With n, it is n² times that.
 _PACE = 0.05
@@ -159,11 +159,11 @@ class PacedQueue(FairQueue):
     @property
     def shared(self) -> bool:
         """Whether more than one user has asked for a slot lately."""
-        return time.monotonic() < self._shared_until
+        return monotonic() < self._shared_until
 
     def request(self, claim: Claim) -> None:
         if not claim.resumed:
-            now = time.monotonic()
+            now = monotonic()
             if claim.owner != self._latest and (self.waiting or now - self._asked < _PRESENT):
                 self._shared_until = now + _PRESENT
             self._latest, self._asked = claim.owner, now
@@ -177,7 +177,7 @@ class PacedQueue(FairQueue):
         load = self._computing(claim.owner) // self._unpaced
         if len(self._queues[claim.owner]) > 1 and not load:
             load = any(self._computing(o) for o in self._holders if o not in self._queues)
-        return time.monotonic() - self._started.get(claim.owner, 0.0) >= _PACE * load**2
+        return monotonic() - self._started.get(claim.owner, 0.0) >= _PACE * load**2
 
     def _computing(self, owner: str) -> int:
         return sum(not claim.idle for claim in self._holders.get(owner, ()))
@@ -187,4 +187,4 @@ class PacedQueue(FairQueue):
         if not claim.resumed:
             if len(self._started) > 2 * (self._size + self._backlog):
                 self._started = {o: t for o, t in self._started.items() if o in self._holders}
-            self._started[claim.owner] = time.monotonic()
+            self._started[claim.owner] = monotonic()

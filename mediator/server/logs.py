@@ -23,6 +23,9 @@ from federation.settings import Settings
 from mediator.server.users import User, Users
 
 log = logging.getLogger("mediator.server")
+#: Hears of each failed request whatever the log's level, and writes nothing itself.
+failed_requests = logging.Logger("failed requests")
+failed_requests.addHandler(logging.NullHandler())
 
 _REQUEST: ContextVar[dict[str, Any]] = ContextVar("request")
 _IDS = random.Random()
@@ -56,12 +59,14 @@ def end(method: str, route: str, user: User, status: int, seconds: float) -> Non
         (method == "GET" or route.startswith("/peers/")) and status < 400 and "query" not in facts
     )
     log.log(logging.DEBUG if routine else logging.INFO, "request", extra={"facts": facts})
+    if "error" in facts:
+        failed_requests.error("request", extra={"facts": facts})
 
 
 class JsonFormatter(logging.Formatter):
     def __init__(self, settings: Settings) -> None:
         super().__init__()
-        self._secrets = sorted(_secrets(settings), key=len, reverse=True)
+        self.secrets = Secrets(settings)
 
     def format(self, record: logging.LogRecord) -> str:
         moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
@@ -80,18 +85,34 @@ class JsonFormatter(logging.Formatter):
         return json.dumps(line)
 
     def _clean(self, text: str) -> str:
-        for secret in self._secrets:
+        return self.secrets.hidden(text)[-_LONGEST_TEXT:]
+
+
+class Secrets:
+    """The tokens and passwords of all the settings that the service has had."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._longest_first: list[str] = []
+        self.learn(settings)
+
+    def learn(self, settings: Settings) -> None:
+        found = {*self._longest_first, *(user.token for user in Users(settings.service).known)}
+        found.add(settings.peers.token if settings.peers else "")
+        for url in (url for site in settings.sites.values() for url in (site.url, *site.mirrors)):
+            for groups in _URL_SECRET.findall(url):
+                found.update(groups, map(unquote, groups))
+        self._longest_first = sorted(found - {""}, key=len, reverse=True)
+
+    def hidden(self, text: str) -> str:
+        for secret in self._longest_first:
             text = text.replace(secret, "***")
-        return text[-_LONGEST_TEXT:]
+        return text
 
 
-def _secrets(settings: Settings) -> set[str]:
-    found = {user.token for user in Users(settings.service).known}
-    found.add(settings.peers.token if settings.peers else "")
-    for url in (url for site in settings.sites.values() for url in (site.url, *site.mirrors)):
-        for groups in _URL_SECRET.findall(url):
-            found.update(groups, map(unquote, groups))
-    return found - {""}
+def hide_secrets_of(settings: Settings) -> None:
+    for handler in logging.getLogger().handlers:
+        if isinstance(handler.formatter, JsonFormatter):
+            handler.formatter.secrets.learn(settings)
 
 
 class _LogHandler(logging.Handler):

@@ -15,6 +15,8 @@ from mediator.server.access import public
 from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.cluster_metrics import cluster_metrics
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply
+from mediator.sites.health import STATES
+from mediator.sites.probes import SiteProber
 
 _PREFIX = "bypass_yield"
 _SECONDS = (0.002, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, 60, 600)
@@ -59,8 +61,9 @@ class Metrics(Collector):
         stats = self._mediator.stats()
         yield CounterMetricFamily(f"{_PREFIX}_queries", "Statements run", stats["queries"])
         for name, meaning, value in (
-            ("queries_running", "Queries that hold a place", self._admission.running),
-            ("queries_waiting", "Queries that wait for a place", self._admission.waiting),
+            ("queries_running", "Queries that have started", self._admission.running),
+            ("spill_bytes", "What queries have in temporary files", self._mediator.budget.spilled),
+            ("queries_waiting", "Queries that wait for a slot", self._admission.waiting),
             ("capacity_bytes", "The cache's budget", stats["capacity_bytes"]),
         ):
             yield GaugeMetricFamily(f"{_PREFIX}_{name}", meaning, value)
@@ -80,13 +83,35 @@ class Metrics(Collector):
             yield family
         if "cluster" in stats:
             yield from cluster_metrics(_PREFIX, stats["cluster"])
+        yield from self._sites()
+
+    def _sites(self) -> Iterator[Metric]:
+        states = GaugeMetricFamily(
+            f"{_PREFIX}_site_state", "1 for the state that a site is in", labels=["site", "state"]
+        )
+        failed = GaugeMetricFamily(
+            f"{_PREFIX}_site_last_error_timestamp_seconds", "When it last failed", labels=["site"]
+        )
+        waiting = GaugeMetricFamily(
+            f"{_PREFIX}_site_waiting", "Queries that wait for a site", labels=["site"]
+        )
+        for name, site in self._mediator.registry.sites.items():
+            current = site.health.state
+            for state in STATES:
+                states.add_metric([name, state], state == current)
+            if error := site.health.last_error:
+                failed.add_metric([name], error[0])
+            waiting.add_metric([name], self._admission.slots.suspended[name])
+        yield from (states, failed, waiting)
 
 
 METRICS = web.AppKey("metrics", Metrics)
+PROBER = web.AppKey("prober", SiteProber)
 
 
 def _setup(app: web.Application) -> None:
     app[METRICS] = Metrics(app[MEDIATOR], app[ADMISSION])
+    app[PROBER] = SiteProber(app[MEDIATOR].registry)
 
 
 routes = web.RouteTableDef()
@@ -103,6 +128,7 @@ async def health(request: web.Request) -> web.Response:
 @routes.get("/stats")
 async def stats(request: web.Request) -> web.Response:
     mediator = request.app[MEDIATOR]
+    request.app[PROBER].refresh()
     return await request.app[ADMISSION].chore(lambda: json_reply(mediator.stats()))
 
 
@@ -115,6 +141,7 @@ async def history(request: web.Request) -> web.Response:
 @routes.get("/metrics")
 async def metrics(request: web.Request) -> web.Response:
     registry = request.app[METRICS].registry
+    request.app[PROBER].refresh()
     encode, media_type = choose_encoder(request.headers.get("Accept", ""))
     body = await request.app[ADMISSION].chore(lambda: encode(registry))
     return web.Response(body=body, headers={"Content-Type": media_type})

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from aiohttp import web
 
 from federation.errors import InputError
+from federation.sizes import format_bytes
 from mediator.server.admission import ADMISSION
+from mediator.server.bodies import largest_body
+from mediator.server.endpoints import MEDIATOR, largest_statement_body
+
+Form = Mapping[str, str | bytes | bytearray | web.FileField]
+
+#: For a form's parameters beside its statement.
+_OTHER_BYTES = 65_536
+_FORM = web.RequestKey[Form]("form")
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,14 +48,32 @@ class Parameters:
         return min(int(text), 2**62)
 
 
+async def _form(request: web.Request, multipart: bool) -> Form:
+    """Only a multipart body can hold an upload. Any other has a statement at most."""
+    if not request.body_exists:
+        return {}
+    if _FORM not in request:
+        mediator = request.app[MEDIATOR]
+        settings, limit = mediator.settings.service, largest_body(mediator)
+        key = "max_upload" if limit == settings.max_upload else "a quarter of memory"
+        if not multipart and (smaller := largest_statement_body(settings) + _OTHER_BYTES) < limit:
+            limit, key = smaller, "see max_statement"
+        try:
+            request[_FORM] = await request.clone(client_max_size=limit).post()
+        except web.HTTPRequestEntityTooLarge:
+            message = f"the request's body is larger than {format_bytes(limit)} ({key})"
+            raise InputError(message, code="too_large", status=413) from None
+    return request[_FORM]
+
+
 async def read_parameters(request: web.Request) -> Parameters:
     found = Parameters()
+    multipart = request.content_type == "multipart/form-data"
     try:
-        form = await request.post()
+        form = await _form(request, multipart)
     except (ValueError, LookupError, AssertionError, RuntimeError):
         # These are what aiohttp raises over a damaged multipart body, or an unknown charset.
         raise InputError("the request's body is no valid form; send its text as UTF-8") from None
-    multipart = request.content_type == "multipart/form-data"
     for name, value in (*request.query.items(), *form.items()):
         if isinstance(value, web.FileField):
             with value.file:

@@ -9,6 +9,7 @@ from aiohttp import web
 from federation.errors import InputError
 from mediator.formats import find_format
 from mediator.server.admission import ADMISSION, QueryRequest
+from mediator.server.downloads import DOWNLOADS, send_download
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply, read_fields
 from mediator.server.tables import describe_tables
 
@@ -22,8 +23,11 @@ _EXAMPLE = '{"sql": "SELECT 1"}'
 @routes.post("/query")
 async def query(request: web.Request) -> web.StreamResponse:
     fields = await _read(request)
-    format = find_format(fields.get("format", "json"), fields.get("spreadsheet", False))
     statement = QueryRequest(fields["sql"], fields.get("dialect"), max_rows=fields.get("max_rows"))
+    name, spreadsheet = fields.get("format", "json"), fields.get("spreadsheet", False)
+    if name.lower() in DOWNLOADS and not spreadsheet:
+        return await send_download(request, statement, name.lower())
+    format = find_format(name, spreadsheet)
     return await request.app[ADMISSION].stream(
         request,
         statement,
@@ -39,7 +43,7 @@ async def explain(request: web.Request) -> web.Response:
     sql, dialect = fields["sql"], fields.get("dialect")
     admission.check(sql)
     return await admission.run(
-        lambda stop: json_reply(mediator.explain(sql, dialect, cancellation=stop))
+        lambda stop: json_reply(mediator.explain(sql, dialect, cancellation=stop)), sql
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import ipaddress
 import os
 import signal
 import socket
@@ -11,17 +10,19 @@ import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
-from functools import partial
+from pathlib import Path
 
 from aiohttp import web
 
-from federation.errors import InputError, SettingsError
+from federation.errors import InputError
 from federation.settings import ServiceSettings
-from federation.settings_file import ADMIN_TOKEN_VARIABLE
 from mediator.core import Mediator
+from mediator.server.access import require_admin_token
 from mediator.server.app import create_app
 from mediator.server.connections import ClientConnection, connection_options
 from mediator.server.logs import log
+from mediator.server.reload import Reloader
+from mediator.server.tls import tls_context
 
 _BACKLOG = 1024
 
@@ -35,15 +36,13 @@ class Listener:
 
 def listen(settings: ServiceSettings, host: str, port: int) -> Listener:
     """Take the port. This is quick, so it comes before the mediator is opened."""
-    tls = _tls(settings)
+    tls = tls_context(settings)
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
         raise InputError(f"cannot listen on {host!r}: it is no address or known name") from None
     family, *_, address = min(found, key=lambda each: each[0] != socket.AF_INET)
-    if not settings.admin_token and not ipaddress.ip_address(address[0]).is_loopback:
-        mend = f"set admin_token under [service], or {ADMIN_TOKEN_VARIABLE}"
-        raise SettingsError(f"listening on {host} needs an admin token; {mend}")
+    require_admin_token(settings, str(address[0]))
     try:
         server = socket.create_server(address, family=family, backlog=_BACKLOG)
     except OSError as error:
@@ -60,9 +59,13 @@ async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.A
     runner = web.AppRunner(create_app(mediator), shutdown_timeout=0.5)
     await runner.setup()
     try:
-        loop, options = asyncio.get_running_loop(), connection_options(mediator.settings.service)
-        assert runner.server is not None
-        accept = partial(ClientConnection, runner.server, loop=loop, **options)
+        loop = asyncio.get_running_loop()
+
+        def accept() -> ClientConnection:
+            assert runner.server is not None
+            options = connection_options(mediator.settings.service)
+            return ClientConnection(runner.server, loop=loop, **options)
+
         with closing(
             await loop.create_server(
                 accept, sock=listener.socket, ssl=listener.tls, backlog=_BACKLOG
@@ -75,13 +78,17 @@ async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.A
         await runner.cleanup()
 
 
-async def serve(mediator: Mediator, listener: Listener, ready: Callable[[], object]) -> None:
-    """Until SIGTERM or SIGINT. A second one ends the process at once."""
+async def serve(
+    mediator: Mediator, listener: Listener, ready: Callable[[], object], settings_file: Path
+) -> None:
+    """Until SIGTERM or SIGINT. A second one ends the process at once. SIGHUP reloads."""
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     signals = signal.SIGTERM, signal.SIGINT
     for number in signals:
         loop.add_signal_handler(number, stop.set)
-    async with serving(mediator, listener):
+    async with serving(mediator, listener) as app:
+        reloader = Reloader(app, settings_file, listener.socket.getsockname()[0], listener.tls)
+        loop.add_signal_handler(signal.SIGHUP, reloader.request)
         log.info("listening", extra={"facts": {"url": listener.url}})
         ready()
         await stop.wait()
@@ -89,21 +96,3 @@ async def serve(mediator: Mediator, listener: Listener, ready: Callable[[], obje
             loop.remove_signal_handler(number)
             signal.signal(number, signal.SIG_DFL)
         log.info("stopping")
-
-
-def _tls(settings: ServiceSettings) -> ssl.SSLContext | None:
-    certificate, key = settings.tls_certificate, settings.tls_key
-    if certificate is None:
-        if key is not None:
-            raise SettingsError("tls_key is set without tls_certificate; set both")
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        # With no password given, OpenSSL would ask for one at the terminal.
-        context.load_cert_chain(certificate, key, password="")
-    except OSError as error:
-        wrong = "they must be a PEM certificate and its unencrypted key"
-        cause = wrong if isinstance(error, ssl.SSLError) else error.strerror
-        files = f"{certificate} and {key or 'no tls_key'}"
-        raise SettingsError(f"cannot serve TLS with {files}: {cause}") from None
-    return context

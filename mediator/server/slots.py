@@ -100,11 +100,9 @@ class Slots:
     ) -> AsyncIterator[Slot]:
         """Wait for a slot. Leaving the block cancels any work that still runs in it.
 
-        `patient` work, such as a TAP job, waits without a time limit, and its caller vouches for
-        its user.
+        `patient` work, such as a TAP job, waits without a time limit.
         """
-        if not patient:
-            self.users.check(user)
+        self.users.check(user)
         slot = Slot(self, next(self._ids), user, statement)
         self.queries[slot.id] = slot
         try:

@@ -36,7 +36,8 @@ class Users:
         #: Every token's user, the admin first.
         self.known = (*admins, *(User(name, token) for name, token in named))
         #: Whether a query needs a token, and whether an admin's action does.
-        self.required, self.has_admin = bool(tokens), bool(admin)
+        #: A table of users stays closed when its last user is removed.
+        self.required, self.has_admin = bool(tokens) or isinstance(tokens, Mapping), bool(admin)
 
     def find(self, token: bytes, address: str = "") -> User:
         """The token's user, or one with no name. Nobody is refused."""

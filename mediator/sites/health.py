@@ -65,9 +65,13 @@ class SiteHealth:
         error = self.last_error
         return {
             "state": self.state,
-            "last_reply": self.last_reply,
             "last_error": error and {"time": error[0], "message": error[1]},
         }
+
+    def in_words(self, site: str) -> str:
+        if self._down and self.last_error:
+            return f"The site {site} does not answer. It is down: {self.last_error[1]}"
+        return f"The site {site} is {self.state}."
 
     def _replied(self) -> None:
         with self._lock:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from federation.settings import ServiceSettings
 from federation.votable.markup import DECLARATION, element, leaf, optional
 from mediator.server.tap.query import LANGUAGE_VERSIONS
 from mediator.server.tap.results import OUTPUTS
 from mediator.server.tap.tableset import NAMESPACES
+from mediator.sites.health import SiteHealth
 
 _STANDARDS = "ivo://ivoa.net/std"
 _OF_SHAPES = "Of a point or a circle with a point, circle or polygon, and of a point with a box."
@@ -75,9 +76,9 @@ def capabilities(base: str, settings: ServiceSettings) -> bytes:
     return (DECLARATION + root).encode()
 
 
-def availability(down: list[str]) -> bytes:
+def availability(sites: Mapping[str, SiteHealth]) -> bytes:
     """With a site down, the others and what is cached can still be queried."""
-    notes = (leaf("note", f"The site {site} does not answer.") for site in down)
+    notes = (leaf("note", health.in_words(site)) for site, health in sorted(sites.items()))
     namespace = "http://www.ivoa.net/xml/VOSIAvailability/v1.0"
     root = element("availability", leaf("available", "true"), *notes, xmlns=namespace)
     return (DECLARATION + root).encode()

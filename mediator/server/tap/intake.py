@@ -1,16 +1,16 @@
-"""Reads a TAP request's owner, base URL and parameters."""
+"""Reads a TAP request's job, base URL and parameters."""
 
 from __future__ import annotations
 
-import hashlib
 import re
 
 from aiohttp import web
 
 from federation.errors import InputError
 from federation.sizes import format_bytes
-from mediator.server.access import token_of
+from mediator.server.access import USER
 from mediator.server.admission import ADMISSION
+from mediator.server.bodies import largest_body
 from mediator.server.endpoints import MEDIATOR
 from mediator.server.parameters import Parameters, read_parameters
 from mediator.server.tap.job_folder import Job, Phase
@@ -23,14 +23,8 @@ def base_url(request: web.Request) -> str:
     return f"http{'s' * secure}://{request.host}/tap"
 
 
-def owner_of(request: web.Request) -> str:
-    if not request.app[MEDIATOR].settings.service.query_tokens:
-        return ""
-    return hashlib.sha256(token_of(request)).hexdigest()
-
-
 def find_job(request: web.Request, id: str, phase: Phase | None = None) -> Job:
-    job = request.app[JOBS].find(id, owner_of(request))
+    job = request.app[JOBS].find(id, USER.get())
     if phase not in (None, job.phase):
         cause = f": {job.error}" if job.error else ""
         raise InputError(f"the job is {job.phase}, not {phase}{cause}", status=404)
@@ -40,7 +34,7 @@ def find_job(request: web.Request, id: str, phase: Phase | None = None) -> Job:
 async def read_query_parameters(request: web.Request) -> Parameters:
     """An upload may be the URL of a job's result here. It is read from disk, as one more part."""
     parameters = await read_parameters(request)
-    room = limit = request.app[MEDIATOR].settings.service.max_upload
+    room = limit = largest_body(request.app[MEDIATOR])
     own_result = re.escape(base_url(request)) + "/async/([0-9a-f]+)/results/result"
     for found in re.finditer(own_result, ";".join(parameters.values.get("UPLOAD", ()))):
         job = find_job(request, found[1], Phase.COMPLETED)

@@ -34,7 +34,7 @@ def job_document(job: Job, url: str) -> bytes:
         "uws:job",
         leaf("uws:jobId", job.id),
         _run_id(job),
-        _moment("uws:ownerId", None),
+        leaf("uws:ownerId", job.user) if job.user else _moment("uws:ownerId", None),
         leaf("uws:phase", job.phase),
         _moment("uws:quote", None),
         _moment("uws:creationTime", job.created),

@@ -49,6 +49,17 @@ class Job:
     #: Whether the same query might succeed later.
     transient: bool = False
     result_bytes: int = 0
+    #: The name of its token's user, whose it stays when the token is changed.
+    user: str = ""
+
+    @property
+    def account(self) -> str:
+        """What its quotas are counted under."""
+        return self.user or self.client
+
+    @property
+    def statement(self) -> str:
+        return "".join(self.parameters.get("QUERY", ()))
 
     @property
     def size(self) -> int:

@@ -8,11 +8,12 @@ from aiohttp import web
 
 from federation.errors import InputError
 from federation.votable.writer import MEDIA_TYPE, error_document
+from mediator.server.access import USER
 from mediator.server.admission import ADMISSION
 from mediator.server.endpoints import Endpoint
 from mediator.server.parameters import Parameters, read_parameters
 from mediator.server.tap import job_documents as documents
-from mediator.server.tap.intake import base_url, find_job, owner_of, read_query_parameters
+from mediator.server.tap.intake import base_url, find_job, read_query_parameters
 from mediator.server.tap.job_folder import Job, Phase
 from mediator.server.tap.jobs import JOBS, keep_jobs
 from mediator.server.tap.results import headers_of
@@ -29,7 +30,7 @@ _PHASES = {*Phase, "UNKNOWN", "HELD", "SUSPENDED", "ARCHIVED"}
 @routes.get("/tap/async")
 @routes.get("/tap/async/")
 async def list_jobs(request: web.Request) -> web.Response:
-    parameters, jobs = await read_parameters(request), request.app[JOBS].of(owner_of(request))
+    parameters, jobs = await read_parameters(request), request.app[JOBS].of(USER.get())
     if phases := {phase.upper() for phase in parameters.values.get("PHASE", ())}:
         for phase in phases - _PHASES:
             raise InputError(f"unknown phase {phase[:40]!r}; a job's are {', '.join(Phase)}")
@@ -49,7 +50,7 @@ async def list_jobs(request: web.Request) -> web.Response:
 async def create_job(request: web.Request) -> web.Response:
     parameters, jobs = await read_query_parameters(request), request.app[JOBS]
     run = parameters.one("PHASE").upper() == "RUN"
-    job = await jobs.create(owner_of(request), request.remote or "", parameters)
+    job = await jobs.create(USER.get(), parameters)
     if run:
         await jobs.start(job)
     raise web.HTTPSeeOther(_url(request, job))
@@ -102,6 +103,7 @@ async def show_value(request: web.Request) -> web.Response:
         "phase": job.phase,
         "executionduration": job.duration,
         "destruction": documents.timestamp(job.destruction),
+        "owner": job.user,
     }
     return web.Response(text=str(values.get(request.match_info["part"], "")))
 

@@ -7,6 +7,7 @@ reads, so a job that was running when the service stopped is run again when it s
 from __future__ import annotations
 
 import asyncio
+import hashlib
 import logging
 import math
 import os
@@ -14,7 +15,8 @@ import secrets
 import time
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -23,11 +25,13 @@ from aiohttp import web
 
 from federation.counts import format_count
 from federation.errors import BusyError, BypassYieldError, CacheError, InputError
+from federation.settings import ServiceSettings
 from federation.sizes import format_bytes
 from mediator.core import Mediator
 from mediator.server import logs
 from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.endpoints import MEDIATOR
+from mediator.server.fair_queue import Claim, ClaimState, FairQueue
 from mediator.server.parameters import Parameters
 from mediator.server.slots import Slot
 from mediator.server.tap.job_folder import ACTIVE, Job, JobFolder, Phase
@@ -52,14 +56,17 @@ class Jobs:
 
     def __init__(self, mediator: Mediator, admission: AdmissionControl) -> None:
         self._mediator, self._admission = mediator, admission
-        self._settings = mediator.settings.service
         self.folder = JobFolder(Path(f"{mediator.settings.cache.path}.jobs"))
         self._disk = ThreadPoolExecutor(1, "jobs")
         self._jobs: dict[str, Job] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._changes: dict[str, asyncio.Event] = {}
-        # Most slots are left to synchronous queries.
-        self._turns = asyncio.Semaphore(max(1, self._settings.max_queries // 4))
+        #: Half of the slots are left to synchronous queries, and half of the rest to other users.
+        self._turns = FairQueue(0, 0, 0)
+
+    @property
+    def _settings(self) -> ServiceSettings:
+        return self._mediator.settings.service
 
     async def open(self) -> None:
         for job in await self._on_disk(self.folder.read):
@@ -75,24 +82,37 @@ class Jobs:
         await asyncio.gather(*tasks, return_exceptions=True)
         await asyncio.to_thread(self._disk.shutdown)
 
-    def of(self, owner: str) -> list[Job]:
+    def all(self) -> list[Job]:
         """The oldest first."""
         now = time.time()
-        return [job for job in self._jobs.values() if job.owner == owner and job.destruction > now]
+        return [job for job in self._jobs.values() if job.destruction > now]
 
-    def find(self, id: str, owner: str) -> Job:
+    def of(self, user: User) -> list[Job]:
+        """Those that the user may see. The admin sees all."""
+        owner = self._owner(user)
+        return [job for job in self.all() if _is_open_to(job, user, owner)]
+
+    def find(self, id: str, user: User | None) -> Job:
+        """With no `user`, anyone's."""
         job = self._jobs.get(id)
-        if job is None or job.owner != owner or job.destruction <= time.time():
+        hidden = job and user and not _is_open_to(job, user, self._owner(user))
+        if job is None or hidden or job.destruction <= time.time():
             message = f"there is no job {id[:40]}; it may have expired or been deleted"
             raise InputError(message, code="unknown_job", status=404)
         return job
 
-    async def create(self, owner: str, client: str, parameters: Parameters) -> Job:
-        if len(self._jobs) >= self._settings.max_jobs:
+    async def create(self, user: User, parameters: Parameters) -> Job:
+        settings = self._settings
+        if len(self._jobs) >= settings.max_jobs:
             kept = format_count(len(self._jobs), "job")
             raise BusyError(f"the service keeps {kept} already (max_jobs); {_MEND}")
-        now, duration = time.time(), math.ceil(self._settings.timeout)
-        job = Job(secrets.token_hex(12), owner, client, now, now, duration)
+        own = sum(job.account == user.account for job in self._jobs.values())
+        if own >= (settings.max_user_jobs or max(2, settings.max_jobs // 2)):
+            message = f"you have {format_count(own, 'job')} already (max_user_jobs); {_MEND}"
+            raise BusyError(message, code="too_many_jobs", status=429)
+        now, duration = time.time(), math.ceil(settings.timeout)
+        job = Job(secrets.token_hex(12), self._owner(user), user.address, now, now, duration)
+        job.user = user.name
         job.destruction += self._settings.job_lifetime
         uploads = self._take(job, parameters)
         self._jobs[job.id] = job
@@ -157,7 +177,7 @@ class Jobs:
             limit = format_bytes(self._settings.max_upload)
             raise InputError(f"the job's uploads pass {limit} (max_upload)", status=413)
         if uploads:
-            self._require_room(sum(map(len, uploads.values())))
+            self._require_room(job, sum(map(len, uploads.values())))
         job.parameters, job.uploads = parameters, sizes
         return uploads
 
@@ -165,11 +185,41 @@ class Jobs:
         if job.phase is not Phase.PENDING:
             raise InputError(f"the job is {job.phase}, no longer PENDING; make a new one")
 
-    def _require_room(self, size: int) -> None:
-        space = self._settings.job_space
-        if size + sum(job.size for job in list(self._jobs.values())) > space:
+    def _require_room(self, job: Job, size: int) -> None:
+        space, kept = self._settings.job_space, list(self._jobs.values())
+        own_space = self._settings.user_job_space or space // 2
+        if size + sum(each.size for each in kept) > space:
             cause = f"jobs may take {format_bytes(space)} in all (job_space)"
-            raise BusyError(f"{cause}; ask for fewer rows, or {_MEND}", code="no_room")
+        elif size + sum(each.size for each in kept if each.account == job.account) > own_space:
+            cause = f"one user's jobs may take {format_bytes(own_space)} (user_job_space)"
+        else:
+            return
+        raise BusyError(f"{cause}; ask for fewer rows, or {_MEND}", code="no_room")
+
+    def _owner(self, user: User) -> str:
+        if not self._admission.slots.users.required:
+            return ""
+        return hashlib.sha256(user.token.encode()).hexdigest()
+
+    def _user_of(self, job: Job) -> User:
+        """With the token that its user has now, or none."""
+        known = self._admission.slots.users.known
+        own = (
+            u for u in known if job.user == u.name or (job.owner and job.owner == self._owner(u))
+        )
+        return replace(next(own, User(job.user)), address=job.client)
+
+    @asynccontextmanager
+    async def _turn(self, job: Job) -> AsyncIterator[None]:
+        woken, slots = asyncio.Event(), self._settings.max_queries
+        self._turns.resize(max(1, slots // 2), max(1, slots // 4), 0)
+        self._turns.request(claim := Claim(job.account, woken.set, patient=True))
+        try:
+            if claim.state is ClaimState.WAITING:
+                await woken.wait()
+            yield
+        finally:
+            self._turns.release(claim)
 
     def _enter(self, job: Job, phase: Phase) -> None:
         job.phase = phase
@@ -191,14 +241,14 @@ class Jobs:
     async def _run(self, job: Job) -> None:
         logs.begin()
         try:
-            async with self._turns:
+            async with self._turn(job):
                 if job.attempts >= _MOST_ATTEMPTS:
                     raise InputError("the service has stopped each time that this job ran")
                 job.started, job.attempts = time.time(), job.attempts + 1
                 self._enter(job, Phase.EXECUTING)
                 await self._save(job)
-                user, adql = User(address=job.client), "".join(job.parameters.get("QUERY", ()))
-                async with self._admission.slots.admit(user, adql, patient=True) as slot:
+                user, slots = self._user_of(job), self._admission.slots
+                async with slots.admit(user, job.statement, patient=True) as slot:
                     await slot.call(partial(self._execute, job, slot))
             self._enter(job, Phase.COMPLETED)
         except BypassYieldError as error:
@@ -212,7 +262,7 @@ class Jobs:
             job.error = f"the service failed; its log has the cause under the id {logs.query_id()}"
             self._enter(job, Phase.ERROR)
         seconds = time.time() - (job.started or job.created)
-        logs.end("JOB", "/tap/async", User(address=job.client), 500 if job.error else 200, seconds)
+        logs.end("JOB", "/tap/async", self._user_of(job), 500 if job.error else 200, seconds)
         with suppress(CacheError):
             await self._save(job)
 
@@ -231,7 +281,7 @@ class Jobs:
             ):
                 result = TapResult(answer, self._mediator.catalogue, query.maxrec)
                 for part in result.encode(query.output):
-                    self._require_room(len(part))
+                    self._require_room(job, len(part))
                     job.result_bytes += file.write(part)
                 file.flush()
                 os.fsync(file.fileno())
@@ -263,6 +313,10 @@ class Jobs:
         except OSError as error:
             log.error("the folder of jobs failed: %s", error)
             raise _disk_error(error) from error
+
+
+def _is_open_to(job: Job, user: User, owner: str) -> bool:
+    return user.is_admin or job.owner == owner or bool(job.user and job.user == user.name)
 
 
 def _disk_error(error: OSError) -> CacheError:

@@ -12,6 +12,7 @@ from mediator.execution.answer import Answer
 from mediator.formats import FORMATS
 from mediator.server.admission import ADMISSION
 from mediator.server.endpoints import MEDIATOR, Endpoint
+from mediator.server.monitoring import PROBER
 from mediator.server.parameters import read_parameters
 from mediator.server.tap.capabilities import availability, capabilities
 from mediator.server.tap.intake import base_url, read_query_parameters
@@ -62,7 +63,9 @@ async def show_capabilities(request: web.Request) -> web.Response:
 
 @routes.get("/tap/availability")
 async def show_availability(request: web.Request) -> web.Response:
-    return xml_reply(availability(sorted(request.app[MEDIATOR].registry.down)))
+    request.app[PROBER].refresh()
+    sites = request.app[MEDIATOR].registry.sites
+    return xml_reply(availability({name: site.health for name, site in sites.items()}))
 
 
 @routes.get("/tap/tables")

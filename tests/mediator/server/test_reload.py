@@ -1,0 +1,110 @@
+"""SIGHUP, to the real `serve` process."""
+
+import shutil
+import signal
+import ssl
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import urlsplit
+
+import pytest
+
+from tests.federations import sqlite_site
+from tests.served import (
+    BIG_ROWS,
+    NAP,
+    active_at,
+    bearer,
+    http,
+    post_query,
+    postgres_url,
+    small_file,
+)
+from tests.service import eventually, service_process
+
+OUTCOMES = ("reloaded", "the settings")
+
+
+def reload(running, file, text):
+    """What the log then says."""
+
+    def outcomes():
+        return [line["event"] for line in running.log() if line["event"].startswith(OUTCOMES)]
+
+    before = len(outcomes())
+    file.write_text(text)
+    running.process.send_signal(signal.SIGHUP)
+    return eventually(lambda: outcomes()[before:])[0]
+
+
+def test_tokens_limits_and_sites_change_under_a_long_download(tmp_path, postgres_server):
+    def written(users, sites, more=""):
+        tokens = "".join(f'{name} = "key-of-{name}"\n' for name in users)
+        return (
+            f'[cache]\npolicy = "none"\n[service]\n{more}\n[service.query_tokens]\n{tokens}{sites}'
+        )
+
+    def rows(sql, user=None):
+        reply = post_query(running, sql, user or bob).json()
+        return reply.get("rows") or reply["error"]["code"]
+
+    def site(name):
+        url = sqlite_site(tmp_path / f"{name}.db", f"CREATE TABLE t AS SELECT '{name}' AS v")
+        return f'[sites.new]\nurl = "{url}"\n'
+
+    pg = f'[sites.pg]\nurl = "{postgres_url(postgres_server)}"\nfunctions = ["nap"]\n'
+    file, first, second = tmp_path / "federation.toml", site("first"), site("second")
+    ann, bob, cat = (bearer(f"key-of-{name}") for name in ("ann", "bob", "cat"))
+    file.write_text(written(["ann", "bob"], pg))
+    with service_process(file) as running, ThreadPoolExecutor() as pool:
+        body = {"sql": "SELECT * FROM big", "format": "csv"}
+        download = http.post(f"{running.url}/query", json=body, headers=bob, stream=True)
+        nap = pool.submit(post_query, running, NAP, ann)
+        eventually(lambda: active_at(postgres_server, "nap"))
+        good = written(["bob", "cat"], first, "max_statement = 99")
+        assert reload(running, file, good) == "reloaded"
+        assert rows("SELECT 1", ann) == "unauthorized"
+        assert "withdrawn" in nap.result().json()["error"]["message"]
+        assert rows("SELECT v FROM new.t", cat) == [["first"]]
+        assert rows("SELECT id FROM pg.one") == "unknown_site"
+        assert rows("SELECT 1" + " " * 99) == "too_large"
+        assert http.post(f"{running.url}/cache/load", json={"table": "t"}, headers=bob).ok
+        for bad, cause in (
+            ("[service", "not valid TOML"),
+            (written(["ann"], first, "max_querys = 1"), "did you mean max_queries"),
+            (written(["ann"], first.replace("first.db", "typo.db")), "cannot read the SQLite"),
+            (written(["ann"], first + '[sites.new.tables.t]\nkey = ["nothing"]'), "nothing"),
+        ):
+            assert cause in reload(running, file, bad)
+            assert (rows("SELECT v FROM t"), rows("SELECT 1", ann)) == ([["first"]], "unauthorized")
+        assert reload(running, file, written(["bob"], second + pg, 'memory = "1GB"')) == "reloaded"
+        assert rows("SELECT v, id FROM t, one") == [["second", 1]]
+        assert active_at(postgres_server, "big") == 1
+        assert download.content.count(b"\n") == BIG_ROWS + 1
+        assert reload(running, file, written([], second)) == "reloaded"
+        assert post_query(running, "SELECT 1").status_code == 401
+        log = running.log_path.read_text()
+        assert "memory needs a restart" in log and '"user": "cat"' in log and "key-of" not in log
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
+def test_a_renewed_certificate_is_served(tmp_path):
+    def renew():
+        make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=a"
+        files = ["-keyout", tmp_path / "key.pem", "-out", tmp_path / "cert.pem"]
+        subprocess.run([*make.split(), *files], check=True, capture_output=True)
+        return (tmp_path / "cert.pem").read_text()
+
+    def served():
+        return ssl.get_server_certificate(("127.0.0.1", urlsplit(running.url).port))
+
+    old, file = renew(), tmp_path / "federation.toml"
+    small_file(tmp_path, '[service]\ntls_certificate = "cert.pem"\ntls_key = "key.pem"')
+    with service_process(file) as running:
+        new = renew()
+        assert served() == old
+        assert reload(running, file, file.read_text()) == "reloaded"
+        assert served() == new
+        (tmp_path / "key.pem").write_text("half written")
+        assert "cannot serve TLS" in reload(running, file, file.read_text())
+        assert served() == new
