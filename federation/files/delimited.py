@@ -71,6 +71,9 @@ class DelimitedFile:
             raise NoHeaderError(f"{text.path} has no line of column names; add one at the top")
         if head.last_line < head.line and not names:
             text.note("header", head.line, "no line names the columns; pass --names to name them")
+        comments = [line for line in sample[: head.line + 1] if line.startswith("#")]
+        if head.separator == " " and sample[head.line - 1] in comments and comments[1:]:
+            text.note("header", head.line, "of the comments, this one is taken to name the columns")
         for number, line in enumerate(sample[: head.line - 1], 1):
             if line.strip(' \t\r\n,;|"') and not line.startswith("#"):
                 text.note("title", number, f"taken for a title; the header is line {head.line}")
@@ -134,7 +137,7 @@ class DelimitedFile:
     def _rows(self) -> Iterator[Row | Damage]:
         first_name = self._head.cells[0].strip()
         # Most rows are cleared by their first character.
-        marks = {"#", "(", "-", "=", ":", "`", first_name[:1]}
+        marks = {"#", " ", "(", "-", "=", ":", "`", first_name[:1]}
         for row in self._records():
             if isinstance(row, Damage):
                 if row.text.startswith("#"):
@@ -154,7 +157,7 @@ class DelimitedFile:
     def _not_data(self, cells: list[str]) -> str | None:
         first = cells[0]
         if len(self.header) > 1:
-            if first.startswith("#") and len(cells) < len(self.header):
+            if first.lstrip().startswith("#") and len(cells) < len(self.header):
                 return "a comment"
             if first.strip() == self._head.cells[0].strip() and cells[1:] == self.header[1:]:
                 return "a repeated header"

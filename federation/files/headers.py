@@ -20,7 +20,7 @@ NUMBER = re.compile(r"\s*[+-]?(\d+[.,]?\d*|\.\d+)(e[+-]?\d+)?\s*", re.IGNORECASE
 _VALUE = re.compile(r"(?!\d{4}$)[+-]?\.?\d[\d:.,]*(e[+-]?\d+)?", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(].*[\])]|-+|deg|mag|mas|arcsec|km/s|mas/yr|m?Jy")
 #: A file of one column whose name has more words than this is prose.
-_MOST_WORDS = 4
+_MOST_WORDS = 3
 
 
 class NoHeaderError(InputError):
@@ -114,7 +114,8 @@ def shaped_header(sample: list[str], separators: str) -> Header:
     head = None if split else _header_among(rows, 1) or _all_numbers(rows)
     if head is None:
         raise NoHeaderError("has no line of column names; add one at the top, or pass --names")
-    if guess and len(head.cells[0].split()) > _MOST_WORDS:
+    words = head.cells[0].split()
+    if guess and (len(words) > _MOST_WORDS or sum(map(bool, map(NUMBER.fullmatch, words))) > 1):
         raise NoHeaderError(
             f"holds no table: nothing splits line {head.line} and those below it into equal"
             " numbers of fields; for one column or an unusual separator, pass --separator"

@@ -36,6 +36,8 @@ _NOT_TEXT = {
     b"BZh91AY": "a bzip2 archive",
 }
 _XML_DECLARATION = re.compile(r"""\s*(<\?xml[^>]*?(?:encoding=["']([\w.-]+)["'][^>]*)?\?>)?""")
+#: Older services name VOTable's DTD, which defines nothing that a document needs.
+_XML_DTD = re.compile(r'<!DOCTYPE\s+VOTABLE\s+SYSTEM\s+"[^"\n]*"\s*>')
 _XML_BLOCK = 1 << 20
 #: For the stand-ins that `surrogateescape` gives to bytes that are not UTF-8.
 _WINDOWS_1252 = {
@@ -107,6 +109,7 @@ class TextFile:
                 # Line breaks stay, so that messages give the file's line numbers.
                 start_text = text.read(_XML_BLOCK).lstrip("\ufeff")
                 block = "\n" * found[0].count("\n") + start_text[found.end() :]
+                block = _XML_DTD.sub("", block[:2000], count=1) + block[2000:]
                 while block:
                     yield (block if block.isascii() else self._mended(1, block)).encode()
                     block = text.read(_XML_BLOCK)

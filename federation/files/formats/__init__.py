@@ -95,7 +95,7 @@ def _read(file: TextFile, options: ReadOptions) -> FileTable:
             if re.match(pattern, opening, re.IGNORECASE):
                 mend = "save the table as CSV, FITS or VOTable"
                 raise InputError(f"{file.path} is {what}; {mend}")
-        if re.match(r"<[?!]|<[\w:]*VOTABLE", opening, re.IGNORECASE):
+        if re.match(r"<[?!]|<[\w:]*VOTABLE|<[\w:]+\s+xmlns", opening, re.IGNORECASE):
             table = votable.read_votable(file, options)
     if table is None:
         return typed(file, _cells(file, options), options)

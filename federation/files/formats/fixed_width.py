@@ -81,7 +81,9 @@ def _is_decoration(line: str) -> bool:
 
 
 def _same(cell: str, null: str) -> bool:
-    """A NULL of `-99` may be written `-99.00`."""
+    """A NULL of `-99` may be written `-99.00`, and one of dashes has any number of them."""
+    if not null.strip("-"):
+        return not cell.strip("-")
     if "." in cell + null and cell[:1] == null[0] and not cell.strip("+-.0123456789"):
         with suppress(ValueError):
             return float(cell) == float(null)
@@ -152,7 +154,8 @@ def read_mrt(file: TextFile, sample: Sequence[str], options: ReadOptions) -> Cel
             (n for n, line in enumerate(file.lines(), 1) if _SECTION.fullmatch(line)), default=0
         )
         header = list(islice(file.lines(), skipped))
-        if any(line.startswith("File Summary") for line in header):
+        first = next(filter(str.strip, islice(file.lines(), skipped, None)), "")
+        if first.startswith("(End)") or sum(bool(_BYTE_BY_BYTE.match(n)) for n in header) > 1:
             raise InputError(
                 f"{file.path} describes other files; import one of them from beside it"
             )
@@ -175,7 +178,9 @@ def read_mrt(file: TextFile, sample: Sequence[str], options: ReadOptions) -> Cel
 
 
 def _in_readme(file: TextFile) -> list[str]:
-    readme, name = file.path.with_name("ReadMe"), file.path.name.removesuffix(".gz")
+    # A large file comes in parts: table.dat.00, table.dat.01 and so on.
+    name = re.sub(r"(\.\d{2,3})?(\.gz)?$", "", file.path.name, count=1)
+    readme = file.path.with_name("ReadMe")
     if readme == file.path or not readme.is_file():
         return []
     lines = list(TextFile(readme).lines())

@@ -271,6 +271,22 @@ def test_a_machine_readable_table_alone_or_with_a_readme(tmp_path):
     assert import_file(tmp_path / "s.db", "t", tmp_path / "stars.dat").schema == found.schema
 
 
+def test_a_cds_download_with_its_readme_on_top(tmp_path):
+    readme = "File Summary:\n" + MRT.replace("?=-99", "?=-") + "=" * 80 + "\n(End)  CDS\n"
+    rows = "-" * 80 + "\n" + MRT_ROWS.replace("-99.00", "   ---")
+    assert values(tmp_path, readme + rows)["[Fe/H]"] == [-1.25, None]
+    with pytest.raises(InputError, match="describes other files"):
+        read(tmp_path, readme)
+
+
+def test_a_votable_may_name_its_dtd_but_define_no_entity(tmp_path):
+    content = written(Table({"a": [1]}), "votable", tmp_path).decode()
+    named = '<!DOCTYPE VOTABLE SYSTEM "VOTable.dtd"'
+    assert values(tmp_path, content.replace("<VOTABLE", f"{named}><VOTABLE")) == {"a": [1]}
+    with pytest.raises(InputError, match="DTD or entities"):
+        read(tmp_path, content.replace("<VOTABLE", f'{named} [<!ENTITY e "1">]><VOTABLE'))
+
+
 def test_a_skycoord_in_mrt_keeps_its_position(tmp_path):
     source = Table({"n": [1, 2], "at": SkyCoord([97.5, 1.0], [-1.25, 60.0], unit="deg")})
     found = values(tmp_path, written(source, "ascii.mrt", tmp_path))
@@ -306,6 +322,7 @@ def test_a_sextractor_catalogue(tmp_path):
         ("# made with much care\n# a b\n# deg mag\n1.5 20\n# cut\n2.5 30\n", {}, ["a", "b"]),
         ("```\n| a | b |\n|:--|--:|\n| 1.5 | 20 |\n| 2.5 | 30 |\n```\n", {}, ["a", "b"]),
         ("a\tb\t\ndeg\t\t\n----\t--\t\n1.5\t20\t\n2.5\t30\t\n", {}, ["a", "b"]),
+        ("a\tb\n1.5\t20\n  # cut\n2.5\t30\n", {}, ["a", "b"]),
         ("My stars\n\na b\n1,5 20\n2,5 30\n", {}, ["a", "b"]),
         ("a\tb\ndeg\t \n----\t--\n001.5\t20\n002.5\t30\n", {}, ["a", "b"]),
     ],
@@ -384,6 +401,7 @@ FAILED = '<VOTABLE><RESOURCE><INFO name="QUERY_STATUS" value="ERROR">no such tab
         (bytes(range(256)), "is binary"),
         ("Dear all of you in the team\n\nhere is the table that\nI promised\n", "holds no table"),
         ("ra dec\n06 30 00 +02 30 00\n07 30 00 +03 30 00\n", "2 fields in line 1 and 6 in line 2"),
+        ("1 2 3\n4\n5 6\n7\n", "holds no table"),
         ("a b c\n1 2 3\n4 5\n6 7 8\n", "line 3: it has 2 fields, not 3"),
         (SEXTRACTOR + "3 4\n", "line 7: it has 2 fields, not 5"),
         (MRT + "6 30 -00 30  -1.25\n", "line 13: its values do not lie where"),
