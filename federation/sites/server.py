@@ -66,6 +66,10 @@ class Connection(Protocol):
     def close(self) -> None: ...
 
 
+#: Is given a connection of the site's own kind.
+Request = Callable[[Any], Batches]
+
+
 class _PoolEntry:
     connection: Connection | None = None
 
@@ -83,13 +87,17 @@ class ServerClient:
         self._connect = connect
         self._pool = Pool(_PoolEntry, settings.max_connections)
 
-    def stream(self, sql: str, io: IOContext, batch_rows: int = 4096) -> Batches:
+    def stream(
+        self, sql: str, io: IOContext, batch_rows: int = 4096, *, ask: Request | None = None
+    ) -> Batches:
+        """`ask` is done with the connection, in place of running the statement."""
+        ask = ask or (lambda connection: connection.results(sql, batch_rows, io.cancellation))
         with self._pool.session(io.cancellation) as entry:
             # An idle connection may have been dropped; a read can safely be sent again.
             may_retry = entry.connection is not None
             while True:
                 try:
-                    with closing(self._exchange(entry, sql, io, batch_rows)) as batches:
+                    with closing(self._exchange(entry, ask, io)) as batches:
                         for batch in batches:
                             may_retry = False
                             yield batch
@@ -108,12 +116,12 @@ class ServerClient:
     def close(self) -> None:
         self._pool.close()
 
-    def _exchange(self, entry: _PoolEntry, sql: str, io: IOContext, batch_rows: int) -> Batches:
+    def _exchange(self, entry: _PoolEntry, ask: Request, io: IOContext) -> Batches:
         cancellation = io.cancellation
         connection = entry.connection = entry.connection or _log_in(self._connect, cancellation)
         try:
             with cancellation.interrupting(connection.stop), _within_budget(connection.meter):
-                for batch in connection.results(sql, batch_rows, cancellation):
+                for batch in ask(connection):
                     io.bytes += connection.meter.take()
                     yield batch
                     cancellation.check()

@@ -78,6 +78,9 @@ class Verbatim:
     query: Query | None = field(default=None, compare=False)
     #: The same for statements that differ only in their constants.
     template: int = field(default=0, compare=False)
+    #: For PostgreSQL only: the types of its parameters, 0 where unknown. It is then not run, and
+    #: the result is one row of lists: its `parameters`, and its `names`, `types` and `modifiers`.
+    describe: tuple[int, ...] | None = None
 
 
 @cache

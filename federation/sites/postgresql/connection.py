@@ -101,6 +101,34 @@ class PostgresConnection:
         except UnicodeEncodeError:
             raise RejectedError(NOT_UNICODE) from None
 
+    def describe(self, sql: str, oids: Sequence[int], cancellation: Cancellation) -> Batches:
+        """A statement's types, as `Verbatim.describe` has them. It is one round trip."""
+        libpq, replies = self._libpq, list[PGresult]()
+        try:
+            libpq.enter_pipeline_mode()
+            libpq.send_prepare(b"", sql.encode(), oids or None)
+            libpq.send_describe_prepared(b"")
+            libpq.pipeline_sync()
+            self.meter.reckoned += PostgresTransfer().exchange_bytes(sql, 0)
+            while libpq.flush():
+                self._wait(cancellation, selectors.EVENT_READ | selectors.EVENT_WRITE)
+            # Each of the two replies is followed by none, and the Sync's comes last.
+            replies += filter(None, [self._next(cancellation) for _ in range(5)])
+            libpq.exit_pipeline_mode()
+        except psycopg.Error as error:
+            self._stopped = True
+            raise ConnectionFailedError(error) from None
+        for reply in (each for each in replies if each.status in _FAILED):
+            raise _error(reply)
+        reply, columns = replies[1], range(replies[1].nfields)
+        told = {
+            "parameters": list(map(reply.param_type, range(reply.nparams))),
+            "names": _names(reply),
+            "types": list(map(reply.ftype, columns)),
+            "modifiers": list(map(reply.fmod, columns)),
+        }
+        yield pa.RecordBatch.from_pylist([told])
+
     def stop(self) -> None:
         if not self._stopped:
             self._stopped = True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import closing
+from operator import methodcaller
 
 import pyarrow as pa
 
@@ -49,6 +50,10 @@ class PostgresSite(ServerSite):
 
     def _as_written(self, statement: Verbatim, io: IOContext) -> Batches:
         self._routines.vet(statement.routines, io)
+        if (oids := statement.describe) is not None:
+            ask = methodcaller("describe", statement.sql, oids, io.cancellation)
+            yield from self._server.stream(statement.sql, io, ask=ask)
+            return
         sql, query = statement.sql, statement.query
         if statement.max_rows is not None:
             sql = at_most(sql, statement.max_rows)
