@@ -186,7 +186,8 @@ class Catalogue:
     def find_table(self, name: str | Sequence[str]) -> Table:
         """The table that `table`, `site.table`, `schema.table` or `site.schema.table` means."""
         parts = name.split(".") if isinstance(name, str) else list(name)
-        qualifiers = [part.lower() for part in parts[:-1] if part]
+        # To a client that knows only schemas, `site.schema` is one quoted name.
+        qualifiers = [each for part in parts[:-1] for each in part.lower().split(".") if each]
         candidates = self._qualified(self._named.get(parts[-1].lower(), []), qualifiers)
         if len({table.site for table in candidates}) == 1:
             in_default = [table for table in candidates if not table.schema]
