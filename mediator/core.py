@@ -35,6 +35,7 @@ from mediator.engine.bounded import BoundedEngine
 from mediator.execution.answer import Answer, QueryContext
 from mediator.execution.explain import explain
 from mediator.execution.federated import Executor
+from mediator.execution.repeats import Repeats
 from mediator.execution.runner import Runner
 from mediator.execution.sources import Services, SourceOpener
 from mediator.execution.views import Views
@@ -51,8 +52,8 @@ from mediator.yields.estimator import Estimator
 
 T = TypeVar("T")
 
-#: Of `[service] memory`, for the chunks that are kept in memory.
-_HOT_SHARE = 0.25
+#: Of `[service] memory`, for the chunks that are kept in memory, and for repeated replies.
+_HOT_SHARE, _REPEATS_SHARE = 0.25, 0.03
 
 
 #: The folders of `mediator.sources`, each with an `open_source`. One may use those before it.
@@ -129,16 +130,24 @@ class Mediator:
         versioned = any(cube.version for cube in settings.cubes.values())
         views = None if versioned else Views(self.registry, self.site_stats, self.cache)
         self._runner = Runner(services, self._freshness, views)
+
+        def state() -> object:
+            return None if versioned else (self.settings, self.catalogue, self.cache.epoch)
+
+        room = int(limits.memory * _REPEATS_SHARE)
+        self.repeats = Repeats(room, self.ledger, self._freshness, state, self._write_log)
         self._manual = ManualControl(
             self.cache, loader, self.site_stats, self._freshness, self.ledger
         )
         on_close(self._save_at_last)
         on_close(loader.close)
+        on_close(self.repeats.settle)
         # Its chores use all of the above, so it must be the first to stop.
         on_close(self._housekeeper.close)
         self._housekeeper.every(0.05, engine.watch)
         self._housekeeper.every(5, self.registry.close_retired)
         self._housekeeper.every(0.25, self._flush)
+        self._housekeeper.every(0.25, self.repeats.settle)
         self._housekeeper.every(5, self._save)
         self._housekeeper.every(1, self._freshness.revisit)
         for source in self.sources.values():
@@ -177,8 +186,7 @@ class Mediator:
             result: dict[str, Any] = {"error": str(error or "its result was not read to the end")}
             if answer is not None and answer.complete:
                 result = {"rows": answer.rows, "bytes": sum(o.measured for o in answer.subqueries)}
-            result |= {"user": user} if user else {}
-            self._log.write(started, client=client, statement=sql, dialect=dialect, **result)
+            self._write_log(started, sql, dialect, user, client, result)
 
         self._housekeeper.watch(cancellation)
         try:
@@ -189,6 +197,12 @@ class Mediator:
         except BaseException as error:
             finished(None, error)
             raise
+
+    def plan(
+        self, sql: str, dialect: str | None, *, cancellation: Cancellation, site: str | None = None
+    ) -> Plan:
+        """The plan that `query` would run."""
+        return self._plan(sql, dialect, cancellation, {}, None, site)
 
     def explain(
         self,
@@ -233,6 +247,7 @@ class Mediator:
                 name: totals(*sites.get(name, (0, Cost())), used[name]) | health.get(name, {})
                 for name in used
             },
+            "repeats": self.repeats.stats(),
             **{k: v for source in self.sources.values() for k, v in source.stats().items()},
         }
 
@@ -394,6 +409,19 @@ class Mediator:
                     raise SiteError(cause if named else f"{error.message} ({cause})") from None
             self._freshness.look_for(absent, cancellation)
         raise AssertionError
+
+    def _write_log(
+        self,
+        started: float,
+        sql: str,
+        dialect: str | None,
+        user: str,
+        client: str,
+        result: Mapping[str, Any],
+    ) -> None:
+        if self._log:
+            named = {**result, "user": user} if user else result
+            self._log.write(started, client=client, statement=sql, dialect=dialect, **named)
 
     def _site_changed(self) -> None:
         self._planners = {}

@@ -64,6 +64,14 @@ class Freshness:
         if settings.version_query and name not in self._silent:
             self._ask_version(name, io)
 
+    def stands(self, name: str, made: float, since: float) -> bool:
+        """Whether `check` would leave alone an answer given at `since`, of rows `made` then."""
+        settings, learnt = self._registry.sites[name].settings, self._learnt_at[name]
+        ttl = settings.ttl
+        if ttl is not None and (learnt > since or min(made, learnt) < time.time() - ttl):
+            return False
+        return not settings.version_query or time.monotonic() < self._next_asking.get(name, 0)
+
     def _ask_version(self, name: str, io: IOContext) -> None:
         if time.monotonic() < self._next_asking.get(name, 0):
             return

@@ -17,8 +17,8 @@ from mediator.cache.advice.advice import Advice
 from mediator.cache.loads import Load
 from mediator.decisions import Decision, Routing
 from mediator.formats.stream import ResultStream
-from mediator.ledger import Cost
-from mediator.planner import Plan
+from mediator.ledger import Cost, Entry
+from mediator.planner import Plan, SubQuery
 from mediator.planner.split_shapes import join_shapes
 
 
@@ -92,6 +92,8 @@ class Outcome:
     advice: Advice | None = None
     loads: list[Load] = field(default_factory=list)
     reuse: Reuse | None = None
+    #: As it was booked.
+    entry: Entry | None = None
 
     @property
     def decision(self) -> Decision:
@@ -143,6 +145,18 @@ class Answer:
     @property
     def cost(self) -> Cost:
         return sum((outcome.cost for outcome in self.subqueries), Cost())
+
+    @property
+    def volatile(self) -> bool:
+        """Whether it may be another the next time, though its tables have not changed."""
+        plan = self._plan
+        whole = SubQuery("", "", plan.kind, plan.query)
+        return any(part.volatile for part in (*plan.subqueries, *[whole] * bool(plan.combine)))
+
+    def facts(self) -> dict[str, Any]:
+        """For the service's log."""
+        decisions = [f"{each.site}:{each.decision}" for each in self.subqueries]
+        return {"rows": self.rows, "decisions": decisions, **self.cost.as_dict()}
 
     @cached_property
     def origins(self) -> tuple[Column | None, ...]:

@@ -152,4 +152,5 @@ class Runner:
         }
         self.book_background(outcome.site)
         fields = (*outcome.routing, outcome.estimate, outcome.rows, detail)
-        services.ledger.book(Entry(outcome.number, outcome.site, "subquery", cost, *fields))
+        outcome.entry = Entry(outcome.number, outcome.site, "subquery", cost, *fields)
+        services.ledger.book(outcome.entry)

@@ -159,7 +159,7 @@ class _EncodedAnswer:
         try:
             if self._parts is None:
                 answer = self.start()
-                self._closing.callback(_note_cost, answer)
+                self._closing.callback(lambda: logs.note(**answer.facts()))
                 self._parts = self.encode(self._closing.enter_context(answer))
             for part in self._parts:
                 parts.append(part)
@@ -174,8 +174,3 @@ class _EncodedAnswer:
     def close(self) -> None:
         self._parts, self.ended = None, True
         self._closing.close()
-
-
-def _note_cost(answer: Answer) -> None:
-    decisions = [f"{each.site}:{each.decision}" for each in answer.subqueries]
-    logs.note(rows=answer.rows, decisions=decisions, **answer.cost.as_dict())

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 from aiohttp import web
 
 from federation.errors import InputError
+from mediator.execution.answer import Answer
+from mediator.execution.repeats import RepeatKey
 from mediator.formats import find_format
+from mediator.server import logs
+from mediator.server.access import USER
 from mediator.server.admission import ADMISSION, QueryRequest
 from mediator.server.downloads import DOWNLOADS, send_download
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply, read_fields
@@ -27,13 +32,31 @@ async def query(request: web.Request) -> web.StreamResponse:
     name, spreadsheet = fields.get("format", "json"), fields.get("spreadsheet", False)
     if name.lower() in DOWNLOADS and not spreadsheet:
         return await send_download(request, statement, name.lower())
-    format = find_format(name, spreadsheet)
-    return await request.app[ADMISSION].stream(
-        request,
-        statement,
-        lambda answer: format.encode(answer.stream()),
-        {"Content-Type": format.media_type},
-    )
+    return await _send(request, statement, name, spreadsheet)
+
+
+async def _send(
+    request: web.Request, statement: QueryRequest, name: str, spreadsheet: bool
+) -> web.StreamResponse:
+    """The result in the format of this name, by the quick way if it has been sent before."""
+    format, admission, user = find_format(name, spreadsheet), request.app[ADMISSION], USER.get()
+    headers, repeats = {"Content-Type": format.media_type}, request.app[MEDIATOR].repeats
+    form = (name, spreadsheet)
+    key = RepeatKey(statement.sql, statement.dialect, statement.site, statement.max_rows, form)
+    # The token may have been withdrawn while the request's body was on its way.
+    admission.slots.users.check(user)
+    if (reply := repeats.recall(key, user.name, user.address, logs.note)) is not None:
+        return web.Response(body=reply, headers=headers)
+    mark, answers = repeats.mark(), list[Answer]()
+
+    def encode(answer: Answer) -> Iterator[bytes]:
+        answers.append(answer)
+        return format.encode(answer.stream())
+
+    response = await admission.stream(request, statement, encode, headers)
+    if isinstance(response, web.Response) and isinstance(reply := response.body, bytes):
+        repeats.remember(key, mark, answers[0], reply, len(reply))
+    return response
 
 
 @routes.post("/explain")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 from federation.io_context import IOContext
 from mediator.cache.advice.advice import Advice
@@ -10,11 +12,12 @@ from mediator.cache.cache import Pin
 from mediator.cache.remote import Evaluator
 from mediator.decisions import Decision, NotServedError, Routing
 from mediator.engine.spool import Spool
-from mediator.execution.answer import Outcome
+from mediator.execution.answer import Outcome, Reuse
 from mediator.execution.sources import Offer, Services, Source, Tier
 from mediator.ledger import Cost
 from mediator.prepared import PreparedSubQuery
 from mediator.sources.columns.reader import Reader
+from mediator.store.manifest import Status
 
 #: Loading first always saves the result's bytes, but a query is not kept waiting for a load that
 #: is both larger than this and more than this many times its own yield.
@@ -51,6 +54,8 @@ class ColumnSource(Source):
                 outcome.routing = pin.advice.routing
                 self._await_loads(pin, outcome)
                 _follow(pin.advice, outcome)
+                if not look_up:
+                    outcome.reuse = self._reuse(pin.advice, partial(take_again, outcome))
                 return self._read(prepared, pin.advice, evaluate or self.reader.whole, outcome)
             finally:
                 cache.unpin(pin)
@@ -59,7 +64,21 @@ class ColumnSource(Source):
             for pin in pins:
                 cache.observe(pin, outcome.measured, outcome.rows, outcome.shipped)
 
+        def take_again(outcome: Outcome, times: int) -> None:
+            for _ in range(times):
+                pins[:] = [cache.decide(prepared, 0)]
+                self._services.loader.start(pins[0].ordered)
+                cache.unpin(pins[0])
+                observe(outcome)
+
         return [Offer(Tier.POLICY, Routing(), take, expect=expect, observe=observe)]
+
+    def _reuse(self, advice: Advice, count: Callable[[int], None]) -> Reuse | None:
+        objects = list(filter(None, map(self._services.cache.store.complete, advice.objects)))
+        if not objects or len(objects) < len(advice.objects):
+            return None
+        made = min(stored.layout.made for stored in objects)
+        return Reuse(lambda: all(each.status is Status.COMPLETE for each in objects), made, count)
 
     def _read(
         self, prepared: PreparedSubQuery, advice: Advice, evaluate: Evaluator, outcome: Outcome
