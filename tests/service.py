@@ -23,6 +23,7 @@ class Service:
     url: str
     mediator: Mediator
     app: web.Application
+    postgres_url: str | None = None
 
 
 @dataclass
@@ -36,14 +37,14 @@ class ServiceProcess:
 
 
 @contextmanager
-def service(source, **options):
+def service(source, *, pg_port=None, **options):
     """Serve a Mediator, or Settings with `options` for its `[service]`."""
     with ExitStack() as stack:
         mediator = source
         if not isinstance(source, Mediator):
             chosen = replace(source.service, **{"grace": 0, **options})
             mediator = stack.enter_context(Mediator(replace(source, service=chosen)))
-        listener = listen(mediator.settings.service, "127.0.0.1", 0)
+        listener = listen(mediator.settings.service, "127.0.0.1", 0, pg_port)
         loop = asyncio.new_event_loop()
         thread = threading.Thread(target=loop.run_forever, name="service", daemon=True)
         thread.start()
@@ -53,7 +54,7 @@ def service(source, **options):
         running = serving(mediator, listener)
         app = asyncio.run_coroutine_threadsafe(running.__aenter__(), loop).result()
         try:
-            yield Service(listener.url, mediator, app)
+            yield Service(listener.url, mediator, app, listener.postgres and listener.postgres.url)
         finally:
             asyncio.run_coroutine_threadsafe(running.__aexit__(None, None, None), loop).result()
 

@@ -20,16 +20,22 @@ from bypass_yield.commands._source import config_option
     help="0 takes any free one.",
 )
 @click.option(
+    "--pg-port",
+    type=click.IntRange(0, 65535),
+    help="Also speak PostgreSQL's protocol, on this port.",
+)
+@click.option(
     "--log-level",
     type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
     default="info",
     show_default=True,
 )
-def command(config: Path, host: str, port: int, log_level: str) -> None:
+def command(config: Path, host: str, port: int, pg_port: int | None, log_level: str) -> None:
     """Run the service, with its web console, until SIGTERM or Ctrl-C.
 
     Prints its URL when it is ready, and logs JSON lines to standard error. Any address but
     loopback needs an admin token. SIGHUP reloads tokens, limits, the certificate and the sites.
+    With --pg-port, a second line has the URL for PostgreSQL's clients.
 
     \b
     Example:
@@ -49,10 +55,11 @@ def command(config: Path, host: str, port: int, log_level: str) -> None:
     from mediator.server.running import listen, serve
 
     settings = load_settings(config)
-    listener = listen(settings.service, host, port)
+    listener = listen(settings.service, host, port, pg_port)
+    urls = "\n".join(each.url for each in (listener, listener.postgres) if each)
     with listener.socket, json_logging(settings, log_level), Mediator(settings) as mediator:
         # Libraries' temporary files, such as those of uploads, go to the one folder too.
         tempfile.tempdir = str(mediator.spill)
         # A short query needs the interpreter back many times, and waits this long for it each time.
         sys.setswitchinterval(0.001)
-        asyncio.run(serve(mediator, listener, lambda: click.echo(listener.url), config))
+        asyncio.run(serve(mediator, listener, lambda: click.echo(urls), config))

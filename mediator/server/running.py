@@ -8,7 +8,7 @@ import signal
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, closing
+from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +21,8 @@ from mediator.server.access import require_admin_token
 from mediator.server.app import create_app
 from mediator.server.connections import ClientConnection, connection_options
 from mediator.server.logs import log
+from mediator.server.postgres.databases import FEDERATION
+from mediator.server.postgres.server import PostgresServer
 from mediator.server.reload import Reloader
 from mediator.server.tls import tls_context
 
@@ -32,11 +34,25 @@ class Listener:
     socket: socket.socket
     tls: ssl.SSLContext | None
     url: str
+    #: For PostgreSQL's protocol, if that is served too.
+    postgres: Listener | None = None
 
 
-def listen(settings: ServiceSettings, host: str, port: int) -> Listener:
-    """Take the port. This is quick, so it comes before the mediator is opened."""
+def listen(settings: ServiceSettings, host: str, port: int, pg_port: int | None = None) -> Listener:
+    """Take the ports. This is quick, so it comes before the mediator is opened."""
     tls = tls_context(settings)
+    server, place = _bind(settings, host, port, "--port")
+    url = f"http{'s' if tls else ''}://{place}"
+    if pg_port is None:
+        return Listener(server, tls, url)
+    with ExitStack() as unless_bound:
+        unless_bound.enter_context(server)
+        second, place = _bind(settings, host, pg_port, "--pg-port")
+        unless_bound.pop_all()
+    return Listener(server, tls, url, Listener(second, tls, f"postgresql://{place}/{FEDERATION}"))
+
+
+def _bind(settings: ServiceSettings, host: str, port: int, flag: str) -> tuple[socket.socket, str]:
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
@@ -47,10 +63,10 @@ def listen(settings: ServiceSettings, host: str, port: int) -> Listener:
         server = socket.create_server(address, family=family, backlog=_BACKLOG)
     except OSError as error:
         cause = os.strerror(error.errno or 0).lower()
-        mend = "choose another --port or --host"
+        mend = f"choose another {flag} or --host"
         raise InputError(f"cannot listen on {host} port {port}: {cause}; {mend}") from None
     name = f"[{host}]" if ":" in host else host
-    return Listener(server, tls, f"http{'s' if tls else ''}://{name}:{server.getsockname()[1]}")
+    return server, f"{name}:{server.getsockname()[1]}"
 
 
 @asynccontextmanager
@@ -58,7 +74,10 @@ async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.A
     # This timeout starts after admission control has given running queries their grace.
     runner = web.AppRunner(create_app(mediator), shutdown_timeout=0.5)
     await runner.setup()
+    postgres = PostgresServer(runner.app)
     try:
+        if listener.postgres is not None:
+            await postgres.start(listener.postgres.socket, listener.tls)
         loop = asyncio.get_running_loop()
 
         def accept() -> ClientConnection:
@@ -75,7 +94,9 @@ async def serving(mediator: Mediator, listener: Listener) -> AsyncIterator[web.A
                 source.listening(listener.url)
             yield runner.app
     finally:
+        postgres.stop_listening()
         await runner.cleanup()
+        await postgres.close()
 
 
 async def serve(

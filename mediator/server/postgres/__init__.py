@@ -1,0 +1,1 @@
+"""PostgreSQL's protocol 3. `server` accepts connections, and a `session` serves each."""
