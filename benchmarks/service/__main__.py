@@ -11,13 +11,15 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks.service import crashes, cross_match, link, scale, soak, speed
+from benchmarks.service import crashes, cross_match, limits, link, scale, sharing, soak, speed
 
 PARTS = {
     "speed": speed,
     "cross-match": cross_match,
     "link": link,
     "scale": scale,
+    "limits": limits,
+    "sharing": sharing,
     "crashes": crashes,
     "soak": soak,
 }
@@ -34,8 +36,9 @@ def main():
     )
     parser.add_argument("--queries", type=int, default=25_000, help="of the trace over the link")
     parser.add_argument("--sample", type=int, default=500, help="of those, about, for each peer")
-    parser.add_argument("--kills", type=int, default=200)
-    parser.add_argument("--clients", type=int, default=200)
+    parser.add_argument("--kills", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0, help="of the kills")
+    parser.add_argument("--clients", type=int, default=1000)
     parser.add_argument("--seconds", type=float, default=300, help="of the soak")
     options = parser.parse_args()
     for name in set(options.parts) - PARTS.keys():

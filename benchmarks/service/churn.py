@@ -1,5 +1,7 @@
 """A table whose answers are known, and a cache too small for the columns that are asked of it."""
 
+import random
+
 import numpy as np
 import pyarrow as pa
 
@@ -10,17 +12,20 @@ COLUMNS = "abcdef"
 
 
 class Churn:
-    def __init__(self, folder, site, rows, policy):
+    def __init__(self, folder, site, rows, service=""):
         """`site` is an empty database's URL. The cache has room for about half the columns."""
         rng = np.random.default_rng(0)
         self.rows = rows
         self.data = {"id": np.arange(rows), **{c: rng.integers(0, 1000, rows) for c in COLUMNS}}
         table = pa.table(self.data)
         write_table(site, "t", table.schema, table.to_batches(), key=["id"])
-        self.settings = settings_file(folder, {"a": site}, size=rows * 8 * 4 + 100, policy=policy)
+        self.settings = settings_file(folder, {"a": site}, service=service, size=rows * 8 * 4 + 100)
 
     def question(self, rng, favoured=COLUMNS):
         """A statement and its rows. Two columns are compared, so a slip between them would show."""
+        if rng.random() < 0.3:
+            # One of a few that come again and again, for kept answers to serve.
+            rng = random.Random(rng.randrange(200))
         x, y = rng.sample(favoured, 2)
         low = rng.randrange(self.rows)
         high = low + rng.choice([0, 100, 3000])

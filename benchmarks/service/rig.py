@@ -48,7 +48,9 @@ def settings_file(folder, urls, *, service="", **cache):
 class Client:
     """One kept-alive connection."""
 
-    def __init__(self, url):
+    def __init__(self, url, token=None):
+        self._headers = {"Content-Type": "application/json"}
+        self._headers |= {"Authorization": f"Bearer {token}"} if token else {}
         self._connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=900)
 
     def send(self, path, body=None):
@@ -56,7 +58,7 @@ class Client:
             "GET" if body is None else "POST",
             path,
             body and json.dumps(body).encode(),
-            {"Content-Type": "application/json"},
+            self._headers,
         )
         return self._connection.getresponse()
 

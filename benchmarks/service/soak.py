@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 
 import aiohttp
 
-from benchmarks.service.churn import Churn
+from benchmarks.service.churn import COLUMNS, Churn
 from benchmarks.service.rig import memory, table
 from tests.servers import start_postgres
 from tests.service import service_process
 
 _MOST_REQUESTS = 100_000
+_ADMIN = {"Authorization": "Bearer the-admin"}
 
 
 @dataclass
@@ -31,7 +32,11 @@ def main(folder, options):
     loads = soak.stats["fetch_bytes"] / soak.stats["capacity_bytes"]
     table(
         ["outcome", "count"],
-        [*sorted(soak.outcomes.items()), ("cache-fuls loaded", f"{loads:.0f}")],
+        [
+            *sorted(soak.outcomes.items()),
+            ("queries in the ledger", soak.stats["queries"]),
+            ("cache-fuls loaded", f"{loads:.0f}"),
+        ],
     )
     size = len(soak.samples) // 5
     fifths = [
@@ -47,7 +52,7 @@ def main(folder, options):
 
 
 def run(folder, site, clients, seconds):
-    churn = Churn(folder, site, 50_000, "bundle-by")
+    churn = Churn(folder, site, 50_000, 'admin_token = "the-admin"')
     with service_process(churn.settings) as running:
         return asyncio.run(_soak(running, churn, clients, seconds))
 
@@ -63,12 +68,21 @@ async def _soak(running, churn, clients, seconds):
             async with session.post("/query", json={"sql": sql}) as reply:
                 body = await reply.json()
             if reply.status == 200 and body["rows"] == expected:
-                soak.outcomes[f"right, by {body['subqueries'][0]['decision']}"] += 1
+                kept = " (kept rows)" if body["cost"]["kept_bytes"] else ""
+                soak.outcomes[f"right, by {body['subqueries'][0]['decision']}{kept}"] += 1
             elif reply.status in (429, 503) and "Retry-After" in reply.headers:
                 soak.outcomes[f"declared {reply.status}"] += 1
                 await asyncio.sleep(float(reply.headers["Retry-After"]))
             else:
                 soak.outcomes[f"WRONG: {reply.status} {body.get('error', 'rows')}"] += 1
+
+    async def evict(rng):
+        """So that the cache churns however well the policy settles."""
+        while time.monotonic() < start + seconds:
+            await asyncio.sleep(1)
+            body = {"table": "t", "columns": [rng.choice(COLUMNS)]}
+            async with session.post("/cache/evict", json=body, headers=_ADMIN) as reply:
+                soak.outcomes["evictions by hand" if reply.ok else f"WRONG: {reply.status}"] += 1
 
     async def watch():
         while (asked := time.monotonic()) < start + seconds:
@@ -82,7 +96,9 @@ async def _soak(running, churn, clients, seconds):
     async with aiohttp.ClientSession(
         running.url, connector=aiohttp.TCPConnector(limit=0)
     ) as session:
-        await asyncio.gather(watch(), *(ask(random.Random(n)) for n in range(clients)))
+        await asyncio.gather(
+            watch(), evict(random.Random(0)), *(ask(random.Random(n)) for n in range(clients))
+        )
         async with session.get("/stats") as reply:
             soak.stats = await reply.json()
     return soak

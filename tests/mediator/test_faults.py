@@ -246,7 +246,7 @@ def test_a_site_that_hangs_is_asked_its_version_in_the_background(tmp_path, remo
 def test_it_restarts_whole_after_being_killed(tmp_path):
     seen = crashes.run(tmp_path, f"sqlite:///{tmp_path}/site.db", kills=3)
     assert seen["kills"] == 3 and seen["answers"] > 0
-    assert seen["wrong answers"] == seen["half-loaded objects shown"] == seen["damaged files"] == 0
+    assert {fault: seen[fault] for fault in crashes.FAULTS} == dict.fromkeys(crashes.FAULTS, 0)
 
 
 def test_many_clients_on_a_churning_cache_get_right_answers(tmp_path):

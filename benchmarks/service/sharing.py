@@ -1,0 +1,100 @@
+"""One user's cache hits: alone, beside 500 bypasses at a stalled site, and beside a flood."""
+
+import asyncio
+import multiprocessing
+import random
+import time
+from collections import Counter
+from contextlib import closing, contextmanager
+
+import aiohttp
+import numpy as np
+
+from benchmarks.proxy import Proxy
+from benchmarks.service.rig import Client, objects, seconds, settings_file, table
+from tests.servers import start_postgres
+from tests.service import eventually, service_process
+
+_TOKENS = 'query_tokens = { ann = "ann", bob = "bob" }'
+_CLIENTS, _ROUNDS, _HITS = 500, 3, 300
+_PAUSE = 0.01
+
+
+def hit(rng):
+    """Each differs from all before it, so the cache has to evaluate it."""
+    low = rng.uniform(0, 359)
+    return f"SELECT id, ra, r FROM obj WHERE ra BETWEEN {low} AND {low + 0.05}"
+
+
+def bypass(rng):
+    return f"SELECT g FROM obj WHERE id = {rng.getrandbits(60)}"
+
+
+def main(folder, options):
+    times, others = {"idle": [], "stalled site": [], "flood": []}, Counter()
+    with start_postgres() as server, Proxy.before(objects(server, 200_000)) as link:
+        file = settings_file(folder, {"a": link.url}, service=_TOKENS, policy="none")
+        with service_process(file) as running, closing(Client(running.url, "bob")) as bob:
+            rng = random.Random(0)
+
+            def measure(into, count=_HITS):
+                for _ in range(count):
+                    into.append(seconds(lambda: bob.json("/query", {"sql": hit(rng)})))
+                    time.sleep(rng.uniform(0, _PAUSE))
+
+            bob.json("/cache/load", {"table": "obj", "columns": ["id", "ra", "r"]})
+            bob.json("/query", {"sql": bypass(rng)})
+            measure([], 50)
+            for _ in range(_ROUNDS):
+                eventually(lambda: bob.json("/health")["running"] == 0, 60)
+                measure(times["idle"])
+                link.stall()
+                with _asking(running.url, bypass, Counter()):
+                    eventually(lambda: bob.json("/health")["running"] == _CLIENTS, 60)
+                    measure(times["stalled site"])
+                    link.resume()
+                eventually(lambda: bob.json("/health")["running"] == 0, 60)
+                with _asking(running.url, hit, others):
+                    eventually(lambda: bob.json("/health")["waiting"] > 0.9 * _CLIENTS, 60)
+                    measure(times["flood"])
+    figures = {name: np.percentile(each, [50, 99]) * 1e3 for name, each in times.items()}
+    table(
+        ["beside", "median, ms", "99th percentile, ms", "against idle"],
+        [
+            (name, f"{median:.1f}", f"{high:.1f}", f"{high / figures['idle'][1]:.2f}×")
+            for name, (median, high) in figures.items()
+        ],
+    )
+    print(f"The flood's replies, by status: {dict(others)}")
+
+
+@contextmanager
+def _asking(url, statement, statuses):
+    """The other user's clients, in a process of their own. Each asks again as soon as it can."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.Process(target=lambda: asyncio.run(_ask(url, statement, theirs)))
+    process.start()
+    try:
+        yield
+        ours.send("stop")
+        statuses.update(ours.recv())
+    finally:
+        process.kill()
+        process.join()
+
+
+async def _ask(url, statement, pipe):
+    rng, statuses = random.Random(), Counter()
+
+    async def ask():
+        while True:
+            async with session.post("/query", json={"sql": statement(rng)}) as reply:
+                await reply.read()
+                statuses[reply.status] += 1
+
+    connector, headers = aiohttp.TCPConnector(limit=0), {"Authorization": "Bearer ann"}
+    async with aiohttp.ClientSession(url, connector=connector, headers=headers) as session:
+        clients = asyncio.gather(*(ask() for _ in range(_CLIENTS)))
+        await asyncio.to_thread(pipe.recv)
+        pipe.send(statuses)
+        await clients
