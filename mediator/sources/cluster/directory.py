@@ -113,6 +113,14 @@ class Directory:
             worker.group(group)
             return worker
 
+    def clear_reservations(self) -> None:
+        """Forget the groups that were on their way, and never came."""
+        with self._lock:
+            for worker in self._workers.values():
+                for group in [name for name, chunks in worker.groups.items() if not chunks]:
+                    del worker.groups[group]
+                    _lower(worker.layouts, group.layout)
+
     def objects(self) -> set[tuple[str, int]]:
         with self._lock:
             return {each for worker in self._workers.values() for each in worker.objects}

@@ -75,6 +75,7 @@ class Upkeep:
                 elif loading:
                     return
                 else:
+                    self._directory.clear_reservations()
                     self._level = version
 
     def reload(self) -> None:
