@@ -8,7 +8,7 @@ import click
 import pytest
 
 from bypass_yield.cli import main
-from federation import peer_settings, settings
+from federation import cluster_settings, peer_settings, settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,7 +48,8 @@ def test_every_setting_is_documented():
     kinds = [
         getattr(settings, f"{n}Settings") for n in ("Cache", "Service", "Site", "Table", "Cube")
     ]
-    keys = {field.name for kind in (*kinds, peer_settings.PeerSettings) for field in fields(kind)}
+    kinds += [peer_settings.PeerSettings, cluster_settings.ClusterSettings]
+    keys = {field.name for kind in kinds for field in fields(kind)}
     page = (ROOT / "docs" / "settings.md").read_text()
     # These three stand in the headings of sections.
     assert {key for key in keys if f"`{key}`" not in page} == {"name", "tables", "cones"}
