@@ -67,6 +67,14 @@ class QueryError(BypassYieldError):
         return (self.report and self.report.sqlstate) or None
 
 
+class StalePlanError(QueryError):
+    """A site's schema is not the one that the statement was planned for."""
+
+    def __init__(self, site: str) -> None:
+        super().__init__(f"the schema of site {site} has changed; ask again", code="schema_changed")
+        self.site = site
+
+
 def rejection(site: str, report: SiteReport) -> QueryError:
     words = " ".join(report.message.split())
     return QueryError(f"site {site} rejects the query: {words}", report=report)

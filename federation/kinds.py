@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from federation.errors import SettingsError
-from federation.types import ColumnType
+from federation.types import NONDETERMINISTIC, ColumnType
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +45,8 @@ class SiteKind:
     other_schemes: tuple[str, ...] = ()
     #: Its `verbatim.Checker`. Without one, no statement goes to it as written.
     checker: str = ""
+    #: Whether it may read `"name"` as text.
+    double_quoted_text: bool = False
     #: SQLAlchemy's name for a database's driver, and a server's usual port.
     driver: str = ""
     port: int | None = None
@@ -72,10 +74,13 @@ class SiteKind:
     float_mod: bool = False
     #: Whether `random()` is any 64-bit integer, and not a number from 0 to 1.
     integer_random: bool = False
+    #: Whether it has `GROUPING SETS`.
+    grouping_sets: bool = False
     #: Whether joins and set operations have no precedence, and USING moves no column.
     left_to_right: bool = False
 
 
+_LOOSE = re.compile(f"icu|{NONDETERMINISTIC}", re.IGNORECASE)
 _DECLARED = (
     SiteKind(
         "sqlite",
@@ -84,6 +89,8 @@ _DECLARED = (
         semantics="federation.semantics.sqlite.dialect:SqliteDialect",
         dialect="sqlite",
         naming=ColumnNaming(as_written="in sub-selects", by_text="with comments"),
+        checker="federation.sites.sqlite.checker:check",
+        double_quoted_text=True,
         driver="sqlite",
         is_file=True,
         compares_bytes=lambda text: text.collation.upper() in ("", "BINARY"),
@@ -104,10 +111,11 @@ _DECLARED = (
         checker="federation.sites.postgresql.checker:check",
         driver="postgresql+psycopg",
         port=5432,
-        compares_bytes=lambda text: not text.padded and "icu" not in text.collation.lower(),
+        compares_bytes=lambda text: not text.padded and not _LOOSE.search(text.collation),
         exact_text_groups=True,
         database_collation=True,
         varying_scale=True,
+        grouping_sets=True,
     ),
     SiteKind(
         "mysql",
@@ -117,6 +125,8 @@ _DECLARED = (
         dialect="mysql",
         naming=ColumnNaming(as_written="always", by_text="unquoted"),
         other_schemes=("mariadb",),
+        checker="federation.sites.mysql.checker:check",
+        double_quoted_text=True,
         driver="mysql+pymysql",
         port=3306,
         has_hex=True,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 import pyarrow as pa
@@ -13,6 +13,19 @@ DEFAULT_WIDTH = 24
 
 #: The declared type under which `import` keeps integers past 2^63 in SQLite: their digits, as text.
 DIGITS = "DIGITS TEXT"
+
+#: One of these follows the name of a collation that a PostgreSQL site has defined itself.
+DETERMINISTIC, NONDETERMINISTIC = " (deterministic)", " (nondeterministic)"
+
+#: In the metadata of a field that a site computed and sent as text: the number of its type.
+POSTGRESQL_OID = b"postgresql.oid"
+_OID_NAMES = {
+    b"1186": "interval",
+    b"2950": "uuid",
+    b"869": "inet",
+    b"114": "json",
+    b"3802": "jsonb",
+}
 
 _DECIMAL_TEXT = {b"bypass_yield.type": b"decimal"}
 
@@ -53,6 +66,10 @@ class ColumnType:
     #: The site's own name for the collation, with a database's default resolved.
     collation: str = ""
     zoned: bool = False
+    #: Of `OTHER`: the type below any domains, such as `uuid` or `enum`, where that is known.
+    base: str = field(default="", repr=False)
+    #: Of an enum that compares by their order: its labels, in JSON.
+    labels: str = field(default="", repr=False)
 
     @property
     def numeric(self) -> bool:
@@ -113,6 +130,9 @@ def type_of_field(field: pa.Field) -> ColumnType:
         return ColumnType(Kind.DECIMAL)
     if arrow == _ANY_ARROW:
         return ANY
+    if oid := (field.metadata or {}).get(POSTGRESQL_OID):
+        base = _OID_NAMES.get(oid, "")
+        return ColumnType(Kind.OTHER, base or "a computed type's", base=base)
     if pa.types.is_integer(arrow):
         unsigned = pa.types.is_unsigned_integer(arrow)
         return ColumnType(Kind.INTEGER, bits=arrow.bit_width, unsigned=unsigned)

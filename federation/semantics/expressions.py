@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 from federation.catalogue import Table
 from federation.semantics.aggregates import RowSet
 from federation.semantics.dialect import Dialect, Mode
-from federation.semantics.values import BOOLEAN, NULL, Value, computed, null
+from federation.semantics.values import BOOLEAN, INTEGER, NULL, Value, computed, null
 from federation.semantics.vectors import STEADY_ERROR
 from federation.sql import tree
 from federation.sql.functions import AGGREGATES, VOLATILE
 from federation.sql.tree import Call, Expr, Literal, Op, Order, Query, Ref, Select
-from federation.sql.walk import find, free_sources, is_aggregate, output_expressions
+from federation.sql.walk import find, free_sources, grouping_sets, is_aggregate, output_expressions
 from federation.types import Kind
 
 _COMPARISONS = frozenset({"=", "<>", "<", "<=", ">", ">=", "same"})
@@ -43,6 +43,8 @@ class Grouping(NamedTuple):
     select: Select
     #: What each GROUP BY expression is called after grouping.
     keys: dict[Expr, Value]
+    #: What DuckDB groups by for each.
+    terms: dict[Expr, str]
 
 
 def standing_for(dialect: Dialect, value: Value, *, alike: bool = False) -> Value:
@@ -106,6 +108,8 @@ class ExpressionTranslator(ABC):
     def _bare_column(self, ref: Ref, grouping: Grouping) -> Value:
         dialect, value = self.dialect, self.sources[ref.source](ref.name)
         table = self.tables.get(ref.source)
+        if grouping_sets(grouping.select):
+            dialect.refuse(f"column {ref.name} is neither grouped nor aggregated")
         if table is not None and table.key_enforced:
             key = [Ref(ref.source, name) for name in table.key]
             if key and all(column in grouping.keys for column in key):
@@ -163,6 +167,12 @@ class ExpressionTranslator(ABC):
         dialect, name = self.dialect, call.name
         if name in VOLATILE:
             dialect.unsure(f"{name} differs from call to call")
+        if name == "grouping":
+            terms = self.grouping.terms if self.grouping else {}
+            if not call.args or not terms.keys() >= set(call.args):
+                dialect.refuse("GROUPING takes the keys of its query's GROUP BY")
+            listing = ", ".join(terms[arg] for arg in call.args)
+            return Value(f"CAST(GROUPING({listing}) AS INTEGER)", INTEGER)
         if call.window is not None or name in AGGREGATES:
             return self._aggregate(call)
         values = [self.value(arg) for arg in call.args]

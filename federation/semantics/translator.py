@@ -17,7 +17,7 @@ from federation.semantics.values import NULL, Value, duck
 from federation.sql import tree
 from federation.sql.adql_names import delimited
 from federation.sql.tree import Order, Query, Select, SetOp, output_names
-from federation.sql.walk import conjuncts, free_sources, is_grouped, leaves
+from federation.sql.walk import conjuncts, free_sources, grouping_sets, is_grouped, leaves
 from federation.types import ANY, ColumnType, Kind
 
 
@@ -75,8 +75,8 @@ class Translator(ExpressionTranslator):
     def _group(self, select: Select) -> list[str]:
         if self.dialect.mode is Mode.TYPES or not is_grouped(select):
             return []
-        grouping, keys = Grouping(select, {}), []
-        for expr in select.group_by:
+        grouping, keys, sets = Grouping(select, {}, {}), [], grouping_sets(select)
+        for expr in sets.keys if sets else select.group_by:
             value = self.value(expr)
             key = self.dialect.key(value, ordered=False)
             if not isinstance(expr, tree.Ref):
@@ -88,6 +88,15 @@ class Translator(ExpressionTranslator):
                 grouping.keys[expr] = value
             elif value.const is None and value.type is not NULL:
                 grouping.keys[expr] = standing_for(self.dialect, value, alike=key is value)
+            grouping.terms[expr] = keys[-1]
+            if sets and expr not in grouping.keys:
+                self.dialect.refuse("a grouping set holds a constant")
+            if sets and grouping.keys[expr] is not value:
+                shown = f"CASE GROUPING({keys[-1]}) WHEN 0 THEN {grouping.keys[expr].sql} END"
+                grouping.keys[expr] = Value(shown, value.type)
+        if sets:
+            each = (f"({', '.join(keys[place] for place in one)})" for one in sets.sets)
+            keys = [f"GROUPING SETS ({', '.join(each)})"]
         self.grouping = grouping
         self.groupings.update(dict.fromkeys(self.local, grouping))
         clauses = [f"GROUP BY {', '.join(keys) or '()'}"]

@@ -77,6 +77,9 @@ class MirroredSite:
 
         return self._in_turn(ask, self._mirrors)
 
+    def has_changed(self, io: IOContext) -> bool:
+        return self._in_turn(lambda mirror: mirror.site.has_changed(io), self._mirrors)
+
     def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         return self._call(lambda site: site.statistics(table, columns, io), io, self._mirrors)
 

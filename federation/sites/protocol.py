@@ -92,6 +92,9 @@ class Site(Protocol):
     def reflect(self, io: IOContext) -> Reflection:
         """The tables and views on offer, and the functions that the settings allow."""
 
+    def has_changed(self, io: IOContext) -> bool:
+        """Whether its schema may differ from the last reflection's. Only databases are asked."""
+
     def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         """The row count, and statistics for each of `columns`, as cheaply as the site can tell."""
 

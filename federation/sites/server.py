@@ -23,6 +23,9 @@ from federation.sites.protocol import Batches
 CONNECT_TIMEOUT = 10
 CANCEL_TIMEOUT = 2
 
+#: How often a statement that has sent no rows is tried again after a `ConflictError`.
+_CONFLICT_RETRIES = 3
+
 #: Values in a batch of a result.
 BATCH_VALUES = 65_536
 
@@ -31,6 +34,10 @@ NOT_UNICODE = SiteReport("22021", "its text is not valid Unicode")
 
 class ConnectionFailedError(Exception):
     """The server cannot be reached, is out of order, or broke the connection."""
+
+
+class ConflictError(ConnectionFailedError):
+    """A standby ended the statement in order to replay its primary's changes."""
 
 
 class RejectedError(Exception):
@@ -95,16 +102,20 @@ class ServerClient:
         with self._pool.session(io.cancellation) as entry:
             # An idle connection may have been dropped; a read can safely be sent again.
             may_retry = entry.connection is not None
+            conflicts_left = _CONFLICT_RETRIES
             while True:
                 try:
                     with closing(self._exchange(entry, ask, io)) as batches:
                         for batch in batches:
-                            may_retry = False
+                            may_retry, conflicts_left = False, 0
                             yield batch
                     return
                 except RejectedError as error:
                     raise rejection(self._site, replace(error.report, statement=sql)) from None
                 except ConnectionFailedError as error:
+                    if isinstance(error, ConflictError) and conflicts_left:
+                        conflicts_left -= 1
+                        continue
                     if not may_retry or entry.connection is not None:
                         raise SiteError(f"site {self._site} failed: {_line(error)}") from None
                     may_retry = False

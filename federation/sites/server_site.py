@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -15,8 +15,9 @@ from federation.settings import SiteSettings
 from federation.sites import loads, protocol
 from federation.sites.protocol import Batches, KeyRange, TransferModel, UnloadableError
 from federation.sites.server import BATCH_VALUES, ServerClient, UnfitValueError
+from federation.sql.site_forms import routines_in
 from federation.sql.tree import Expr, Query, output_names
-from federation.sql.verbatim import Verbatim
+from federation.sql.verbatim import Routine, Verbatim
 from federation.sql.writer import Writer
 
 #: The columns that a result is taken to have where the planner cannot tell.
@@ -31,6 +32,8 @@ class ServerSite(ABC):
     """The base of the adapters for database servers."""
 
     key_batch = 10_000
+    #: A query whose first value changes with the schema.
+    schema_digest: str
 
     def __init__(
         self, settings: SiteSettings, server: ServerClient, writer: Writer, transfer: TransferModel
@@ -39,6 +42,11 @@ class ServerSite(ABC):
         self.transfer = transfer
         self._server = server
         self._writer = writer
+        #: That value, as it was before the last reflection.
+        self._reflected: tuple[object] | None = None
+
+    def has_changed(self, io: IOContext) -> bool:
+        return self._server.rows(self.schema_digest, io)[0][:1] != self._reflected
 
     def version(self, io: IOContext) -> str:
         sql = self.settings.version_query
@@ -95,18 +103,23 @@ class ServerSite(ABC):
 
     def _rewritten(self, query: Query, io: IOContext) -> Batches:
         names = list(output_names(query))
+        self._vet(list(routines_in(query)), io)
         with closing(self._results(self.write(query), io, rows_in_batch(query))) as batches:
             for batch in batches:
                 yield batch.rename_columns(names)
-
-    def _as_written(self, statement: Verbatim, io: IOContext) -> Batches:
-        return self._results(statement.sql, io, rows_in_batch(statement.query))
 
     def _results(self, sql: str, io: IOContext, batch_rows: int) -> Batches:
         return self._server.stream(sql, io, batch_rows)
 
     def _rows(self, sql: str, io: IOContext) -> list[tuple[Any, ...]]:
         return [row for each in self._results(sql, io, BATCH_VALUES) for row in loads.rows_in(each)]
+
+    @abstractmethod
+    def _vet(self, routines: Collection[Routine], io: IOContext) -> None:
+        """Raise `QueryError` unless all of these are harmless."""
+
+    @abstractmethod
+    def _as_written(self, statement: Verbatim, io: IOContext) -> Batches: ...
 
     @abstractmethod
     def _cuts(self, table: Table, io: IOContext) -> list[tuple[int, loads.Bound]]:

@@ -155,6 +155,17 @@ class Output:
 
 
 @dataclass(frozen=True, slots=True)
+class GroupingSets:
+    """The only key of a GROUP BY that has several sets. `grouping(…)` tells their rows apart."""
+
+    keys: tuple[Expr, ...]
+    #: Each set, by its keys' places.
+    sets: tuple[tuple[int, ...], ...]
+    #: Whether the mediator must do the grouping, because a site of the statement could not.
+    local: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class Scan:
     table: Table
     alias: str
@@ -236,7 +247,18 @@ class Recursive:
 
 
 Expr: TypeAlias = (
-    Ref | Literal | Op | Call | SiteCall | Case | Cast | Collate | Interval | Nested | Output
+    Ref
+    | Literal
+    | Op
+    | Call
+    | SiteCall
+    | Case
+    | Cast
+    | Collate
+    | Interval
+    | Nested
+    | Output
+    | GroupingSets
 )
 Leaf: TypeAlias = Scan | FunctionScan | Derived | Input
 FromItem: TypeAlias = Leaf | Join

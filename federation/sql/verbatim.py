@@ -34,7 +34,8 @@ class Rename(NamedTuple):
 class Routine(NamedTuple):
     """A name by which a statement may call code at its site."""
 
-    #: `function`, `operator`, `field` (PostgreSQL reads `x.f` as `f(x)` if it must) or `type`.
+    #: `function`, `operator`, `field` (PostgreSQL reads `x.f` as `f(x)` if it must), or `scalar`
+    #: for a function that must give one fixed value for each row.
     kind: str
     schema: str
     name: str

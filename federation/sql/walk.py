@@ -12,6 +12,7 @@ from federation.sql.tree import (
     Call,
     Expr,
     FromItem,
+    GroupingSets,
     Input,
     Interval,
     Join,
@@ -158,6 +159,11 @@ def is_grouped(select: Select) -> bool:
         return True
     nodes = (node for expr in output_expressions(select) for node in walk(expr, nested=False))
     return any(map(is_aggregate, nodes))
+
+
+def grouping_sets(select: Select) -> GroupingSets | None:
+    first = next(iter(select.group_by), None)
+    return first if isinstance(first, GroupingSets) else None
 
 
 def wants_no_rows(query: Query) -> bool:

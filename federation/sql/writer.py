@@ -12,6 +12,7 @@ from federation.catalogue import SiteFunction, Table
 from federation.sql import tree
 from federation.sql.adql_names import delimited
 from federation.sql.geometry import spell_out_distance
+from federation.sql.site_forms import SiteForm
 from federation.sql.tree import Expr, FromItem, Query, Select, output_names
 
 _PREFIX = {"neg": "-", "~": "~", "not": "NOT "}
@@ -155,6 +156,8 @@ class Writer:
                 return self.operator(expr)
             case tree.Call():
                 return self.call(expr)
+            case tree.SiteCall(SiteForm() as form, args):
+                return form.written(list(map(self.expr, args)))
             case tree.SiteCall(function, args):
                 return f"{self.site_function(function)}({self.exprs(args)})"
             case tree.Case():
@@ -169,6 +172,9 @@ class Writer:
                 return self.nested(expr)
             case tree.Output(index):
                 return str(index + 1)
+            case tree.GroupingSets(keys, sets):
+                written = (f"({self.exprs(keys[place] for place in each)})" for each in sets)
+                return f"GROUPING SETS ({', '.join(written)})"
         assert_never(expr)
 
     def literal(self, literal: tree.Literal) -> str:

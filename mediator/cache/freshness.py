@@ -1,7 +1,8 @@
 """Noticing that a site has changed, and dropping what that affects.
 
 A site is an immutable release unless its settings give a `ttl` or a `version_query`. Whatever the
-settings, a changed URL or schema is noticed at the start, and a notice is acted on at once.
+settings, a changed URL or schema is noticed at the start, and a notice is acted on at once. A
+database's schema is also checked when a name is not found, and at each load if it may change.
 """
 
 from __future__ import annotations
@@ -12,9 +13,10 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from federation.catalogue import Table, TableId
+from federation.catalogue import Catalogue, Column, Table, TableId
 from federation.errors import SiteError
 from federation.io_context import Cancellation, IOContext
+from federation.kinds import KINDS
 from mediator.cache.cache import Cache
 from mediator.housekeeping import StalledError, holding
 from mediator.objects import Extent, ObjectId
@@ -52,17 +54,46 @@ class Freshness:
         #: Never held during a request to a site, so that a site that hangs holds up no other.
         self._lock = threading.Lock()
 
-    def check(self, name: str, io: IOContext) -> None:
-        """Before a sub-query: make sure that what is cached of its site may be served."""
-        settings = self._registry.sites[name].settings
+    def check(self, name: str, io: IOContext) -> bool:
+        """Before a sub-query: make sure that what is cached of its site may be served.
+
+        Returns whether the schema has turned out to have changed, so that plans are out of date.
+        """
+        settings, before = self._registry.sites[name].settings, self._registry.catalogue
         if settings.ttl is not None:
             oldest = time.time() - settings.ttl
             self._cache.expire(name, oldest)
             if self._learnt_at[name] < oldest:
                 self._learnt_at[name] = time.time()
                 self._site_stats.forget(lambda id: id.site == name, name)
+                self.check_schema(name, io)
         if settings.version_query and name not in self._silent:
             self._ask_version(name, io)
+        after = self._registry.catalogue
+        return after is not before and _columns(after, name) != _columns(before, name)
+
+    def check_schema(self, name: str, io: IOContext) -> bool:
+        """Reflect a database again if its schema has changed, and say whether it had."""
+        registry = self._registry
+        if KINDS[registry.sites[name].kind].is_archive or name in {*registry.down, *self._silent}:
+            return False
+        try:
+            with registry.briefly(name, io) as probe:
+                changed = registry.sites[name].has_changed(probe)
+        except SiteError:
+            return False
+        if changed:
+            log.info("site %s has a new schema", name)
+            self._reflect(name, Cancellation())
+        return changed
+
+    def check_schemas(self, names: Iterable[str], cancellation: Cancellation) -> bool:
+        """The same for several, where no sub-query pays for the asking."""
+        changed = False
+        for name in list(names):
+            with self._registry.background(name, cancellation) as io:
+                changed |= self.check_schema(name, io)
+        return changed
 
     def stands(self, name: str, made: float, since: float) -> bool:
         """Whether `check` would leave alone an answer given at `since`, of rows `made` then."""
@@ -87,10 +118,12 @@ class Freshness:
             self._take_version(name, version)
 
     def confirm(self, name: str, io: IOContext) -> None:
-        """Ask the site for its version now, if it has one."""
+        """At the end of a load: ask a site that may change for its version and its schema."""
         site = self._registry.sites[name]
         if site.settings.version_query:
             self._take_version(name, site.version(io))
+        if site.settings.version_query or site.settings.ttl is not None:
+            self.check_schema(name, io)
 
     def _take_version(self, name: str, version: str) -> None:
         interval = self._registry.sites[name].settings.version_interval
@@ -147,9 +180,12 @@ class Freshness:
 
         # A plain view may be read from its table's columns.
         base = table.selection.table if table and table.selection else None
+        # A table shows the rows of its descendants, and a change to it may be one to them.
+        family = {table.id.name, *table.descendants} if table else set()
 
         def is_affected(id: TableId) -> bool:
-            named = table is None or id.name in (table.id.name, base)
+            kin = id in tables and not family.isdisjoint(tables[id].descendants)
+            named = table is None or id.name in (*family, base) or kin
             reads_it = named or id not in tables or tables[id].view
             return id.site == name and reads_it
 
@@ -180,5 +216,13 @@ class Freshness:
                 after = {id: registry.release(Extent(id)) for id in registry.catalogue.tables}
                 if after != before:
                     self._site_stats.forget(lambda id: before.get(id) != after.get(id), name)
+                    self._cache.forgive(lambda id: before.get(id) != after.get(id))
                     self._cache.follow_catalogue()
                 self._changed()
+
+
+def _columns(catalogue: Catalogue, site: str) -> dict[TableId, tuple[Column, ...]]:
+    """None of an archive, whose columns are read only when they are needed."""
+    if site not in catalogue.kinds or KINDS[catalogue.kinds[site]].is_archive:
+        return {}
+    return {id: table.columns for id, table in catalogue.tables.items() if id.site == site}

@@ -7,16 +7,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from federation.catalogue import Catalogue
-from federation.errors import QueryError
+from federation.errors import BypassYieldError, QueryError
 from federation.kinds import KINDS, STANDARD
-from federation.sql.tree import Query
+from federation.sql.tree import Query, Scan
 from federation.sql.verbatim import Checked, Rename, Verbatim, checker_of, names_the_clock, renamed
+from federation.sql.walk import find
+from mediator.planner.bind import Binder
+from mediator.planner.compare_readings import Gap, differences, misgrouped
+from mediator.planner.sites import LOCAL
 from mediator.planner.templates import LexedSql
 
 #: Between its constants, these may make a site cut a statement into other tokens than `lex` does.
 _UNPLAIN = re.compile(r"['$#\\`\[]|/\*|\r(?!\n)")
 #: The planner's refusals that no site could overrule.
-_FINAL = ("read_only", "unknown_dialect", "text_position")
+_FINAL = ("read_only", "too_large", "text_position", "unknown_dialect")
+#: The name that a refusal is about.
+_SUBJECT = re.compile(
+    r"(?:unknown )?(?:function |column |table |(?=\S+ is not in))(?:\S+\.)?([^\s;]+)"
+)
+_SYNTAX_ERROR = re.compile("syntax error|sql syntax|incomplete input")
 #: The order in which kinds of site are offered a statement that names no table.
 _PREFERENCE = sorted(KINDS, key=lambda name: (name != STANDARD.name, KINDS[name].is_archive))
 
@@ -64,6 +73,32 @@ def speaks(kind: str, dialect: str) -> bool:
     return bool(KINDS[kind].checker) and dialect in ("default", KINDS[kind].dialect)
 
 
+def judge(
+    binder: Binder, query: Query, sites: frozenset[str], kind: str
+) -> tuple[CheckedTemplate | None, str]:
+    """The check under which a statement goes as written, or else what the planner has misread.
+
+    With neither, it is rewritten. `sites` are those that it needs, and `kind` is theirs.
+    """
+    dialect, own = binder.dialect, KINDS[kind].dialect
+    if not speaks(kind, dialect):
+        return None, ""
+    if len(sites) <= 1 and LOCAL not in sites:
+        found = differences(binder, query, own)
+        least = Gap.AMBIGUOUS if dialect == own else Gap.MISREAD
+        misread = next((each.what for each in found if each.gap >= least), "")
+        # In the default dialect, one of the mediator's own forms shows which reading is meant.
+        if misread and (dialect == own or all(each.gap >= least for each in found)):
+            return None, misread
+        written = CheckedTemplate.of(binder.lexed, kind, binder.catalogue) if not found else None
+        if written and set(written.checked.tables) == {each.table for each in find(query, Scan)}:
+            return written, ""
+    where = "" if KINDS[kind].is_archive else misgrouped(binder, own)
+    if where and (dialect == own or misgrouped(binder, STANDARD.dialect)):
+        raise QueryError(f"write {where} with more parentheses", code="unsupported")
+    return None, ""
+
+
 def opaque_statement(
     sql: str, dialect: str, catalogue: Catalogue, refusal: QueryError, kinds: Sequence[str] = ()
 ) -> tuple[str, Verbatim, tuple[str, ...]]:
@@ -76,6 +111,10 @@ def opaque_statement(
     at_hand = sorted(set(kinds or catalogue.kinds.values()), key=_PREFERENCE.index)
     objections = []
     for kind in (kind for kind in at_hand if speaks(kind, dialect)):
+        # In the default dialect, double quotes hold a name, and a wrong one must not become text.
+        slip = refusal.code == "unknown_column" and dialect == "default" and '"' in sql
+        if slip and KINDS[kind].double_quoted_text:
+            continue
         checker = checker_of(kind)
         assert checker is not None
         try:
@@ -101,3 +140,20 @@ def _most_telling(refusal: QueryError, objections: Sequence[QueryError]) -> Quer
     writes = [each for each in understood if each.code == "read_only"]
     overrules = refusal.code in ("syntax_error", "unsupported") and len(objections) == 1
     return next(iter(writes or (understood if overrules else ())), refusal)
+
+
+def explained(error: BypassYieldError, refusal: QueryError | None) -> BypassYieldError:
+    """A site's error for an opaque statement, with the planner's code and hint if they agree."""
+    if refusal is None:
+        return error
+    if not isinstance(error, QueryError):
+        return refusal if refusal.code == "unknown_column" else error
+    words = error.report.message.lower() if error.report else ""
+    subject = _SUBJECT.match(refusal.message)
+    if not (subject[1].lower() in words if subject else _SYNTAX_ERROR.search(words)):
+        return error
+    # A function that the site has, called with other types, needs no place in the settings.
+    exists = refusal.code == "unknown_function" and error.report and error.report.hint
+    hinted = not exists or "did you mean" in refusal.message
+    message = f"{refusal.message} ({error.message})" if hinted else error.message
+    return QueryError(message, code=refusal.code, report=error.report)

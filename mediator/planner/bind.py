@@ -28,6 +28,7 @@ from mediator.planner import bind_sources
 from mediator.planner.bind_casts import postgresql_name
 from mediator.planner.bind_expressions import ExpressionBinder
 from mediator.planner.bind_geometry import function_name
+from mediator.planner.bind_grouping import bind_group_by
 from mediator.planner.labels import Label
 from mediator.planner.parse import allow_only, parse, unsupported
 from mediator.planner.scopes import Binding, Frame, Name, Scope, named
@@ -62,15 +63,28 @@ class Binder:
     """Turns one statement's syntax into a query tree, by resolving its names."""
 
     def __init__(
-        self, lexed: LexedSql, dialect: str, catalogue: Catalogue, uploads: Uploads
+        self,
+        lexed: LexedSql,
+        dialect: str,
+        catalogue: Catalogue,
+        uploads: Uploads,
+        *,
+        site_forms: bool = False,
     ) -> None:
+        """With `site_forms`, an expression that it cannot model is left for a site to compute."""
+        self.site_forms = site_forms
         self.lexed = lexed
         self.dialect = dialect
         self.catalogue = catalogue
         self.uploads = uploads
         #: The slot of the constant that ends at each offset.
         self.slots = {found.end(): slot for slot, found in enumerate(lexed.constants)}
-        self.syntax = parse(lexed.sql, dialect)
+        self.syntax = parse(lexed.sql, dialect, site_forms=site_forms)
+        #: Whether a column was found by a name that PostgreSQL would not match with its own.
+        self.other_case = False
+        #: The nodes that have become a site's forms, and the last error for which none could.
+        self.unmodelled: set[int] = set()
+        self.refusal: QueryError | None = None
         self._sources = 0
 
     def statement(self) -> Bound:
@@ -105,7 +119,10 @@ class Binder:
         return self._order_outputs(bound, node, ctes)
 
     def _with(self, clause: exp.With | None, outer: Scope | None, ctes: Ctes) -> Ctes:
+        if clause:
+            allow_only(clause, "expressions", "recursive")
         for cte in clause.expressions if clause else ():
+            allow_only(cte, "this", "alias", "materialized")
             name = cte.alias.removeprefix(MARK).lower()
             recursive = bool(clause and clause.recursive) and any(
                 table.name.lower() == name and not table.db
@@ -229,19 +246,18 @@ class Binder:
         scope.outputs = outputs = self._outputs(node, expressions)
 
         def sort_key(key: exp.Expr) -> Expr:
-            return _output(key, outputs) or expressions.bind(key)
+            return _output(
+                key.unnest() if isinstance(key, exp.Paren) else key, outputs
+            ) or expressions.bind(key)
 
         def group_key(key: exp.Expr) -> Expr:
-            return sort_key(key) if key.is_int else expressions.bind(key)
+            return sort_key(key) if key.unnest().is_int else expressions.bind(key)
 
-        group = node.args.get("group")
-        if group:
-            allow_only(group, "expressions")
         select = Select(
             _items(outputs),
             source,
             expressions.optional(node.args.get("where")),
-            tuple(map(group_key, group.expressions if group else ())),
+            bind_group_by(node.args.get("group"), group_key),
             expressions.optional(node.args.get("having")),
             bool(distinct),
             expressions.orders(node.args.get("order"), sort_key),
@@ -388,7 +404,7 @@ def _derived_name(node: exp.Expr, *, sure: bool = False) -> str:
         case exp.Trim():
             side = node.text("position").upper()
             return {"LEADING": "ltrim", "TRAILING": "rtrim"}.get(side, "btrim")
-        case exp.Exists() | exp.Extract():
+        case exp.Exists() | exp.Extract() | exp.Interval():
             return node.key
         case exp.CurrentDate() | exp.CurrentTimestamp():
             return node.sql_name().lower()

@@ -6,7 +6,6 @@ from sqlglot import exp
 
 from federation.sql.tree import Cast, Expr
 from mediator.planner.parse import unsupported
-from mediator.planner.split_shapes import SHAPES
 
 #: From sqlglot's name to the tree's, and to PostgreSQL's, which names a cast's column after it.
 _TYPES = {
@@ -49,7 +48,7 @@ def bind_cast(arg: Expr, to: exp.DataType) -> Cast:
 
 
 def postgresql_name(to: exp.DataType) -> str:
-    return type_name(to) if type_name(to) in SHAPES else _names(to)[1]
+    return _TYPES.get(type_name(to), ("", type_name(to)))[1]
 
 
 def type_name(to: exp.DataType) -> str:

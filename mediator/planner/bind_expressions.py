@@ -18,12 +18,15 @@ from federation.sql.walk import find, free_sources
 from federation.types import Kind
 from mediator.planner import bind_functions as built_ins
 from mediator.planner import bind_geometry as geometry
+from mediator.planner.bind_arrays import compare_with_array, quantifier
 from mediator.planner.bind_casts import bind_cast, type_name
+from mediator.planner.labels import Label
 from mediator.planner.parse import allow_only, unsupported
+from mediator.planner.place_site_forms import site_form
 from mediator.planner.scopes import Binding, Name, Scope
 from mediator.planner.spell_rows import row_comparison, row_in
 from mediator.planner.split_shapes import SHAPES
-from mediator.planner.tokens import MARK
+from mediator.planner.tokens import MARK, no_arrays
 
 if TYPE_CHECKING:
     from mediator.planner.bind import Binder, Ctes
@@ -44,6 +47,9 @@ _BINARY: dict[type, str] = {
     exp.NullSafeEQ: "same",
     exp.RegexpLike: "regexp",
 }
+#: What follows a backslash in MySQL's text. Any other character stands for itself.
+_ESCAPES = dict(zip("0bnrtZ%_", [*"\0\b\n\r\t\x1a", "\\%", "\\_"], strict=True))
+_NOT_MODELLED = ("unsupported", "unknown_function")
 _DEFAULT = Literal("default", "DEFAULT")
 _NUMBER = re.compile(
     r"0x(?P<hex>[0-9a-f]+)|x'(?P<bits>[0-9a-f]*)'|(?P<integer>[0-9]+)"
@@ -74,6 +80,22 @@ class ExpressionBinder:
         return tuple(_DEFAULT if _is_default(node) else self.bind(node) for node in nodes)
 
     def bind(self, node: exp.Expr) -> Expr:
+        if not self.binder.site_forms:
+            return self._modelled(node)
+        found = site_form(node)
+        if found is None or id(node) not in self.binder.unmodelled:
+            try:
+                return self._modelled(node)
+            except QueryError as error:
+                # An error from below has been through here already, and must not be tried again.
+                own = error.code in _NOT_MODELLED and error is not self.binder.refusal
+                if found is None or not own:
+                    self.binder.refusal = error
+                    raise
+            self.binder.unmodelled.add(id(node))
+        return tree.SiteCall(found[0], self.each(found[1]))
+
+    def _modelled(self, node: exp.Expr) -> Expr:
         if node.key in COMPARISONS:
             return self._comparison(COMPARISONS[node.key], node.this, node.expression)
         if type(node) in _BINARY:
@@ -125,7 +147,10 @@ class ExpressionBinder:
 
     def column(self, node: exp.Column) -> Binding:
         *path, name = node.parts
-        return self.scope.resolve([part.name for part in path], Name.of(name))
+        written = Name.of(name)
+        found = self.scope.resolve([part.name for part in path], written)
+        self.binder.other_case |= Label(written.text, written.quoted).folded != found.label.folded
+        return found
 
     def literal(self, node: exp.Literal) -> Literal:
         kind: LiteralKind = "text"
@@ -138,6 +163,8 @@ class ExpressionBinder:
         slot = self.binder.slots.get(node.meta.get("end", -2) + 1)
         if slot is not None and self.binder.lexed.value(slot) != text:
             slot = None
+        if kind == "text" and self.binder.dialect == "mysql" and "\\" in self.binder.lexed.sql:
+            return Literal(kind, re.sub(r"(?s)\\(.)", lambda c: _ESCAPES.get(c[1], c[1]), text))
         return Literal(kind, text, slot)
 
     def orders(
@@ -187,14 +214,13 @@ class ExpressionBinder:
         return node.is_string or isinstance(node, exp.Trim) or name in functions.RETURN_TEXT
 
     def _comparison(self, op: str, left: exp.Expr, right: exp.Expr) -> Expr:
-        if isinstance(right, exp.Any | exp.All) and not right.find(exp.Query, exp.Values):
-            raise QueryError(
-                "ANY and ALL take a sub-select; for a list, write IN (1, 2)", code="unsupported"
-            )
-        if isinstance(right, exp.Any):
-            return Nested("any", self._one_column(right.this), self.bind(left), op)
-        if isinstance(right, exp.All):
-            return Nested("all", self._one_column(right.this), self.bind(left), op)
+        if quantified := quantifier(right):
+            word, over = quantified
+            if isinstance(over.unnest(), exp.Query | exp.Values):
+                query = self._one_column(over)
+                return Nested("any" if word == "any" else "all", query, self.bind(left), op)
+            type = self.column(left).type if isinstance(left, exp.Column) else None
+            return compare_with_array(op, word, self.bind(left), type, over, self.bind)
         if isinstance(left, exp.Tuple):
             if len(left.expressions) != len(right.expressions) or not left.expressions:
                 raise QueryError("the two rows that are compared differ in length")
@@ -292,7 +318,7 @@ class ExpressionBinder:
                 return Call(name, self.each(list(filter(None, [node.this, node.expression]))))
             case exp.CurrentDate():
                 return Call("current_date")
-            case exp.CurrentTimestamp():
+            case exp.CurrentTimestamp() if not node.this:
                 return Call("current_timestamp")
         raise unsupported(node)
 
@@ -304,6 +330,10 @@ class ExpressionBinder:
 
     def _call(self, node: exp.Anonymous) -> Expr:
         name = geometry.function_name(node)
+        if name == "array":
+            raise no_arrays()
+        if name == "grouping":
+            return Call(name, self.each(node.expressions))
         measures = name in ("distance", "sky_distance") and len(node.expressions) > 2
         if (name in SHAPES or measures) and not self._is_declared(name):
             self._check_coordinates(name, node.expressions)
@@ -318,6 +348,11 @@ class ExpressionBinder:
         distinct = bool(arguments) and isinstance(arguments[0], exp.Distinct)
         if distinct:
             arguments[:1] = arguments[0].expressions
+        if name == "isnull" and len(arguments) == 1:
+            return Op("is null", self.each(arguments))
+        if name == "substring" and any(map(self._is_text, arguments[1:])):
+            # With a pattern in place of a position, it is no other name for `substr`.
+            return Call(name, self.each(arguments))
         name = functions.SYNONYMS.get(name, name)
         if name == "count" and len(arguments) == 1 and isinstance(arguments[0], exp.Star):
             arguments = []
@@ -348,6 +383,7 @@ class ExpressionBinder:
         return any(f.name.lower() == name for f in self.binder.catalogue.functions)
 
     def _window(self, node: exp.Expr, seen: tuple[str, ...] = ()) -> tree.Window:
+        allow_only(node, "this", "alias", "over", "partition_by", "order", "spec")
         base, name = tree.Window(), node.alias.lower()
         if name:
             if name not in self.scope.windows or name in seen:

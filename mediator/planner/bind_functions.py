@@ -64,7 +64,7 @@ def not_allowed(name: str, declared: Sequence[str]) -> QueryError:
     if name.lower() in BUILT_INS:
         mend = " in FROM, as it returns no table; call it after SELECT"
     elif name.lower() in ("all", "some"):
-        mend = "; it takes a sub-select, so for a list write IN (1, 2) or NOT IN (1, 2)"
+        mend = "; it follows a comparison, and takes a sub-select or an array"
     elif name.lower() == "generate_series":
         mend = "; make a series with (VALUES (1), (2)) AS s(n), or with WITH RECURSIVE"
     else:

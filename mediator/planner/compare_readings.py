@@ -1,26 +1,265 @@
-"""Whether a site would read a statement's text as the planner has read it."""
+"""Whether a site would read a statement's text as the planner has read it.
+
+One grammar parses all dialects, so the planner can accept a text that means something else at its
+site. Each kind of database has a table here of its operators' precedence, its functions and its
+types. What they do not cover is not the site's own form.
+"""
 
 from __future__ import annotations
 
-from federation.kinds import SiteKind
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from itertools import pairwise
+from typing import NamedTuple
+
+from sqlglot import exp
+from sqlglot.tokenizer_core import TokenType as T
+
 from federation.sql import tree
-from federation.sql.functions import BUILT_INS
-from federation.sql.verbatim import Checked
-from federation.sql.walk import walk
+from federation.sql.lineage import Lineage
+from federation.sql.walk import find
+from mediator.planner import bind_geometry as geometry
 from mediator.planner.bind import Binder
-
-#: How PostgreSQL's grammar and its users spell functions that the planner knows by other names.
-_SPELLINGS = {"btrim", "ceiling", "character_length", "like_escape", "pow", "strpos", "substring"}
+from mediator.planner.tokens import MARK, cast_targets
 
 
-def is_native(binder: Binder, query: tree.Query, checked: Checked, kind: SiteKind) -> bool:
-    """Whether it uses none of the mediator's own forms, which have to be rewritten for a site."""
-    if kind.is_archive:
-        return True
-    sites_own = (node for node in walk(query) if type(node) in (tree.SiteCall, tree.FunctionScan))
-    declared = {(node.function.schema, node.function.name) for node in sites_own}  # type: ignore[union-attr]
-    return all(
-        (each.schema, each.name) in declared or each.name in BUILT_INS or each.name in _SPELLINGS
-        for each in checked.routines
-        if each.kind == "function"
-    )
+class Gap(IntEnum):
+    """How a site's reading differs from the planner's."""
+
+    #: It is a form of the mediator's own, which the site would reject.
+    FOREIGN = 1
+    #: The default dialect promises one meaning, and the site's own dialect has another.
+    AMBIGUOUS = 2
+    #: The planner has it wrong.
+    MISREAD = 3
+
+
+class Difference(NamedTuple):
+    gap: Gap
+    what: str
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+def _levels(*levels: str) -> dict[str, int]:
+    return {key: n for n, keys in enumerate(levels) for key in keys.split()}
+
+
+@dataclass(frozen=True, slots=True)
+class _SiteGrammar:
+    #: By sqlglot's name for an operator, from the loosest.
+    precedence: Mapping[str, int]
+    #: Of the functions and types that the planner knows, those that the site knows alike.
+    functions: frozenset[str]
+    types: frozenset[str]
+    #: The tokens, by their first character or else their text, that differ there.
+    tokens: Mapping[str, Gap]
+    #: What, between tokens, is a comment only to the planner.
+    false_comment: re.Pattern[str] | None = None
+
+
+_EVERYWHERE = """
+    abs acos asin atan atan2 ceil ceiling coalesce cos degrees exp floor ln log log10 mod nullif pi
+    pow power radians round sign sin sqrt tan length lower ltrim replace rtrim substr substring
+    upper date avg count max min sum cume_dist dense_rank first_value lag last_value lead nth_value
+    ntile percent_rank rank row_number """
+_AT_SERVERS = """
+    ascii bit_and bit_count bit_or char_length character_length concat concat_ws cot greatest least
+    left lpad md5 now octet_length percentile_cont position regexp_replace regexp_substr reverse
+    right rpad stddev stddev_pop stddev_samp var_pop var_samp variance """
+_HYPERBOLIC = "acosh asinh atanh cosh sinh tanh "
+_TESTS = "between in like ilike escape"
+_SHIFTS = "bitwiseleftshift bitwiserightshift"
+
+_GRAMMARS = {
+    "postgresql": _SiteGrammar(
+        _levels(
+            *("or", "and", "not", "is nullsafeeq nullsafeneq", "eq neq lt lte gt gte", _TESTS),
+            f"bitwiseand bitwiseor bitwisexor bitwisenot dpipe regexplike operator {_SHIFTS}",
+            *("add sub", "mul div mod", "pow", "collate", "neg pos"),
+        ),
+        _words(f"""{_EVERYWHERE}{_AT_SERVERS}{_HYPERBOLIC}
+            all array grouping some
+            acosd asind atan2d atand bool_and bool_or cbrt corr cosd cotd covar_pop covar_samp
+            date_part date_trunc div initcap random regr_avgx regr_avgy regr_count regr_intercept
+            regr_r2 regr_slope sind split_part starts_with string_agg strpos tand to_char to_hex
+            trunc width_bucket"""),
+        _words("""bigint bool boolean char character date dec decimal double float float4 float8
+            int int2 int4 int8 integer numeric real smallint text time timestamp timestamptz
+            varchar"""),
+        {"`": Gap.FOREIGN, "[": Gap.FOREIGN, "~~": Gap.MISREAD, "!~~": Gap.MISREAD}
+        | {"~~*": Gap.MISREAD, "0x": Gap.FOREIGN, "n'": Gap.AMBIGUOUS, "convert": Gap.FOREIGN},
+    ),
+    "sqlite": _SiteGrammar(
+        _levels(
+            *("or", "and", "not", f"eq neq is nullsafeeq nullsafeneq regexplike {_TESTS}"),
+            *("lt lte gt gte", f"bitwiseand bitwiseor {_SHIFTS}", "add sub", "mul div mod"),
+            *("dpipe", "collate", "neg pos bitwisenot"),
+        ),
+        _words(f"""{_EVERYWHERE}{_HYPERBOLIC}
+            datetime group_concat hex ifnull iif instr julianday log2 printf random strftime total
+            trunc typeof unixepoch"""),
+        _words("""bigint boolean char character decimal double float int integer numeric real
+            smallint text tinyint varchar"""),
+        dict.fromkeys(("::", "^", "#", "<=>", "convert", "interval", "extract"), Gap.FOREIGN)
+        | {"n'": Gap.AMBIGUOUS, "e'": Gap.AMBIGUOUS},
+        re.compile(r"/\*(?:(?!\*/).)*?/\*", re.DOTALL),
+    ),
+    "mysql": _SiteGrammar(
+        _levels(
+            *("or", "and", "not", "eq neq lt lte gt gte is nullsafeeq operator"),
+            *(f"regexplike {_TESTS}", "bitwiseor", "bitwiseand", _SHIFTS, "add sub", "mul div mod"),
+            *("pow", "neg pos bitwisenot", "collate"),
+        ),
+        _words(f"""{_EVERYWHERE}{_AT_SERVERS}
+            date_format datediff day group_concat hex hour if ifnull instr isnull lcase locate log2
+            minute month rand second std substring_index to_char truncate ucase year"""),
+        _words("char date datetime decimal double float int integer signed time unsigned"),
+        dict.fromkeys(("::", "["), Gap.FOREIGN)
+        | dict.fromkeys(('"', "||", "#", "full", "e'", "n'", "convert"), Gap.AMBIGUOUS)
+        | {"!": Gap.MISREAD},
+        re.compile(r"--\S|/\*(?:[!+]|M!|(?:(?!\*/).)*?/\*)", re.DOTALL),
+    ),
+}
+#: ADQL's functions that a database has with another meaning, by their number of arguments.
+_SITES_GEOMETRY = {("point", 2), ("circle", 2), ("box", 2), ("area", 1), ("centroid", 1)}
+_PREFIXES = (exp.Not, exp.Neg, exp.Pos, exp.BitwiseNot)
+_BITWISE = (exp.BitwiseAnd, exp.BitwiseOr, exp.BitwiseNot)
+_PLAIN_INTERVAL = re.compile(r"-?\d+( [a-z]+)?", re.IGNORECASE)
+
+
+def differences(binder: Binder, query: tree.Query, site_dialect: str) -> list[Difference]:
+    """Archives have none, since their dialects are the planner's own."""
+    if site_dialect not in _GRAMMARS:
+        return []
+    grammar = _GRAMMARS[site_dialect]
+    found = [*_in_tokens(binder, grammar, site_dialect), *_in_calls(binder, grammar, site_dialect)]
+    found += _in_nodes(binder, query, site_dialect)
+    if grouping := misgrouped(binder, site_dialect):
+        found.append(Difference(Gap.MISREAD, f"the precedence in {grouping}"))
+    return found
+
+
+def misgrouped(binder: Binder, site_dialect: str) -> str:
+    """An expression whose operators the site would group otherwise than the parser has."""
+    precedence = _GRAMMARS[site_dialect].precedence
+
+    def level(node: exp.Expr | None) -> int:
+        return precedence.get(node.key, len(precedence)) if node else len(precedence)
+
+    for node in binder.syntax.tree.walk():
+        if node.key not in precedence:
+            continue
+        left, *right = _operands(node)
+        wrong = any(
+            level(each) <= level(node) and not isinstance(each, _PREFIXES) for each in right
+        )
+        # Whatever is still open at the right end of the left operand must bind at least as tightly.
+        while left is not None and left.key in precedence and not wrong:
+            wrong, left = level(left) < level(node), _operands(left)[-1]
+        if wrong:
+            return node.sql("postgres").replace(MARK, "")[:60]
+    return ""
+
+
+def _operands(node: exp.Expr) -> list[exp.Expr | None]:
+    """Those before and after the operator. One that is not there is None."""
+    if isinstance(node, _PREFIXES):
+        return [None, node.this]
+    if isinstance(node, exp.Between):
+        return [node.this, node.args["low"], node.args["high"]]
+    return [node.this, node.args.get("expression")]
+
+
+def _in_tokens(binder: Binder, grammar: _SiteGrammar, dialect: str) -> Iterator[Difference]:
+    sql, tokens = binder.lexed.sql, binder.syntax.tokens
+    for token in tokens:
+        written = sql[token.start : token.end + 1].lower()
+        quoted = written[:2] if written[:2] in ("n'", "e'", "0x") else written[:1]
+        if quoted == "[" and token.token_type is not T.IDENTIFIER:
+            continue  # an array's, whose elements are tokens of their own
+        gap = grammar.tokens.get(quoted if quoted not in "!#" else written)
+        if gap := gap or grammar.tokens.get(written):
+            attached = written[0] == "[" and sql[token.start - 1].strip() and dialect != "mysql"
+            subscript = attached and sql[token.start - 1] not in ".,(=<>+-*/"
+            yield Difference(Gap.MISREAD if subscript else gap, written[:30])
+        if token.token_type is T.TOP:
+            yield Difference(Gap.FOREIGN, "TOP")
+        elif token.token_type is T.NUMBER and not _is_plain_number(written, sql, token.end + 1):
+            yield Difference(Gap.MISREAD, f"the number {written[:30]}")
+        elif "\\" in written and (dialect == "mysql" or quoted == "e'"):
+            yield Difference(Gap.MISREAD, "a backslash in text")
+    for before, token in pairwise(tokens):
+        if before.token_type is T.INTERVAL and not _PLAIN_INTERVAL.fullmatch(token.text):
+            yield Difference(Gap.MISREAD, "an interval of several parts")
+    if grammar.false_comment and ("--" in sql or "/*" in sql):
+        edges = sorted({(0, -1), *((t.start, t.end) for t in tokens), (len(sql), 0)})
+        if any(grammar.false_comment.search(sql, a[1] + 1, b[0]) for a, b in pairwise(edges)):
+            yield Difference(Gap.AMBIGUOUS, "a comment")
+    for target, following in cast_targets(tokens):
+        name = sql[target.start : target.end + 1].lower().split()[0]
+        if name not in grammar.types:
+            foreign = dialect != "sqlite" and name.isalnum()
+            yield Difference(Gap.FOREIGN if foreign else Gap.AMBIGUOUS, f"CAST to {name}")
+        elif dialect == "mysql" and name in ("datetime", "time") and following is not T.L_PAREN:
+            yield Difference(Gap.MISREAD, f"CAST to {name}")
+        elif dialect == "mysql" != binder.dialect and name == "float":
+            yield Difference(Gap.AMBIGUOUS, "CAST to float")
+
+
+def _is_plain_number(written: str, sql: str, end: int) -> bool:
+    return "_" not in written and not (sql[end : end + 1].isalnum() and written[-1] != "'")
+
+
+def _in_calls(binder: Binder, grammar: _SiteGrammar, dialect: str) -> Iterator[Difference]:
+    declared = {(each.schema, each.name) for each in binder.catalogue.functions}
+    for call in binder.syntax.tree.find_all(exp.Anonymous):
+        name, count, above = geometry.function_name(call), len(call.expressions), call.parent
+        schema = above.this.name if isinstance(above, exp.Dot) else ""
+        schema = above.db if isinstance(above, exp.Table) else schema
+        if (schema, name) in declared and dialect != "sqlite":
+            continue
+        if (name, count) in _SITES_GEOMETRY and dialect != "sqlite":
+            # Within ADQL's other functions it can only be ADQL's.
+            outer = geometry.function_name(above) if above else ""
+            adql = (
+                outer in geometry.FUNCTIONS
+                and (outer, len(above.expressions) if above else 0) not in _SITES_GEOMETRY
+            )
+            yield Difference(Gap.FOREIGN if adql else Gap.AMBIGUOUS, name)
+        elif name not in grammar.functions or (name, count) == ("isnull", 2):
+            yield Difference(Gap.FOREIGN, name)
+        elif schema and schema != "pg_catalog":
+            yield Difference(Gap.MISREAD, f"{schema}.{name}")
+        elif (dialect, name) == ("mysql", "group_concat") and count > 1:
+            yield Difference(Gap.AMBIGUOUS, "group_concat of several values")
+        elif (dialect, name) == ("mysql", "hour"):
+            yield Difference(Gap.MISREAD, "hour, which may pass 23")
+
+
+def _in_nodes(binder: Binder, query: tree.Query, dialect: str) -> Iterator[Difference]:
+    syntax, mysql, sqlite = binder.syntax.tree, dialect == "mysql", dialect == "sqlite"
+    if dialect == "postgresql" and binder.other_case:
+        yield Difference(Gap.FOREIGN, "a name in another letter case")
+    if sqlite and any(map(Lineage(query).holds_digits, find(query, tree.Ref))):
+        yield Difference(Gap.FOREIGN, "an id that is kept as digits")
+    for node in syntax.walk():
+        match node:
+            case exp.Concat():
+                yield Difference(Gap.MISREAD, "one text after another")
+            case exp.Pos() if sqlite and not isinstance(node.this, exp.Literal):
+                yield Difference(Gap.MISREAD, "a plus sign, which drops a column's affinity")
+            case exp.Pow() if mysql and binder.dialect != dialect:
+                yield Difference(Gap.AMBIGUOUS, "^")
+            case exp.Literal() if mysql and node.is_number and node.name[:2].lower() == "0x":
+                if not isinstance(node.parent, _BITWISE):
+                    yield Difference(Gap.AMBIGUOUS, "a hexadecimal number, which is text there")
+            case exp.Values() if mysql:
+                yield Difference(Gap.AMBIGUOUS, "VALUES, whose columns have other names there")
+            case exp.Intersect() if sqlite and binder.dialect != dialect:
+                if syntax.find(exp.Union, exp.Except):
+                    yield Difference(Gap.AMBIGUOUS, "INTERSECT beside another set operation")

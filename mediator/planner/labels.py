@@ -29,6 +29,13 @@ class Label:
         """What the rest of the statement calls it."""
         return self.alias or (self.origin.name if self.origin else self.derived)
 
+    @property
+    def folded(self) -> str:
+        """What PostgreSQL calls it."""
+        if self.alias:
+            return self.alias if self.quoted else _fold(self.alias)
+        return self.origin.folded if self.origin else self.derived
+
     def shown(self, kind: SiteKind, dialect: str, lexed: LexedSql, *, inner: bool = False) -> str:
         """Its name in the result, at a site of this kind."""
         naming = kind.naming

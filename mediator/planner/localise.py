@@ -15,6 +15,7 @@ from functools import lru_cache
 
 from federation.catalogue import Catalogue, Column, Table, matching
 from federation.sql import tree
+from federation.sql.site_forms import SiteForm
 from federation.sql.tree import LOADED, Expr, FunctionScan, Node, Query, Ref, Scan, Select, SiteCall
 from federation.sql.walk import (
     find,
@@ -50,6 +51,8 @@ def localise(query: Query, catalogue: Catalogue, constants: Constants | None = N
         return query
 
     def known(node: Node) -> Node | None:
+        if isinstance(node, SiteCall) and isinstance(node.function, SiteForm):
+            return node
         if isinstance(node, SiteCall) and all(isinstance(a, tree.Literal) for a in node.args):
             return constants(node) if constants else tree.number(0)
         return None

@@ -57,6 +57,8 @@ _GRAMMAR = _Grammar()
 class Syntax:
     tree: exp.Expr
     selects: list[SelectText]
+    #: As they were parsed, less those that `tokens` adds.
+    tokens: list[Token]
 
     def items_of(self, select: exp.Select) -> tuple[list[exp.Expr], SelectText | None]:
         """A SELECT's own items and its text; no text for one that sqlglot made up."""
@@ -75,11 +77,11 @@ def dialect_named(name: str | None) -> str:
     return folded
 
 
-def parse(sql: str, dialect: str) -> Syntax:
+def parse(sql: str, dialect: str, *, site_forms: bool = False) -> Syntax:
     tokens = _one_statement(sql)
     if dialect == "adql":
         validate_adql(sql)
-    tokens, selects = adjust(tokens, sql, dialect)
+    tokens, selects = adjust(tokens, sql, dialect, site_forms=site_forms)
     try:
         tree = _GRAMMAR.parser().parse(tokens, sql)[0]
     except ParseError as error:
@@ -89,7 +91,10 @@ def parse(sql: str, dialect: str) -> Syntax:
     for name in tree.find_all(exp.Identifier):
         if _is_misplaced(name):
             raise syntax_error(sql, name.meta.get("start", len(sql)), _OUT_OF_PLACE)
-    return Syntax(tree, selects)
+    own: dict[int, Token] = {}
+    for token in tokens:
+        own.setdefault(token.start, token)
+    return Syntax(tree, selects, list(own.values()))
 
 
 def _is_misplaced(name: exp.Identifier) -> bool:

@@ -40,6 +40,11 @@ class SubQuery:
         return self.refusal is not None
 
     @property
+    def lacks_a_column(self) -> bool:
+        """Whether it is opaque for naming a column that is not in the catalogue."""
+        return self.refusal is not None and self.refusal.code == "unknown_column"
+
+    @property
     def tables(self) -> tuple[Table, ...]:
         if self.verbatim is not None:
             return self.verbatim.tables

@@ -15,6 +15,7 @@ from federation.sql.tree import Call, Expr, Input, Item, Nested, Node, Query, Re
 from federation.sql.walk import (
     find,
     free_sources,
+    grouping_sets,
     is_aggregate,
     leaves,
     output_expressions,
@@ -58,7 +59,7 @@ def _choices(select: Select, plan: Plan) -> list[tuple[SubQuery, SubQuery, Selec
     calls = aggregates_of(select)
     if not (calls or select.group_by) or any(find(select, Nested)) or is_volatile(select):
         return []
-    if not _reads_only_keys(select):
+    if grouping_sets(select) or not _reads_only_keys(select):
         return []
     choices = []
     for leaf in leaves(select.source):

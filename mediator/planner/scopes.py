@@ -55,7 +55,9 @@ class RangeEntry:
     def fields(self) -> list[Binding]:
         if self.table is None:
             return list(self.listed)
-        return [column_field(self.alias, column) for column in self.table.columns]
+        return [
+            column_field(self.alias, column) for column in self.table.columns if not column.hidden
+        ]
 
     def named(self, name: Name) -> list[Binding]:
         if self.table is None:

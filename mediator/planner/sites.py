@@ -7,7 +7,16 @@ from collections.abc import Iterable
 from federation.catalogue import Catalogue
 from federation.kinds import STANDARD
 from federation.sql.functions import VOLATILE
-from federation.sql.tree import Call, FunctionScan, Input, Node, Recursive, Scan, SiteCall
+from federation.sql.tree import (
+    Call,
+    FunctionScan,
+    GroupingSets,
+    Input,
+    Node,
+    Recursive,
+    Scan,
+    SiteCall,
+)
 from federation.sql.walk import find, walk
 
 #: In place of a site's name: rows that the mediator itself holds, such as an upload.
@@ -21,6 +30,8 @@ def sites_of(node: Node) -> frozenset[str]:
             sites.add(found.table.site)
         elif isinstance(found, FunctionScan | SiteCall):
             sites.add(found.function.site)
+        elif isinstance(found, GroupingSets) and found.local:
+            sites.add(LOCAL)
         elif isinstance(found, Recursive):
             own_rows.add(found.name)
         elif isinstance(found, Input) and found.name not in own_rows:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from federation.sql.tree import Expr, Input, Item, Join, Nested, Node, Query, Ref, Scan, Select
-from federation.sql.walk import find, has_window, is_grouped, leaves, rewrite
+from federation.sql.walk import find, grouping_sets, has_window, is_grouped, leaves, rewrite
 from mediator.planner.partial_aggregates import aggregates_of, in_parts, is_divisible
 from mediator.planner.push_limits import rows_wanted
 
@@ -25,6 +25,8 @@ class Parts:
 
 def can_split_rows(query: Query) -> bool:
     if not isinstance(query, Select) or has_window(query) or any(find(query, Nested)):
+        return False
+    if grouping_sets(query):
         return False
     if not all(isinstance(leaf, Scan) for leaf in leaves(query.source)):
         return False

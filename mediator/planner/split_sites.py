@@ -12,24 +12,45 @@ from itertools import count
 
 from federation.catalogue import Catalogue
 from federation.errors import QueryError
+from federation.semantics import semantics_of
 from federation.sql import tree
-from federation.sql.tree import Expr, Input, Item, Nested, Node, Query, Ref, Select, SiteCall
+from federation.sql.functions import VOLATILE
+from federation.sql.lineage import Lineage
+from federation.sql.site_forms import SiteForm
+from federation.sql.tree import (
+    Call,
+    Expr,
+    Input,
+    Item,
+    Nested,
+    Node,
+    Op,
+    Query,
+    Ref,
+    Select,
+    SiteCall,
+)
 from federation.sql.walk import (
+    children,
     conjunction,
     conjuncts,
     free_sources,
+    grouping_sets,
     is_aggregate,
     map_children,
     padded,
     rewrite,
     walk,
 )
+from federation.types import NONDETERMINISTIC, ColumnType, Kind
 from mediator.planner.merge_derived import merge_derived
 from mediator.planner.plan import Plan, SubQuery
 from mediator.planner.prune_columns import PLACEHOLDER
 from mediator.planner.sites import LOCAL, sites_of
 from mediator.planner.split_joins import JoinPiece, JoinSplitter, joined
 from mediator.planner.statements import Statement
+
+_COMPUTED = Op | Call | SiteCall | tree.Case | tree.Cast
 
 
 def split_sites(statement: Statement, catalogue: Catalogue) -> Plan:
@@ -104,15 +125,36 @@ class _Splitter:
         aliases, outputs = piece.aliases, dict[Expr, str]()
         is_padded = name in padded(select.source)
 
-        def runs_there(node: SiteCall) -> bool:
+        sets, lineage = grouping_sets(select), Lineage(Select((), joined(piece.sources)))
+        dialect = semantics_of(self._kinds[LOCAL]).dialect
+
+        def needs_site(node: Node) -> bool:
+            if isinstance(node, Call):
+                known = {*dialect.functions, *dialect.nearest, *dialect.aggregates, "grouping"}
+                if node.name not in known:
+                    return True
+            if isinstance(node, SiteCall):
+                return isinstance(node.function, SiteForm)
+            if isinstance(node, Op) and node.op in ("regexp", "is null"):
+                return node.op == "regexp"
+            columns = (lineage.column(child) for child in children(node) if isinstance(child, Ref))
+            return any(column and _is_sites_own(column.type) for column in columns)
+
+        def runs_there(node: Expr) -> bool:
+            inside = list(walk(node))
+            if not isinstance(node, SiteCall) and not any(map(needs_site, inside)):
+                return False
+            if any(map(_spans_rows, inside)) or (is_padded and not _is_strict(node)):
+                return False
+            # Above grouping sets, a key may be NULL in a row that no site has.
+            if sets and node not in sets.keys and any(each in sets.keys for each in inside):
+                return False
             needs = free_sources(node)
-            row_wise = not any(map(is_aggregate, walk(node))) and not is_padded
-            return row_wise and bool(needs) and needs <= aliases and sites_of(node) == {piece.site}
+            return bool(needs) and needs <= aliases and sites_of(node) <= {piece.site} != {LOCAL}
 
         def rule(node: Node) -> Node | None:
-            if isinstance(node, Ref) and node.source in aliases:
-                return Ref(name, outputs.setdefault(node, f"c{len(outputs) + 1}"))
-            if isinstance(node, SiteCall) and runs_there(node):
+            own = isinstance(node, Ref) and node.source in aliases
+            if isinstance(node, Ref | _COMPUTED) and (own or runs_there(node)):
                 return Ref(name, outputs.setdefault(node, f"c{len(outputs) + 1}"))
             return None
 
@@ -139,6 +181,28 @@ class _Splitter:
                     )
                 return Nested("scalar", self.split(Select((Item("c1", node),))))
         return None
+
+
+def _is_sites_own(type: ColumnType) -> bool:
+    return type.kind is Kind.OTHER or NONDETERMINISTIC in type.collation
+
+
+def _spans_rows(node: Node) -> bool:
+    if isinstance(node, Call):
+        return is_aggregate(node) or node.window is not None or node.name in (*VOLATILE, "grouping")
+    return False
+
+
+def _is_strict(node: Node) -> bool:
+    """Whether it is NULL in a row that an outer join has padded."""
+    match node:
+        case SiteCall(SiteForm(form="operator" | "cast" | "subscript"), args):
+            return any(map(_is_strict, args))
+        case Op("regexp" | "=" | "<>" | "<" | "<=" | ">" | ">=" | "+" | "-" | "*" | "/", args):
+            return any(map(_is_strict, args))
+        case tree.Cast(arg):
+            return _is_strict(arg)
+    return isinstance(node, Ref)
 
 
 def _enough_for(nested: Nested) -> Query:

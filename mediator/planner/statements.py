@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 from cachetools import LRUCache
@@ -12,16 +12,16 @@ from cachetools import LRUCache
 from federation.catalogue import Catalogue
 from federation.errors import QueryError
 from federation.kinds import KINDS
-from federation.sql.tree import Call, Query
+from federation.sql.tree import Call, GroupingSets, Node, Query
 from federation.sql.verbatim import Verbatim
-from federation.sql.walk import find
-from mediator.planner.as_written import CheckedTemplate, speaks
+from federation.sql.walk import find, rewrite
+from mediator.planner.as_written import CheckedTemplate, judge
 from mediator.planner.bind import Binder, Uploads
 from mediator.planner.bound_cones import bound_cones
 from mediator.planner.compare_digits import compare_digits
-from mediator.planner.compare_readings import is_native
 from mediator.planner.labels import Label
 from mediator.planner.parse import dialect_named
+from mediator.planner.place_site_forms import place_site_forms
 from mediator.planner.prune_columns import prune_columns
 from mediator.planner.sites import LOCAL, common_kind, sites_of
 from mediator.planner.spell_functions import spell_functions
@@ -75,13 +75,19 @@ class Statements:
         self._lock = threading.Lock()
 
     def bind(
-        self, sql: str, dialect: str | None = None, uploads: Uploads | None = None
+        self,
+        sql: str,
+        dialect: str | None = None,
+        uploads: Uploads | None = None,
+        *,
+        site_forms: bool = False,
     ) -> Statement:
+        """With `site_forms`, an expression that cannot be modelled is left to a site."""
         dialect, lexed = dialect_named(dialect), lex(sql)
         try:
             template = None if uploads else self._recall(lexed, dialect)
             if template is None:
-                template = self._parse(lexed, dialect, uploads or {})
+                template = self._parse(lexed, dialect, uploads or {}, site_forms)
                 query, written = template.query, template.written
             else:
                 query, written = template.refill(lexed), template.written
@@ -103,27 +109,32 @@ class Statements:
         except KeyError:
             return None
 
-    def _parse(self, lexed: LexedSql, dialect: str, uploads: Uploads) -> _Template:
-        binder = Binder(lexed, dialect, self._catalogue, uploads)
+    def _parse(
+        self, lexed: LexedSql, dialect: str, uploads: Uploads, site_forms: bool
+    ) -> _Template:
+        binder = Binder(lexed, dialect, self._catalogue, uploads, site_forms=site_forms)
         bound = binder.statement()
         query, shapes = split_shapes(bound.query)
+        if site_forms:
+            query = place_site_forms(query, self._catalogue)
         query = compare_digits(prune_columns(query))
         sites = sites_of(query)
         kind = common_kind(sites, self._catalogue)
         kinds = {site: KINDS[self._catalogue.kinds.get(site, kind)] for site in {*sites, LOCAL}}
         query = spell_functions(query, dialect, kinds)
+        if not all(each.grouping_sets for each in kinds.values()):
+            query = rewrite(query, _grouped_locally)
+            sites = sites_of(query)
         labels = tuple(each.label for each in bound.fields)
         lasting = not any(map(_is_named_by_text, labels))
         names = _names(labels, kind, dialect, lexed) if lasting else None
         has_cones = any(call.name == "sky_distance" for call in find(query, Call))
         written, misread = None, ""
-        if self._as_written and len(sites) == 1 and LOCAL not in sites and speaks(kind, dialect):
-            written = CheckedTemplate.of(lexed, kind, self._catalogue)
-            if written and not is_native(binder, query, written.checked, KINDS[kind]):
-                written = None
+        if self._as_written:
+            written, misread = judge(binder, bound.query, sites, kind)
         found = (sites, kind, has_cones, shapes, written, misread)
         template = _Template(query, refiller(query), labels, names, *found)
-        if not uploads and len(lexed.sql) <= _LONGEST_TEMPLATE:
+        if not uploads and not site_forms and len(lexed.sql) <= _LONGEST_TEMPLATE:
             fixed = fixed_slots(query, lexed)
             with self._lock:
                 self._fixed[lexed.key] = fixed
@@ -133,6 +144,10 @@ class Statements:
 
 def bind_sql(sql: str, catalogue: Catalogue, dialect: str | None = None) -> Statement:
     return Statements(catalogue).bind(sql, dialect)
+
+
+def _grouped_locally(node: Node) -> Node | None:
+    return replace(node, local=True) if isinstance(node, GroupingSets) else None
 
 
 def _key(lexed: LexedSql, dialect: str, fixed: tuple[int, ...]) -> tuple[object, ...]:

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from sqlglot.dialects.postgres import Postgres
+from sqlglot.errors import TokenError
 from sqlglot.tokenizer_core import Token
 from sqlglot.tokenizer_core import TokenType as T
 
@@ -22,9 +23,13 @@ from federation.sql.functions import BUILT_INS, SYNONYMS
 #: No statement holds this character, so no user's name is taken for a marked one.
 MARK = "\0"
 
+#: The marked call that stands for `x[1]`, and the operators that only a site can compute.
+SUBSCRIPT = "[]"
+SITE_OPERATORS = ("->", "->>", "#>", "#>>", "@>", "<@", "&&", "?", "?|", "?&", "<->", "@@", "~*")
+
 _PARSER = Postgres.parser_class
 _SPECIAL_FORMS = {"CAST", "EXTRACT", "TRIM"}
-_OURS = {name.upper() for name in (*BUILT_INS, *SYNONYMS)} | {"POINT", "BOX", "POLYGON"}
+_OURS = {name.upper() for name in (*BUILT_INS, *SYNONYMS)} | {"GROUPING", "POINT", "BOX", "POLYGON"}
 _THEIRS = {*_PARSER.FUNCTIONS, *_PARSER.FUNCTION_PARSERS, "IF"}
 _TYPE_NAMES = _PARSER.TYPE_TOKENS - {T.INTERVAL, T.NULL, T.RANGE, T.UNION, T.UNKNOWN}
 _QUOTED = {T.STRING, T.IDENTIFIER, T.NATIONAL_STRING, T.HEX_STRING, T.BYTE_STRING}
@@ -35,6 +40,7 @@ _ENDS_LIST = {
     *(T.UNION, T.INTERSECT, T.EXCEPT, T.WINDOW, T.R_PAREN),
 }
 _ENDS_VALUE = {T.R_PAREN, T.VAR, T.NUMBER, T.IDENTIFIER, T.END}
+_KEYWORD_ARGUMENTS = {"SUBSTRING": ([T.FROM], [T.FOR], [T.FROM, T.FOR]), "POSITION": ([T.IN],)}
 _SUBSCRIPT = re.compile(r"[0-9: ]*")
 _NEEDS_MORE = {T.COMMA, T.ALIAS, T.DOT, T.WHERE, T.ON, T.GROUP_BY, T.ORDER_BY, T.HAVING, T.LIMIT}
 
@@ -57,13 +63,17 @@ def syntax_error(sql: str, offset: int, cause: str) -> QueryError:
     return QueryError(message, code="syntax_error")
 
 
-def adjust(tokens: list[Token], sql: str, dialect: str) -> tuple[list[Token], list[SelectText]]:
+def adjust(
+    tokens: list[Token], sql: str, dialect: str, *, site_forms: bool = False
+) -> tuple[list[Token], list[SelectText]]:
     """The tokens to parse, and each SELECT's text, by the number in its marked item."""
+    if dialect not in ("tsql", "sqlite"):
+        tokens = _arrays_as_calls(tokens, sql, site_forms)
     tokens = _whole_tokens(tokens, sql)
     if dialect == "tsql":
         tokens = _without_bare_hints(tokens)
-    if dialect not in ("tsql", "sqlite"):
-        _refuse_arrays(tokens, sql)
+    if site_forms:
+        tokens = [each for token in tokens for each in _as_named_operator(token)]
     for index, token in enumerate(tokens):
         token.comments = []
         if _word(tokens, index) == "CONVERT" and _type(tokens, index + 1) is T.L_PAREN:
@@ -124,23 +134,73 @@ def _without_bare_hints(tokens: list[Token]) -> list[Token]:
     return [token for index, token in enumerate(tokens) if index not in hints]
 
 
-def _refuse_arrays(tokens: list[Token], sql: str) -> None:
+def _arrays_as_calls(tokens: list[Token], sql: str, subscripts: bool) -> list[Token]:
     """Brackets quote a name here, so `ARRAY[1, 2]` and `flux[1]` would be read as aliases."""
+    done = tokens[:1]
     for index, token in enumerate(tokens[1:], 1):
-        before, after_array = tokens[index - 1], _word(tokens, index - 1) == "ARRAY"
-        if token.token_type is T.IDENTIFIER and sql[token.start] == "[":
-            attached = before.end + 1 == token.start
-            if after_array:
-                is_array = attached or not token.text.isidentifier()
-            else:
-                is_value = before.token_type in _ENDS_VALUE or before.token_type in _TYPE_NAMES
-                is_array = attached and is_value and bool(_SUBSCRIPT.fullmatch(token.text))
+        before, after_array = done[-1], _word(tokens, index - 1) == "ARRAY"
+        bracketed = token.token_type is T.IDENTIFIER and sql[token.start] == "["
+        attached = bracketed and before.end + 1 == token.start
+        is_value = before.token_type in _ENDS_VALUE or before.token_type in _TYPE_NAMES
+        if bracketed and after_array and (attached or not token.text.isidentifier()):
+            before.token_type, before.text = T.VAR, f"{MARK}array"
+            done += _made(token, T.L_PAREN), *_inside(token), _made(token, T.R_PAREN)
+        elif attached and not token.text and _types_an_array(done):
+            continue
+        elif attached and is_value and token.text.isdigit() and subscripts and before.text != ")":
+            start = len(done) - 1
+            while _type(done, start - 1) is T.DOT:
+                start -= 2
+            call = _made(done[start], T.VAR, MARK + SUBSCRIPT)
+            done[start:start] = call, _made(call, T.L_PAREN)
+            done += _made(token, T.COMMA), *_inside(token), _made(token, T.R_PAREN)
+        elif (attached and is_value and _SUBSCRIPT.fullmatch(token.text)) or (
+            after_array and token.token_type is T.L_PAREN
+        ):
+            raise no_arrays()
         else:
-            is_array = after_array and token.token_type is T.L_PAREN
-        if is_array:
-            mend = "to compare with a list, write IN (1, 2)"
-            message = f"arrays and subscripts are not supported; {mend}"
-            raise QueryError(message, code="unsupported")
+            done.append(token)
+    return done
+
+
+def no_arrays() -> QueryError:
+    message = "arrays and subscripts are not supported here, except after ANY and ALL"
+    return QueryError(message, code="unsupported")
+
+
+def _types_an_array(tokens: list[Token]) -> bool:
+    """Whether these end in the cast of `ANY ('{1}'::int` or of `ALL (ARRAY[1]::int`."""
+    depth, index = 0, len(tokens) - 1
+    while index > 0 and depth >= 0:
+        kind = tokens[index].token_type
+        depth, index = depth + (kind is T.R_PAREN) - (kind is T.L_PAREN), index - 1
+    return (
+        _word(tokens, index) in ("ANY", "ALL", "SOME")
+        and _type(tokens, len(tokens) - 2) is T.DCOLON
+    )
+
+
+def _inside(bracketed: Token) -> list[Token]:
+    try:
+        tokens = Postgres().tokenize(bracketed.text)
+    except TokenError:
+        raise no_arrays() from None
+    for token in tokens:
+        token.start += bracketed.start + 1
+        token.end += bracketed.start + 1
+    return tokens
+
+
+def _as_named_operator(token: Token) -> list[Token]:
+    """`->` as `OPERATOR(->)`, which sqlglot leaves as it is."""
+    if token.token_type in _QUOTED or token.text not in SITE_OPERATORS:
+        return [token]
+    name = _made(token, T.VAR, token.text)
+    return [_made(token, T.OPERATOR), _made(token, T.L_PAREN), name, _made(token, T.R_PAREN)]
+
+
+def _made(beside: Token, kind: T, text: str = "") -> Token:
+    return Token(kind, text, beside.line, beside.col, beside.start, beside.end)
 
 
 def _convert_to_cast(tokens: list[Token], index: int) -> None:
@@ -187,9 +247,28 @@ def _mark_function(tokens: list[Token], index: int) -> None:
     tokens[index].token_type = T.VAR
     tokens[index].text = MARK + tokens[index].text
     if word in ("SUBSTRING", "POSITION"):
-        for inner in _same_depth(tokens, index + 2):
-            if tokens[inner].token_type in (T.FROM, T.FOR, T.IN):
-                tokens[inner].token_type = T.COMMA
+        inside = [tokens[inner] for inner in _same_depth(tokens, index + 2)]
+        keywords = [token for token in inside if token.token_type in (T.FROM, T.FOR, T.IN)]
+        kinds = [token.token_type for token in keywords]
+        if kinds and kinds not in _KEYWORD_ARGUMENTS[word]:
+            written = " … ".join(token.text.upper() for token in keywords)
+            raise QueryError(f"{word}(… {written} …) is not supported", code="unsupported")
+        if kinds == [T.FOR]:
+            at = tokens.index(keywords[0])
+            tokens[at:at] = _made(keywords[0], T.COMMA), _made(keywords[0], T.NUMBER, "1")
+        for token in keywords:
+            token.token_type = T.COMMA
+
+
+def cast_targets(tokens: list[Token]) -> Iterator[tuple[Token, T | None]]:
+    """The first token of the type in each cast, and the kind of token after it."""
+    for index, token in enumerate(tokens):
+        if token.token_type is T.DCOLON and index + 1 < len(tokens):
+            yield tokens[index + 1], _type(tokens, index + 2)
+        elif _word(tokens, index) == "CAST" and _type(tokens, index + 1) is T.L_PAREN:
+            for inner in _same_depth(tokens, index + 2):
+                if tokens[inner].token_type is T.ALIAS:
+                    yield tokens[inner + 1], _type(tokens, inner + 2)
 
 
 def _refuse_gaps(tokens: list[Token], sql: str) -> None:
@@ -250,8 +329,7 @@ def _same_depth(tokens: list[Token], start: int) -> Iterator[int]:
 
 
 def _extra_item(beside: Token, text: str) -> list[Token]:
-    place = (beside.line, beside.col, beside.start, beside.end)
-    return [Token(T.COMMA, ",", *place), Token(T.VAR, MARK + text, *place)]
+    return [_made(beside, T.COMMA, ","), _made(beside, T.VAR, MARK + text)]
 
 
 def _type(tokens: list[Token], index: int) -> T | None:

@@ -110,7 +110,7 @@ def test_regular_expressions_and_fields_of_a_time(mediators, oracle):
     ("sql", "cause"),
     [
         (f"SELECT sid {JOINED} WHERE z > g + INTERVAL '1' day", "SQLite has no INTERVAL"),
-        ("SELECT CASE random() % 2 WHEN 0 THEN 1 WHEN 1 THEN 2 END FROM obj", "in a sub-select"),
+        (f"SELECT CASE random() % 2 WHEN 0 THEN 1 WHEN 1 THEN 2 END {JOINED}", "in a sub-select"),
         ("SELECT percentile_cont(50) WITHIN GROUP (ORDER BY g) FROM obj", "from 0 to 1"),
         ("SELECT id FROM obj WHERE (run, col) IN (SELECT run FROM spec)", "returns 1"),
         ("SELECT fCone(g) FROM obj", "`functions` setting"),

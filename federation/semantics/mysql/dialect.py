@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from functools import partial
 
-from federation.semantics import aggregates, decimals, scalars, strings, times
+from federation.semantics import aggregates, decimals, other_types, scalars, strings, times
 from federation.semantics.dialect import Dialect, Rule, family
 from federation.semantics.mysql import coercion, numbers, text, weights
 from federation.semantics.mysql.coercion import Quotient, as_double, as_number, places_of, shown
@@ -286,6 +286,8 @@ class MysqlDialect(Dialect):
         kinds = {value.kind for value in known}
         if not kinds:
             return list(values)
+        if any(map(other_types.is_other, known)):
+            return other_types.comparable(self, values, ordered=ordered)
         if kinds == {Kind.TEXT}:
             collation = text.collation_of(values)
             return [text.key(self, self.text(v), collation, ordered=ordered) for v in values]
@@ -369,5 +371,7 @@ class MysqlDialect(Dialect):
             return text.key(self, value, value.type.collation, ordered=ordered)
         if is_loose(value.type):
             return as_number(self, value)
+        if other_types.is_other(value):
+            return other_types.key(self, value, ordered=ordered)
         self.opaque(value)
         return coercion.as_stored(self, shown(value) if ordered else value)

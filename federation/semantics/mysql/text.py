@@ -15,7 +15,7 @@ from federation.semantics.dialect import Dialect
 from federation.semantics.mysql import weights
 from federation.semantics.values import BIGINT, BOOLEAN, TEXT, Value, called, computed, converted
 
-#: What text that comes from no column is compared under.
+#: What text that comes from no column is compared under, where the site has not told.
 _CONNECTION = "utf8mb4_general_ci"
 _MIXED = "of several columns"
 _BINARY = re.compile(r"(utf8\w*|latin1|ascii)_(nopad_|0900_)?bin")
@@ -47,7 +47,7 @@ def _within(dialect: Dialect, value: Value, characters: str, collation: str) -> 
 
 def folded(dialect: Dialect, value: Value, collation: str) -> Value:
     """Text in which equal characters are the same."""
-    collation = collation or _CONNECTION
+    collation = collation or dialect.default_collation or _CONNECTION
     if _BINARY.fullmatch(collation):
         return (
             value if collation.startswith("utf8mb4") else _within(dialect, value, " -~", collation)
@@ -62,7 +62,7 @@ def folded(dialect: Dialect, value: Value, collation: str) -> Value:
 
 
 def key(dialect: Dialect, value: Value, collation: str, *, ordered: bool) -> Value:
-    name = collation or _CONNECTION
+    name = collation or dialect.default_collation or _CONNECTION
     if ordered and _UNICODE.fullmatch(name):
         value = _within(dialect, value, " 0-9A-Za-z", name)
     elif ordered:

@@ -12,7 +12,7 @@ from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 
-from federation.semantics import aggregates, decimals, scalars, strings, times
+from federation.semantics import aggregates, decimals, other_types, scalars, strings, times
 from federation.semantics.dialect import Dialect, Rule, family
 from federation.semantics.postgresql import coercion, dates, digits, numbers, text, totals
 from federation.semantics.postgresql.coercion import BITS, INTEGERS, UNKNOWN, as_loose, as_number
@@ -322,6 +322,10 @@ class PostgresDialect(Dialect):
             return self._unify_numbers([as_number(self, value) for value in values])
         if len(kinds) == 1 and Kind.OTHER not in kinds:
             return [converted(value, first) for value in values]
+        if len({(v.type.base, v.type.labels) for v in values}) == 1 and first.base:
+            return [value._replace(type=first) for value in values]
+        if any(map(other_types.is_other, values)):
+            self.refuse(f"{listed(values)} have no common type")
         self.unsure(f"{listed(values)} have no common type")
         return [converted(coercion.cast_to_text(self, value), TEXT) for value in values]
 
@@ -340,6 +344,8 @@ class PostgresDialect(Dialect):
 
     def comparable(self, values: Sequence[Value], *, ordered: bool) -> list[Value]:
         left, right = values
+        if any(map(other_types.is_other, values)):
+            return other_types.comparable(self, values, ordered=ordered)
         if left.type.numeric or right.type.numeric:
             return self._comparable_numbers(*numbers.operands(self, left, right))
         if left.kind is right.kind is Kind.TEXT:
@@ -371,6 +377,8 @@ class PostgresDialect(Dialect):
 
     def among(self, value: Value, choices: Sequence[Value]) -> Value:
         """Two or more choices that name no column first take one type with the value."""
+        if other_types.is_other(value):
+            return super().among(value, choices)
         if len(choices) > 1 and (value.type.bits == 32 or not value.type.numeric):
             if all(choice.const is not None or choice.raw == "NULL" for choice in choices):
                 if value.kind is not Kind.INTEGER or any(c.type is UNKNOWN for c in choices):
@@ -384,6 +392,8 @@ class PostgresDialect(Dialect):
     def key(self, value: Value, *, ordered: bool) -> Value:
         if is_loose(value.type):
             return computed(f"numeric_key({value.raw})", TEXT, value)
+        if other_types.is_other(value):
+            return other_types.key(self, value, ordered=ordered)
         if value.kind is not Kind.TEXT:
             self.opaque(value)
             return value

@@ -19,11 +19,20 @@ from federation.semantics.values import (
     string,
     text_type,
 )
-from federation.types import Kind
+from federation.types import DETERMINISTIC, NONDETERMINISTIC, Kind
 
 #: Collations that order by code point. The first two also leave all letters but A to Z alone.
 _ASCII_ONLY = ("C", "POSIX")
-_BYTE_ORDER = (*_ASCII_ONLY, "C.UTF-8", "C.utf8", "ucs_basic", "pg_c_utf8", "pg_unicode_fast")
+_BYTE_ORDER: tuple[str, ...] = (
+    *_ASCII_ONLY,
+    "C.UTF-8",
+    "C.utf8",
+    "ucs_basic",
+    "pg_c_utf8",
+    "pg_unicode_fast",
+)
+#: A database's default is named by its locale, which PostgreSQL 18 spells in capitals.
+_BYTE_ORDER += ("PG_UNICODE_FAST",)
 #: The operating system's and ICU's locales, which are deterministic as they come.
 _LOCALE = re.compile(r"([a-z]{2,3})([-_][A-Za-z]{2,4}){0,2}(\.[-\w]+)?(@\w+)?(-x-icu)?")
 #: Two columns' collations met, and PostgreSQL may or may not choose between them.
@@ -42,7 +51,10 @@ def _language(collation: str) -> str:
 
 
 def deterministic(dialect: Dialect, collation: str) -> None:
-    if collation and collation not in _BYTE_ORDER and not _language(collation):
+    if NONDETERMINISTIC in collation:
+        dialect.refuse(f"only the site can compare text under the collation {collation}")
+    known = collation in _BYTE_ORDER or DETERMINISTIC in collation or _language(collation)
+    if collation and not known:
         dialect.unsure(f"text is compared under the collation {collation}")
 
 
@@ -52,6 +64,8 @@ def sort_key(dialect: Dialect, value: Value, collation: str) -> Value:
         return value
     language = _language(collation)
     reason = f"text is ordered under the collation {collation or 'of the database'}"
+    if DETERMINISTIC in collation:
+        dialect.refuse(reason)
     if not dialect.strict:
         key = f"(icu_sort_key({value.raw}, '{language}') || ' ' || {value.raw})"
         return computed(key, TEXT, value) if language else value
@@ -67,7 +81,7 @@ def _cased(dialect: Dialect, name: str, value: Value, collation: str) -> Value:
         return strings.ascii_case(name, value)
     deterministic(dialect, collation)
     reason = f"letter case under the collation {collation or 'of the database'} is the site's own"
-    if _language(collation) in ("tr", "az"):
+    if _language(collation) in ("tr", "az") or DETERMINISTIC in collation:
         dialect.unsure(reason)
     return called(name, value.type, strings.only_ascii(dialect, value, reason))
 

@@ -54,7 +54,8 @@ class MysqlConnection:
         self._url = url
         try:
             self._driver = _log_in(url, CONNECT_TIMEOUT, *_SESSION)
-        except (pymysql.Error, OSError, TypeError, ValueError) as error:
+        # PyMySQL raises RuntimeError where a way of logging in needs a package that is missing.
+        except (pymysql.Error, OSError, RuntimeError, TypeError, ValueError) as error:
             raise ConnectionFailedError(error.args[-1] if error.args else error) from None
         self._socket: socket.socket = self._driver._sock
         self._file = self._socket.makefile("rb", 65_536)

@@ -27,8 +27,9 @@ LONG_SELECT = (
 _SYSTEM = "('information_schema','mysql','performance_schema','sys')"
 
 _COLUMNS = rf"""{LONG_SELECT} table_schema s,table_name t,GROUP_CONCAT(CONCAT_WS('\0',column_name,
-column_type,IFNULL(collation_name,''),LEFT(is_nullable,1),column_comment)ORDER BY ordinal_position
-SEPARATOR'\0')c FROM information_schema.columns WHERE {{}} AND privileges LIKE'%select%'
+column_type,IFNULL(collation_name,''),CONCAT(LEFT(is_nullable,1),extra LIKE'%INVISIBLE%'),
+column_comment)ORDER BY ordinal_position SEPARATOR'\0')c FROM information_schema.columns
+WHERE {{}} AND privileges LIKE'%select%'
 GROUP BY BINARY table_schema,BINARY table_name,1,2"""
 
 # A view has the comment "VIEW", and is told by a NULL here.
@@ -45,18 +46,30 @@ ORDER BY index_name='PRIMARY',COUNT(*)DESC,index_name"""
 _VIEWS = """SELECT table_schema s,table_name t,view_definition d FROM information_schema.views
 WHERE {} AND is_updatable='YES'"""
 
+_DIGEST = """SELECT SUM(CRC32(CONCAT_WS(' ',table_schema,table_name,column_name,column_type,
+collation_name,is_nullable,extra)))d,@@collation_connection c FROM information_schema.columns
+WHERE {}"""
+
 _FUNCTIONS = """SELECT routine_schema s,routine_name n,dtd_identifier t,collation_name c
 FROM information_schema.routines WHERE routine_type='FUNCTION'AND routine_name IN({})"""
 
 
-def reflect(
-    server: ServerClient, settings: SiteSettings, database: str, io: IOContext
-) -> Reflection:
-    # A schema is a database here, and a server's other databases may be other sites.
+def schema_digest(settings: SiteSettings, database: str) -> str:
+    """It also tells the collation of text that comes from no column, which differs by server."""
+    return _DIGEST.format(_offered(settings, database)[1])
+
+
+def _offered(settings: SiteSettings, database: str) -> tuple[Sequence[str], str]:
+    """A schema is a database here, and a server's other databases may be other sites."""
     schemas = settings.schemas or ((database,) if database else ())
-    offered = f"table_schema NOT IN{_SYSTEM}"
-    if schemas:
-        offered += f"AND table_schema IN({_listed(schemas)})"
+    among = f"AND table_schema IN({_listed(schemas)})" if schemas else ""
+    return schemas, f"table_schema NOT IN{_SYSTEM}{among}"
+
+
+def reflect(
+    server: ServerClient, settings: SiteSettings, database: str, collation: str, io: IOContext
+) -> Reflection:
+    schemas, offered = _offered(settings, database)
     notes = {(s, t): note for s, t, note in server.rows(_TABLES.format(offered), io)}
     # The best key of a table comes last.
     keys = {(s, t): _split(key) for s, t, key in server.rows(_KEYS.format(offered), io)}
@@ -69,7 +82,7 @@ def reflect(
         note = notes.get((schema, name), "")
         shown = "" if schema == database else schema
         table = Table(settings.name, name, columns, shown, key, bool(key), description=note or "")
-        tables.append(replace(table, view=note is None))
+        tables.append(replace(table, view=note is None, collation=collation))
     rows = server.rows(_VIEWS.format(offered), io) if None in notes.values() else []
     views = {("" if schema == database else schema, name): sql for schema, name, sql in rows if sql}
     found = []
@@ -92,8 +105,13 @@ def _split(packed: str | bytes) -> tuple[str, ...]:
 
 def _columns(parts: Sequence[str]) -> Iterator[Column]:
     for at in range(0, len(parts), 5):
-        name, declared, collation, nullable, note = parts[at : at + 5]
-        yield with_comment(Column(name, declared_type(declared, collation), nullable == "Y"), note)
+        name, declared, collation, flags, note = parts[at : at + 5]
+        yield with_comment(
+            Column(
+                name, declared_type(declared, collation), flags[0] == "Y", hidden=flags[1] == "1"
+            ),
+            note,
+        )
 
 
 def _function(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from datetime import datetime
 from decimal import Decimal
@@ -14,17 +14,20 @@ from federation.catalogue import Column, Table
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sites import loads, protocol
+from federation.sites.mysql import functions
 from federation.sites.mysql.connection import MysqlConnection
 from federation.sites.mysql.folding import fold_of, folding_sql, unfold
-from federation.sites.mysql.reflection import reflect
+from federation.sites.mysql.reflection import reflect, schema_digest
 from federation.sites.mysql.statistics import measure
 from federation.sites.mysql.transfer import MysqlTransfer
 from federation.sites.mysql.writer import MysqlWriter
 from federation.sites.protocol import Batches, Reflection
 from federation.sites.server import BATCH_VALUES, ServerClient, UnfitValueError
-from federation.sites.server_site import ServerSite
+from federation.sites.server_site import ServerSite, rows_in_batch
 from federation.sites.urls import sqlalchemy_url
+from federation.sql.site_forms import not_row_wise
 from federation.sql.tree import number
+from federation.sql.verbatim import Routine, Verbatim, forbidden_function
 from federation.statistics import TableStatistics
 from federation.types import Kind
 
@@ -35,12 +38,35 @@ class MysqlSite(ServerSite):
         self._database = url.database or ""
         server = ServerClient(settings, lambda: MysqlConnection(url))
         super().__init__(settings, server, MysqlWriter(), MysqlTransfer(self._database))
+        self.schema_digest = schema_digest(settings, self._database)
 
     def reflect(self, io: IOContext) -> Reflection:
-        return reflect(self._server, self.settings, self._database, io)
+        [(digest, collation)] = self._server.rows(self.schema_digest, io)
+        reflection = reflect(self._server, self.settings, self._database, collation, io)
+        self._reflected = (digest,)
+        return reflection
 
     def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         return measure(self._server, self._writer, table, columns, io)
+
+    def _vet(self, routines: Collection[Routine], io: IOContext) -> None:
+        for name in (routine.name for routine in routines if routine.kind == "scalar"):
+            if name.upper() not in functions.FUNCTIONS:
+                raise forbidden_function(name)
+            if name.upper() in functions.VOLATILE | functions.OVER_ROWS:
+                raise not_row_wise(name)
+
+    def _as_written(self, statement: Verbatim, io: IOContext) -> Batches:
+        sql, left = statement.sql, statement.max_rows
+        if left is not None:
+            # MySQL skips the comment, and a statement's own LIMIT overrules it.
+            sql = f"/*M! SET STATEMENT sql_select_limit={left} FOR*/{sql}"
+        with closing(self._results(sql, io, rows_in_batch(statement.query))) as batches:
+            for batch in batches:
+                if left is not None and (left := left - batch.num_rows) < 0:
+                    yield batch.slice(0, batch.num_rows + left)
+                    return
+                yield batch
 
     def _cuts(self, table: Table, io: IOContext) -> list[tuple[int, loads.Bound]]:
         # An ENUM or a BIT sorts one way and compares with a literal in another.

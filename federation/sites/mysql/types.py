@@ -55,6 +55,9 @@ def declared_type(declared: str, collation: str) -> ColumnType:
     if kind is Kind.TEXT:
         length = numbers[0] if name.endswith("char") else None
         return ColumnType(kind, declared, length=length, padded=name == "char", collation=collation)
+    if kind is Kind.OTHER:
+        # Its UUIDs, unlike PostgreSQL's, do not sort as their text does.
+        return ColumnType(kind, declared, base="mysql uuid" if name == "uuid" else name)
     return ColumnType(kind, declared, 32 if name == "float" else 64, zoned=name == "timestamp")
 
 

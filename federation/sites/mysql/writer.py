@@ -29,6 +29,7 @@ _TYPES = {
     "timestamp": "DATETIME",
     "timestamptz": "DATETIME",
 }
+_SIDES = {"trim": "BOTH", "ltrim": "LEADING", "rtrim": "TRAILING"}
 _ONE = tree.number(1)
 
 
@@ -108,6 +109,8 @@ class MysqlWriter(Writer):
         match call.name, call.args:
             case "percentile_cont", _ if call.window is None:
                 raise QueryError("MariaDB has percentiles only over a window; add OVER ()")
+            case "trim" | "ltrim" | "rtrim", (text, part):
+                return f"TRIM({_SIDES[call.name]} {self.expr(part)} FROM {self.expr(text)})"
             case "trunc", (arg,):
                 call = replace(call, args=(arg, tree.number(0)))
             case "string_agg" | "group_concat", (arg, separator):

@@ -11,7 +11,7 @@ from typing import Any
 
 import pgparse
 
-from federation.catalogue import Catalogue, Table, matching
+from federation.catalogue import Catalogue, Table, TableId, matching
 from federation.errors import QueryError, SiteReport
 from federation.sites.postgresql.routines import VOLATILE
 from federation.sites.postgresql.writer import PostgresWriter
@@ -180,6 +180,10 @@ class _Walk:
         if parts[-2:-1] == ["information_schema"] and parts[-1] in _DESCRIPTIONS:
             standing.append(None)
             text = self._description(parts)
+        elif holder := self._holder(parts):
+            self._tables[holder] = None
+            standing.append(None)
+            return
         else:
             table = offered_table(self._catalogue, parts, quoted=written[1].startswith(b'"'))
             self._tables[table] = None
@@ -196,6 +200,15 @@ class _Walk:
         self._renames.append(
             Rename(*written.span(), text if alias else f"{text} {_WRITER.name(parts[-1])}")
         )
+
+    def _holder(self, parts: list[str]) -> Table | None:
+        """The table that has a partition of this name, in a schema that is offered."""
+        name, tables = ".".join(parts).removeprefix("public."), self._catalogue.tables
+        for table in tables.values():
+            if name in table.descendants and TableId(table.site, name) not in tables:
+                self._schemas.update(parts[:-1] or ["public"])
+                return None if parts[-1].startswith("pg_") or "." in parts[-1] else table
+        return None
 
     def _written(self, place: int, parts: list[str]) -> re.Match[bytes]:
         found = _DOTTED_NAME.match(self._sql, place)

@@ -26,6 +26,7 @@ from federation.sites.server import (
     CANCEL_TIMEOUT,
     CONNECT_TIMEOUT,
     NOT_UNICODE,
+    ConflictError,
     ConnectionFailedError,
     RejectedError,
     UnfitValueError,
@@ -33,10 +34,16 @@ from federation.sites.server import (
 from federation.types import ColumnType, Kind
 
 #: What libpq would otherwise take from the mediator's environment, or the writer relies on.
-_SESSION = (
-    b"SET default_transaction_read_only=on;SET TimeZone='UTC';SET DateStyle='ISO,MDY';"
-    b"SET standard_conforming_strings=on;SET extra_float_digits=3"
+_SETTINGS = (
+    "SELECT min(set_config(k,v,{local}))c FROM(VALUES('{read_only}','on'),('TimeZone','UTC'),"
+    "('DateStyle','ISO,MDY'),('standard_conforming_strings','on'),('extra_float_digits','3'))s(k,v)"
 )
+#: A pooler lends its connection to other clients too, so there they last for one transaction.
+_FOR_TRANSACTION = _SETTINGS.format(local="true", read_only="transaction_read_only").encode()
+#: A pooler makes up the number of the process that it reports at login.
+_FOR_SESSION = f"{_SETTINGS} WHERE pg_backend_pid()={{pid}}"
+#: A standby's conflicts with recovery: over a snapshot or a lock, and over a buffer.
+_CONFLICTS = ("40001", "40P01")
 _LOGIN_BYTES = 800
 _CANCEL_BYTES = 25
 #: Classes of SQLSTATE: connection, authorisation, resources, operator, system, internal.
@@ -73,8 +80,11 @@ class PostgresConnection:
         self._selector = selectors.DefaultSelector()
         self._selector.register(self.meter.socket, selectors.EVENT_READ)
         try:
-            self._libpq.send_query(_SESSION)
-            list(self._replies(Cancellation(CONNECT_TIMEOUT)))
+            pid, setting = self._libpq.backend_pid, "default_transaction_read_only"
+            sql = _FOR_SESSION.format(local="false", read_only=setting, pid=pid)
+            self._libpq.send_query(sql.encode())
+            (reply,) = self._replies(Cancellation(CONNECT_TIMEOUT))
+            self._pooled = reply.get_value(0, 0) is None
         except Exception as error:
             self.close()
             raise ConnectionFailedError(error) from None
@@ -82,7 +92,7 @@ class PostgresConnection:
     def results(self, sql: str, batch_rows: int, cancellation: Cancellation) -> Batches:
         types: list[ColumnType] | None = None
         try:
-            self._libpq.send_query_params(sql.encode(), None, result_format=Format.BINARY)
+            self._send(sql.encode(), cancellation)
             self.meter.reckoned += PostgresTransfer().exchange_bytes(sql, 0)
             if psycopg.capabilities.has_stream_chunked():
                 self._libpq.set_chunked_rows_mode(batch_rows)
@@ -137,6 +147,8 @@ class PostgresConnection:
                 self._driver.cancel_safe(timeout=CANCEL_TIMEOUT)
 
     def reusable(self) -> bool:
+        if self._libpq.pipeline_status:
+            return False
         # A caller may leave after the last rows, with only the closing messages unread.
         with suppress(psycopg.Error):
             while self._libpq.transaction_status == TransactionStatus.ACTIVE and not self._stopped:
@@ -154,10 +166,39 @@ class PostgresConnection:
         self._selector.close()
         self.meter.close()
 
-    def _replies(self, cancellation: Cancellation) -> Iterator[PGresult]:
+    def _send(self, sql: bytes, cancellation: Cancellation) -> None:
+        """Behind a pooler the settings go first, in the same transaction and round trip."""
+        libpq = self._libpq
+        if self._pooled:
+            libpq.enter_pipeline_mode()
+            libpq.send_query_params(_FOR_TRANSACTION, None)
+        libpq.send_query_params(sql, None, result_format=Format.BINARY)
+        if self._pooled:
+            libpq.pipeline_sync()
+            self.meter.reckoned += PostgresTransfer().exchange_bytes(_FOR_TRANSACTION.decode(), 1)
+            self._flush(cancellation)
+            reply = self._next(cancellation)
+            if reply is not None and reply.status in _FAILED:
+                raise ConnectionFailedError(_error(reply))
+            self._next(cancellation)
+
+    def _leave_pipeline(self, cancellation: Cancellation) -> None:
+        """After a statement's last reply come none, and then the Sync's."""
+        self._next(cancellation)
+        reply = self._next(cancellation)
+        if reply is not None and reply.status == ExecStatus.PIPELINE_SYNC:
+            self._libpq.exit_pipeline_mode()
+
+    def _flush(self, cancellation: Cancellation) -> None:
         while self._libpq.flush():
             self._wait(cancellation, selectors.EVENT_READ | selectors.EVENT_WRITE)
+
+    def _replies(self, cancellation: Cancellation) -> Iterator[PGresult]:
+        self._flush(cancellation)
         while (reply := self._next(cancellation)) is not None:
+            if self._libpq.pipeline_status and reply.status not in _PARTIAL:
+                with suppress(psycopg.Error):
+                    self._leave_pipeline(cancellation)
             if reply.status in _FAILED:
                 error = _error(reply)
                 fields = filter(None, map(reply.error_field, DiagnosticField))
@@ -224,6 +265,8 @@ def _error(reply: PGresult) -> Exception:
 
     state = field(DiagnosticField.SQLSTATE) or "08"
     text = field(DiagnosticField.MESSAGE_PRIMARY) or reply.error_message.decode(errors="replace")
+    if state in _CONFLICTS:
+        return ConflictError(text)
     if state.startswith(_SITE_FAULTS):
         return ConnectionFailedError(text)
     detail, hint = field(DiagnosticField.MESSAGE_DETAIL), field(DiagnosticField.MESSAGE_HINT)

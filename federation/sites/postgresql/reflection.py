@@ -20,12 +20,16 @@ from federation.sites.postgresql.writer import PostgresWriter
 from federation.sites.protocol import Reflection
 from federation.sites.server import ServerClient
 from federation.sites.views import with_plain_views
-from federation.types import ColumnType, Kind
+from federation.types import DETERMINISTIC, NONDETERMINISTIC, ColumnType, Kind
 
 _text = PostgresWriter().text
 
+SCHEMA_DIGEST = """SELECT sum(hashtext(concat_ws(' ',c.oid,relname,relnamespace,attname,atttypid,
+atttypmod,attcollation,attnotnull)))+(SELECT count(*)FROM pg_enum)d FROM pg_class c
+JOIN pg_attribute ON attrelid=c.oid WHERE c.oid>16383 AND attnum>0 AND relpersistence<>'t'"""
+
 # The columns that tell a database's locale differ from version to version.
-_DATABASE = """SELECT(to_jsonb(d)-'datacl')::text,getdatabaseencoding()
+_DATABASE = f"""SELECT(to_jsonb(d)-'datacl')::text,getdatabaseencoding(),({SCHEMA_DIGEST})
 FROM pg_database d WHERE datname=current_database()"""
 
 # A view that is updatable with no rule of its own calls no set-returning function.
@@ -40,12 +44,18 @@ row_number()OVER(PARTITION BY atttypid,atttypmod,attcollation,attnotnull)=1 fres
 col_description(attrelid,attnum)note FROM pg_attribute JOIN r ON r.oid=attrelid
 WHERE attnum>0 AND NOT attisdropped AND has_column_privilege(attrelid,attnum,'SELECT'))
 SELECT nullif(nspname,current_schema()),relname,obj_description(r.oid,'pg_class'),
+(WITH RECURSIVE k AS(SELECT r.oid o UNION SELECT inhrelid FROM pg_inherits JOIN k ON inhparent=o)
+SELECT json_agg(concat_ws('.',nullif(n.nspname,current_schema()),c.relname))::text FROM k
+JOIN pg_class c ON c.oid=o JOIN pg_namespace n ON n.oid=relnamespace WHERE o<>r.oid),
 to_json(array_agg(attname ORDER BY attnum))::text,to_json(array_agg(k ORDER BY attnum))::text,
 (json_object_agg(attname,note)FILTER(WHERE note>''))::text,
-(json_object_agg(k,(SELECT json_build_array(
-CASE typtype WHEN'd'THEN typbasetype ELSE t.oid END::int8,greatest(atttypmod,typtypmod),
-format_type(atttypid,atttypmod),(SELECT collname FROM pg_collation WHERE oid=attcollation),
-attnotnull)FROM pg_type t WHERE t.oid=atttypid))FILTER(WHERE fresh))::text,
+(json_object_agg(k,(WITH RECURSIVE d AS(SELECT atttypid o,atttypmod m UNION ALL
+SELECT typbasetype,greatest(m,typtypmod)FROM d JOIN pg_type ON oid=o AND typtype='d')
+SELECT json_build_array(o::int8,m,format_type(atttypid,atttypmod),
+(SELECT collname||CASE WHEN NOT collisdeterministic THEN'{loose}'WHEN collnamespace<>11
+THEN'{strict}'ELSE''END FROM pg_collation WHERE oid=attcollation),typname,
+(SELECT json_agg(enumlabel ORDER BY enumsortorder)FROM pg_enum WHERE enumtypid=o),
+attnotnull)FROM d JOIN pg_type ON oid=o AND typtype<>'d'))FILTER(WHERE fresh))::text,
 (SELECT to_json(names)::text FROM pg_index,LATERAL(SELECT array_agg(attname ORDER BY i)names
 FROM unnest(indkey)WITH ORDINALITY u(n,i)JOIN pg_attribute ON attrelid=indrelid AND attnum=n
 WHERE i<=indnkeyatts AND attnotnull)x WHERE indrelid=r.oid AND indisunique AND indisvalid
@@ -75,11 +85,15 @@ WHERE lower(proname)IN({names})AND has_schema_privilege(n.oid,'USAGE')
 ORDER BY 1 NULLS FIRST,p.oid"""
 
 
-def reflect(server: ServerClient, settings: SiteSettings, io: IOContext) -> Reflection:
-    [(database, encoding)] = server.rows(_DATABASE, io)
+def reflect(
+    server: ServerClient, settings: SiteSettings, io: IOContext
+) -> tuple[Reflection, object]:
+    """With the value that `SCHEMA_DIGEST` had just before."""
+    [(database, encoding, digest)] = server.rows(_DATABASE, io)
     types = _Types(json.loads(database), encoding)
     schemas = f"AND lower(nspname)IN({_lowered(settings.schemas)})" if settings.schemas else ""
-    rows = server.rows(_TABLES.format(schemas=schemas), io)
+    sql = _TABLES.format(schemas=schemas, loose=NONDETERMINISTIC, strict=DETERMINISTIC)
+    rows = server.rows(sql, io)
     views = {(schema or "", name): sql for schema, name, *_, sql in rows if sql}
     tables = with_plain_views(_tables(settings.name, rows, types), views, "postgres")
     found = []
@@ -87,7 +101,7 @@ def reflect(server: ServerClient, settings: SiteSettings, io: IOContext) -> Refl
         names = _lowered([name.rpartition(".")[2] for name in settings.functions])
         found = server.rows(_FUNCTIONS.format(names=names), io)
     functions = (_function(settings.name, name, found, types) for name in settings.functions)
-    return Reflection(tables, tuple(functions))
+    return Reflection(tables, tuple(functions)), digest
 
 
 def _lowered(names: Sequence[str]) -> str:
@@ -103,8 +117,20 @@ class _Types:
         self._suffix = "" if encoding in ("UTF8", "LATIN1", "SQL_ASCII") else f"/{encoding}"
         self.default = f"{self._default}{self._suffix}"
 
-    def of(self, oid: int, modifier: int, declared: str, collation: str | None) -> ColumnType:
+    def of(
+        self,
+        oid: int,
+        modifier: int,
+        declared: str,
+        collation: str | None,
+        base: str = "",
+        labels: list[str] | None = None,
+    ) -> ColumnType:
         type = replace(column_type(oid, modifier), declared=declared)
+        if labels:
+            return replace(type, base="enum", labels=json.dumps(labels))
+        if type.kind is Kind.OTHER:
+            return replace(type, base=base)
         if type.kind is not Kind.TEXT:
             return type
         resolved = self._default if collation in ("default", None) else collation
@@ -117,7 +143,7 @@ def _tables(site: str, rows: Sequence[tuple[Any, ...]], types: _Types) -> Iterat
         for *_, fresh, _, _, _ in rows
         for code, (*described, not_null) in json.loads(fresh or "{}").items()
     }
-    for schema, name, description, names, codes, notes, _, key, view, _ in rows:
+    for schema, name, description, below, names, codes, notes, _, key, view, _ in rows:
         names, notes, key = json.loads(names), json.loads(notes or "{}"), json.loads(key or "[]")
         columns = tuple(
             with_comment(Column(column, *known[code]), notes.get(column, ""))
@@ -125,6 +151,7 @@ def _tables(site: str, rows: Sequence[tuple[Any, ...]], types: _Types) -> Iterat
         )
         key = tuple(key) if set(key) <= set(names) else ()
         table = Table(site, name, columns, schema or "", key, bool(key), view=view)
+        table = replace(table, descendants=tuple(sorted(json.loads(below or "[]"))))
         yield replace(table, description=description or "", collation=types.default)
 
 

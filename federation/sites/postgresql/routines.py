@@ -14,6 +14,7 @@ from federation.errors import QueryError
 from federation.io_context import IOContext
 from federation.sites.postgresql.writer import PostgresWriter
 from federation.sites.server import ServerClient
+from federation.sql.site_forms import not_row_wise
 from federation.sql.verbatim import Routine, forbidden_function
 
 _text = PostgresWriter().text
@@ -51,7 +52,7 @@ _REMEMBERED = 20_000
 
 # One row for each set of overloads that are alike. 2205 is `regclass`, which names any table.
 _OVERLOADS = """SELECT DISTINCT o,name,nspname,pg_function_is_visible(p.oid)OR o,
-(pronargs-pronargdefaults)::int2,provariadic<>0 OR pronargdefaults>0,
+(pronargs-pronargdefaults)::int2,provariadic<>0 OR pronargdefaults>0,prokind='f'AND NOT proretset,
 CASE WHEN 2205=ANY(proargtypes)THEN'v'ELSE provolatile::text END,
 CASE WHEN p.oid<16384 THEN''ELSE coalesce((SELECT extname::text FROM pg_depend
 JOIN pg_extension e ON e.oid=refobjid WHERE objid=p.oid AND classid=1255 AND deptype='e'),'-')END
@@ -65,6 +66,7 @@ class _Overload(NamedTuple):
     visible: bool
     least_arguments: int
     takes_more: bool
+    row_wise: bool
     #: `i`, `s` or `v`, for immutable, stable and volatile.
     volatility: str
     #: Empty for a built-in, and `-` for one of the site's own that is in no extension.
@@ -97,7 +99,9 @@ class RoutineCatalogue:
             if len(known) > _REMEMBERED:
                 known.clear()
             # A function that is unknown now may be created at any time.
-            absent = {_key(r) for r in routines if r.kind == "function" and not found[_key(r)]}
+            absent = {
+                _key(r) for r in routines if r.kind in ("function", "scalar") and not found[_key(r)]
+            }
             known.update((key, found[key]) for key in missing - absent)
         for routine in sorted(routines):
             self._judge(routine, found[_key(routine)])
@@ -125,6 +129,9 @@ class RoutineCatalogue:
             return
         computes = any(not each.extension and each.volatility == "i" for each in overloads)
         for each in (each for each in overloads if each.fits(routine)):
+            clock = name in VOLATILE or (name, routine.arguments) == ("age", 1)
+            if routine.kind == "scalar" and (clock or not each.row_wise):
+                raise not_row_wise(name)
             if self._declared & {("", name.lower()), (each.schema.lower(), name.lower())}:
                 continue
             if each.extension:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from operator import methodcaller
 
@@ -15,7 +15,7 @@ from federation.sites import loads, protocol
 from federation.sites.postgresql.connection import OtherTypesError, PostgresConnection
 from federation.sites.postgresql.packed_results import ResultPacker
 from federation.sites.postgresql.packing import packing_sql, unpack
-from federation.sites.postgresql.reflection import reflect
+from federation.sites.postgresql.reflection import SCHEMA_DIGEST, reflect
 from federation.sites.postgresql.routines import RoutineCatalogue
 from federation.sites.postgresql.statistics import measure
 from federation.sites.postgresql.transfer import PostgresTransfer
@@ -29,11 +29,14 @@ from federation.sites.protocol import Batches, Reflection
 from federation.sites.server import ServerClient
 from federation.sites.server_site import ServerSite, rows_in_batch
 from federation.sites.urls import sqlalchemy_url
-from federation.sql.verbatim import Verbatim
+from federation.sql.verbatim import Routine, Verbatim
 from federation.statistics import TableStatistics
+from federation.types import POSTGRESQL_OID
 
 
 class PostgresSite(ServerSite):
+    schema_digest = SCHEMA_DIGEST
+
     def __init__(self, settings: SiteSettings) -> None:
         url = sqlalchemy_url(settings.url)
         server = ServerClient(settings, lambda: PostgresConnection(url))
@@ -43,13 +46,18 @@ class PostgresSite(ServerSite):
 
     def reflect(self, io: IOContext) -> Reflection:
         self._routines.forget()
-        return reflect(self._server, self.settings, io)
+        reflection, digest = reflect(self._server, self.settings, io)
+        self._reflected = (digest,)
+        return reflection
 
     def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         return measure(self._server, self._writer, table, columns, io)
 
+    def _vet(self, routines: Collection[Routine], io: IOContext) -> None:
+        self._routines.vet(routines, io)
+
     def _as_written(self, statement: Verbatim, io: IOContext) -> Batches:
-        self._routines.vet(statement.routines, io)
+        self._vet(statement.routines, io)
         if (oids := statement.describe) is not None:
             ask = methodcaller("describe", statement.sql, oids, io.cancellation)
             yield from self._server.stream(statement.sql, io, ask=ask)
@@ -64,17 +72,22 @@ class PostgresSite(ServerSite):
                 list(self._server.stream(at_most(statement.sql, 0), io))
             yield from self._packer.results(sql, io, batch_rows)
         except OtherTypesError as error:
-            as_text = self._packer.results(with_text_columns(sql, error.columns), io, batch_rows)
-            with closing(as_text) as batches:
-                for batch in batches:
-                    yield _as_described(batch, error, typed=query is None)
+            yield from self._with_text(sql, error, io, batch_rows, typed=query is None)
 
     def _results(self, sql: str, io: IOContext, batch_rows: int) -> Batches:
         """Asking twice for a rare computed type spares every other query a round trip."""
         try:
             yield from self._packer.results(sql, io, batch_rows)
         except OtherTypesError as error:
-            yield from self._packer.results(with_text_columns(sql, error.columns), io, batch_rows)
+            yield from self._with_text(sql, error, io, batch_rows, typed=True)
+
+    def _with_text(
+        self, sql: str, result: OtherTypesError, io: IOContext, batch_rows: int, *, typed: bool
+    ) -> Batches:
+        as_text = self._packer.results(with_text_columns(sql, result.columns), io, batch_rows)
+        with closing(as_text) as batches:
+            for batch in batches:
+                yield _as_described(batch, result, typed=typed)
 
     def _cuts(self, table: Table, io: IOContext) -> list[tuple[int, loads.Bound]]:
         sql = loads.cuts_sql(self._writer, table, protocol.RANGE_ROWS, "concat({})")
@@ -102,6 +115,6 @@ def _as_described(batch: pa.RecordBatch, result: OtherTypesError, *, typed: bool
         batch.schema, result.names, result.columns, result.oids, strict=True
     ):
         if other and typed:
-            field = field.with_metadata({"postgresql.oid": str(oid)})
+            field = field.with_metadata({POSTGRESQL_OID: str(oid)})
         fields.append(field.with_name(name))
     return pa.RecordBatch.from_arrays(batch.columns, schema=pa.schema(fields))

@@ -40,6 +40,14 @@ _QUERY_FAULTS = {
     sqlite3.SQLITE_SCHEMA,
     sqlite3.SQLITE_TOOBIG,
 }
+_OWN_TABLES = ("sqlite_", "pragma_", "dbstat")
+_STATES = {
+    "no such column": "42703",
+    "no such function": "42883",
+    "no such table": "42P01",
+    "syntax error": "42601",
+    "integer overflow": "22003",
+}
 #: Steps of SQLite's virtual machine between looks at the deadline: some ten milliseconds.
 _STEPS = 1_000_000
 
@@ -62,7 +70,7 @@ class Session:
                 yield connection
         except sqlite3.Error as error:
             if is_query_fault(error):
-                raise rejection(self._site, SiteReport("", str(error))) from None
+                raise rejection(self._site, _report(str(error))) from None
             raise self._unreadable(str(error)) from None
         except UnicodeEncodeError:
             raise QueryError("the query's text is not valid Unicode") from None
@@ -92,6 +100,29 @@ class Session:
             f"site {self._site}: cannot read the SQLite file {self._path} ({cause}); "
             "check the site's url"
         )
+
+
+@contextmanager
+def only_users_tables(connection: sqlite3.Connection) -> Iterator[None]:
+    """For a statement that the planner has not resolved: SQLite's own tables cannot be read."""
+
+    def authorise(action: int, table: str | None, column: str | None, *rest: str | None) -> int:
+        own = action == sqlite3.SQLITE_READ and (table or "").lower().startswith(_OWN_TABLES)
+        # Opening a virtual table looks at these two.
+        if own and column != "ROWID" and table != "sqlite_stat1":
+            return sqlite3.SQLITE_DENY
+        return _authorise(action, table, column, *rest)
+
+    connection.set_authorizer(authorise)
+    try:
+        yield
+    finally:
+        connection.set_authorizer(_authorise)
+
+
+def _report(message: str) -> SiteReport:
+    """SQLite has no SQLSTATE, so the commonest errors get PostgreSQL's."""
+    return SiteReport(next((s for words, s in _STATES.items() if words in message), ""), message)
 
 
 def is_query_fault(error: sqlite3.Error) -> bool:

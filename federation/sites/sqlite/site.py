@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from types import NoneType
 from typing import Any
@@ -19,18 +19,22 @@ from federation.settings import SiteSettings
 from federation.sites import loads, protocol
 from federation.sites.pool import Pool
 from federation.sites.protocol import Batches, KeyRange, Reflection, TransferModel, UnloadableError
+from federation.sites.sqlite.checker import vet
 from federation.sites.sqlite.limits import ResultFile, fetch_rows, limited
 from federation.sites.sqlite.reflection import reflect_tables
 from federation.sites.sqlite.results import RowBuffer, conform
-from federation.sites.sqlite.session import Session
+from federation.sites.sqlite.session import Session, only_users_tables
 from federation.sites.sqlite.statistics import measure, summary_bytes
 from federation.sites.sqlite.transfer import NUMBER_BYTES, SqliteTransfer
 from federation.sites.sqlite.writer import SqliteWriter, quote_long_ids
 from federation.sites.urls import sqlalchemy_url
 from federation.sql.lineage import Lineage
 from federation.sql.tree import LOADED, Expr, Query, Scan, Select, output_names
+from federation.sql.verbatim import Verbatim
 from federation.statistics import TableStatistics
 from federation.types import STORAGE_CLASSES, empty_batch
+
+_SCHEMA = "SELECT sql FROM sqlite_master WHERE type IN ('table', 'view')"
 
 
 class SqliteSite:
@@ -40,6 +44,7 @@ class SqliteSite:
         self.settings, self.kind = settings, kind_of(settings.url).name
         self.transfer: TransferModel = SqliteTransfer()
         self._writer = SqliteWriter()
+        self._schema: list[Any] | None = None
         file = sqlalchemy_url(settings.url).database
         if not file or file == ":memory:":
             raise SettingsError("the URL names no file; write it as sqlite:///sky.db")
@@ -49,8 +54,13 @@ class SqliteSite:
     def reflect(self, io: IOContext) -> Reflection:
         site = self.settings.name
         with self._connection(io) as connection:
-            tables = reflect_tables(connection, site)
+            schema = connection.execute(_SCHEMA).fetchall()
+            tables, self._schema = reflect_tables(connection, site), schema
         return Reflection(tables, tuple(SiteFunction(site, f) for f in self.settings.functions))
+
+    def has_changed(self, io: IOContext) -> bool:
+        with self._connection(io) as connection:
+            return connection.execute(_SCHEMA).fetchall() != self._schema
 
     def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         with self._connection(io) as connection:
@@ -69,18 +79,40 @@ class SqliteSite:
     def write(self, query: Query) -> str:
         return self._writer.statement(query)
 
-    def run(self, query: Query, io: IOContext) -> Batches:
-        sql, names = self.write(query), output_names(query)
+    def run(self, query: Query | Verbatim, io: IOContext) -> Batches:
+        if isinstance(query, Verbatim):
+            return self._results(query.sql, query.query, query.max_rows, io)
+        vet(query)
+        return self._results(self.write(query), query, None, io)
+
+    def _results(self, sql: str, query: Query | None, most: int | None, io: IOContext) -> Batches:
+        """`query` is the tree of `sql`, if the planner has one."""
         with ResultFile() as file:
-            buffer = RowBuffer(file, len(names))
-            with self._connection(io) as connection, closing(connection.cursor()) as cursor:
-                io.bytes += self.transfer.exchange_bytes(sql, len(names))
-                with limited(connection, sql):
-                    for rows in fetch_rows(cursor.execute(sql), io.cancellation):
+            with (
+                self._connection(io) as connection,
+                nullcontext() if query else only_users_tables(connection),
+                closing(connection.cursor()) as cursor,
+                limited(connection, sql),
+            ):
+                io.bytes += self.transfer.exchange_bytes(
+                    sql, len(output_names(query)) if query else 1
+                )
+                cursor.execute(sql)
+                names = [each[0] for each in cursor.description]
+                if query and len(output_names(query)) == len(names):
+                    names = list(output_names(query))
+                else:
+                    query = None
+                buffer = RowBuffer(file, len(names))
+                for rows in fetch_rows(cursor, io.cancellation):
+                    if rows := rows[:most]:
                         buffer.add(rows)
+                    if most is not None and (most := most - len(rows)) == 0:
+                        break
             types = [buffer.type_of(n) for n in range(len(names))]
             if None in types:
-                known = (c.type.arrow if c else pa.int64() for c in Lineage(query).outputs())
+                origins = Lineage(query).outputs() if query else [None] * len(names)
+                known = (c.type.arrow if c else pa.int64() for c in origins)
                 types = [seen or other for seen, other in zip(types, known, strict=True)]
             for arrays in buffer.pieces():
                 io.cancellation.check()
