@@ -25,6 +25,8 @@ class Column:
     description: str = ""
     #: For a derived column, the `tree.Expr` over `tree.LOADED` that the site computes on load.
     derived: Hashable | None = None
+    #: Whether `SELECT *` leaves it out.
+    hidden: bool = False
 
     @property
     def width(self) -> int:
@@ -79,6 +81,8 @@ class Table:
     selection: Selection | None = None
     #: Of a view that has its table's key: a digest of its text, and of the views' below it.
     definition: str = ""
+    #: The names of its partitions and of the tables that inherit from it, whose rows it shows.
+    descendants: tuple[str, ...] = ()
 
     @cached_property
     def id(self) -> TableId:
@@ -201,6 +205,15 @@ class Catalogue:
                 f"table {written} is ambiguous; write {choices}", code="ambiguous_name"
             )
         raise self._unknown(written, qualifiers)
+
+    def holder_of(self, name: str) -> Table | None:
+        """The table of which `name`, or `site.name`, is a partition that is not offered itself."""
+        for table in self.tables.values():
+            for part in table.descendants:
+                named = name.lower() in (part.lower(), f"{table.site}.{part}".lower())
+                if named and TableId(table.site, part) not in self.tables:
+                    return table
+        return None
 
     def base_of(self, view: Table, columns: Iterable[Column]) -> Table | None:
         """The table from which these columns of a plain view can be read instead."""

@@ -20,7 +20,7 @@ import pyarrow as pa
 
 from federation.budget import Budget, QueryBudget
 from federation.catalogue import Catalogue, Column, Table
-from federation.errors import InputError, QueryError, SettingsError, SiteError
+from federation.errors import InputError, QueryError, SettingsError, SiteError, StalePlanError
 from federation.io_context import Cancellation
 from federation.settings import Settings
 from federation.sites.sqlite.limits import keep_temporary_files_in
@@ -188,12 +188,20 @@ class Mediator:
                 result = {"rows": answer.rows, "bytes": sum(o.measured for o in answer.subqueries)}
             self._write_log(started, sql, dialect, user, client, result)
 
+        def start(plan: Plan, number: int) -> Answer:
+            context = QueryContext(number, cancellation, tables)
+            batches = QueryBudget(self.budget).covering(Executor(self._runner, plan, context).run())
+            return Answer(plan, context, batches, finished)
+
         self._housekeeper.watch(cancellation)
         try:
             plan = self._plan(sql, dialect, cancellation, tables, max_rows, site)
-            context = QueryContext(self.ledger.next_query(user), cancellation, tables)
-            batches = QueryBudget(self.budget).covering(Executor(self._runner, plan, context).run())
-            return Answer(plan, context, batches, finished)
+            number = self.ledger.next_query(user)
+            try:
+                return start(plan, number)
+            except StalePlanError as stale:
+                self._freshness.check_schemas([stale.site], cancellation)
+            return start(self._plan(sql, dialect, cancellation, tables, max_rows, site), number)
         except BaseException as error:
             finished(None, error)
             raise
@@ -275,7 +283,9 @@ class Mediator:
 
         `cancellation` stops the probes that come first. Only `close` stops the load itself.
         """
-        return self._manual.load(self._table(table), columns, cancellation or Cancellation())
+        cancellation = cancellation or Cancellation()
+        self._freshness.check_schemas([self._table(table).site], cancellation)
+        return self._manual.load(self._table(table), columns, cancellation)
 
     def evict(self, table: str, columns: Sequence[str] | None = None) -> dict[str, Any]:
         return {"evicted": sorted(map(str, self._manual.evict(self._table(table), columns)))}
@@ -288,7 +298,7 @@ class Mediator:
         if peers and self.settings.peers is None:
             raise InputError("this mediator has no peers to tell; see [peers] in its settings")
         site = next((site for site in self.registry.sites if site.lower() == name.lower()), None)
-        table = None if site else self._table(name)
+        table = None if site else self.catalogue.holder_of(name) or self._table(name)
         for source in self.sources.values():
             source.notice(table.site if table else str(site))
         dropped = self._freshness.invalidate(table.site if table else str(site), table)
@@ -380,7 +390,10 @@ class Mediator:
                 planners[site] = Planner(self.catalogue.of_site(site), as_written=True)
             return planners[site].plan(sql, dialect, columns, estimate, max_rows, uploads)
 
-        return self._with_absent_sites(sql, plan, cancellation, site)
+        planned = self._with_absent_sites(sql, plan, cancellation, site)
+        # A column that the planner does not know may be a new one.
+        unsure = [each.site for each in planned.subqueries if each.lacks_a_column]
+        return plan() if unsure and self._freshness.check_schemas(unsure, cancellation) else planned
 
     def _table(self, name: str) -> Table:
         return self._with_absent_sites(
@@ -394,7 +407,13 @@ class Mediator:
         cancellation: Cancellation,
         site: str | None = None,
     ) -> T:
-        """An unknown table may be at a site that has never answered: ask again, or say so."""
+        """An unknown name may be new, or be at a site that has never answered: ask again."""
+        try:
+            return resolve()
+        except QueryError as error:
+            if error.code not in ("unknown_table", "unknown_column", "unknown_site"):
+                raise
+        self._freshness.check_schemas([site] if site else self.registry.sites, cancellation)
         for last in (False, True):
             try:
                 return resolve()

@@ -112,6 +112,9 @@ class Loader:
                 if not any(cache.is_loadable(table, column) for column in error.columns):
                     raise
                 cache.refuse(table, error.columns, str(error))
+                # The values may not fit because the column has a new type.
+                with self._registry.background(table.site, load.cancellation) as probe:
+                    self._confirm(table.site, probe)
             transfer.discard()
 
     def _explained(self, load: Load, error: Exception) -> Exception:

@@ -7,7 +7,7 @@ from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 
-from federation.errors import SiteError
+from federation.errors import SiteError, StalePlanError
 from federation.io_context import IOContext
 from federation.semantics import NotIdenticalError, semantics_of
 from federation.sql.tree import Query, output_names
@@ -72,7 +72,8 @@ class Runner:
     def prepare_checked(self, subquery: SubQuery, outcome: Outcome) -> PreparedSubQuery:
         """Check that its site has not changed, and prepare it, at the outcome's expense."""
         with self.probing(outcome, for_cache=True) as io:
-            self.freshness.check(subquery.site, io)
+            if self.freshness.check(subquery.site, io):
+                raise StalePlanError(subquery.site)
         with self.probing(outcome) as io:
             prepared = self.prepare(subquery, io)
         outcome.sql, outcome.query = prepared.sql, prepared.local

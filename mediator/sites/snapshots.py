@@ -11,7 +11,7 @@ from typing import Any
 from federation.catalogue import Column, Selection, SiteFunction, Table
 from federation.sites.protocol import Reflection
 from federation.statistics import ColumnStatistics, TableStatistics
-from federation.types import ColumnType, Kind
+from federation.types import DETERMINISTIC, NONDETERMINISTIC, ColumnType, Kind
 
 Json = dict[str, Any]
 
@@ -35,6 +35,7 @@ def reflection_from(saved: Json) -> Reflection:
                 **t,
                 "columns": _columns(t),
                 "key": tuple(t["key"]),
+                "descendants": tuple(t.get("descendants", ())),
                 "sky": t["sky"] and tuple(t["sky"]),
                 "selection": t.get("selection") and _selection(*t["selection"]),
             }
@@ -65,9 +66,17 @@ def statistics_json(statistics: TableStatistics) -> Json:
 
 def fingerprint(table: Table) -> str:
     """Changes when what is cached of the table can no longer be trusted to line up or to fit."""
-    columns = [(column.name, _fields(column.type)) for column in table.columns]
+    columns = [(column.name, _stored_form(column.type)) for column in table.columns]
     definition = [table.definition] if table.definition else []
     return digest([columns, table.key, table.locator, table.sky, *definition])
+
+
+def _stored_form(type: ColumnType) -> Json:
+    """Less what only says how values compare, which changes nothing that is cached of them."""
+    collation = type.collation.replace(DETERMINISTIC, "").replace(NONDETERMINISTIC, "")
+    return {
+        k: v for k, v in _fields(type, collation=collation).items() if k not in ("base", "labels")
+    }
 
 
 def digest(value: object) -> str:

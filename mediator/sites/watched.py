@@ -38,6 +38,9 @@ class WatchedSite:
     def reflect(self, io: IOContext) -> Reflection:
         return self._call(self.adapter.reflect, io)
 
+    def has_changed(self, io: IOContext) -> bool:
+        return self._call(self.adapter.has_changed, io)
+
     def statistics(self, table: Table, columns: Sequence[Column], io: IOContext) -> TableStatistics:
         return self._call(partial(self.adapter.statistics, table, columns), io)
 

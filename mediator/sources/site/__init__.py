@@ -5,24 +5,18 @@ from __future__ import annotations
 from contextlib import closing
 from dataclasses import replace
 
-from federation.errors import QueryError, SiteError
+from federation.errors import QueryError, SiteError, StalePlanError
 from federation.io_context import IOContext
 from federation.kinds import KINDS
+from federation.sql.tree import output_names
 from federation.sql.verbatim import Verbatim
 from mediator.decisions import Routing
 from mediator.execution.answer import Outcome
 from mediator.execution.sources import Batches, Offer, Services, Source, Tier
 from mediator.planner import SubQuery
+from mediator.planner.as_written import explained
 from mediator.prepared import PreparedSubQuery
 
-#: The planner's refusals whose code and hint say more than a site's error does.
-_MISTAKES = (
-    "unknown_column",
-    "unknown_function",
-    "unknown_table",
-    "ambiguous_name",
-    "syntax_error",
-)
 #: The class of SQLSTATE for a bad value, which no other spelling would mend.
 _DATA_EXCEPTION = "22"
 _MOST_TEMPLATES = 10_000
@@ -70,11 +64,13 @@ class SiteSource(Source):
                 except (QueryError, SiteError) as error:
                     failure = error
                 else:
+                    if verbatim.query and first.num_columns != len(output_names(verbatim.query)):
+                        raise StalePlanError(subquery.site)
                     yield first
                     yield from batches
                     return
             if query is None or not _is_about_spelling(failure):
-                raise _explained(failure, subquery.refusal)
+                raise explained(failure, subquery.refusal)
         try:
             with closing(site.run(query, io)) as batches:
                 for batch in batches:
@@ -88,19 +84,6 @@ class SiteSource(Source):
 
 def _is_about_spelling(error: Exception) -> bool:
     return isinstance(error, QueryError) and not (error.sqlstate or "").startswith(_DATA_EXCEPTION)
-
-
-def _explained(error: QueryError | SiteError, refusal: QueryError | None) -> Exception:
-    """Where the planner and the site both find a mistake, the planner's words and the site's."""
-    if refusal is None or refusal.code not in _MISTAKES:
-        return error
-    if isinstance(error, SiteError):
-        return refusal if refusal.code == "unknown_column" else error
-    if error.report is None or not (error.sqlstate or "42").startswith("42"):
-        return error
-    return QueryError(
-        f"{refusal.message} ({error.message})", code=refusal.code, report=error.report
-    )
 
 
 open_source = SiteSource
