@@ -103,6 +103,8 @@ class _Document:
         self._statuses: tuple[list[QueryStatus], list[QueryStatus]] = ([], [])
         self._found = self._in_table = False
         self._fields: list[Field] = []
+        #: The null value of each VALUES that has an ID, by which another may refer to it.
+        self._nulls: dict[str, str] = {}
         self._batches: list[list[pa.Array]] = []
         #: TABLEDATA's cells that are not yet converted, and the rows that they make.
         self._cells: list[str] = []
@@ -156,6 +158,8 @@ class _Document:
             raise VOTableError(f"this is no VOTable: it starts with <{name[:40]}>")
         parent = self._open[-1][0] if self._open else ""
         self._open.append((name, attributes))
+        if name == "VALUES" and "ID" in attributes:
+            self._nulls[attributes["ID"]] = self._null(attributes)
         if name == "TABLE" and not self._found:
             in_meta = any(told.get("type") == "meta" for _, told in self._open)
             self._skip -= not in_meta
@@ -165,7 +169,7 @@ class _Document:
         elif name == "FIELD" and not (self._batches or self._cells):
             self._fields.append(_field(attributes, len(self._fields) + 1))
         elif name == "VALUES" and parent == "FIELD":
-            self._fields[-1] = replace(self._fields[-1], null=attributes.get("null", ""))
+            self._fields[-1] = replace(self._fields[-1], null=self._null(attributes))
         elif name == "TABLEDATA":
             self._parser.StartElementHandler = lambda name, attributes: self._text.clear()
             self._parser.EndElementHandler = self._end_in_rows
@@ -192,6 +196,9 @@ class _Document:
         elif name == "TABLE":
             self._in_table = False
         self._text.clear()
+
+    def _null(self, values: dict[str, str]) -> str:
+        return values.get("null", self._nulls.get(values.get("ref", ""), ""))
 
     def _end_in_rows(self, name: str) -> None:
         if name.endswith("TD"):
