@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ import pyarrow as pa
 from federation.catalogue import matching
 from federation.errors import InputError, did_you_mean
 from federation.files.text import TextFile
+from federation.sizes import format_bytes
 
 CELLS_A_BATCH = 400_000
 
@@ -39,6 +41,13 @@ class ReadOptions:
     degrees: Collection[str] | None = None
     #: Whether cells that look like dates become dates.
     dates: bool = True
+    #: A reader raises `TooLargeError` before it makes more bytes than this of a small file.
+    most_bytes: float = math.inf
+
+
+class TooLargeError(InputError):
+    def __init__(self, limit: float) -> None:
+        super().__init__(f"it unpacks to more than {format_bytes(int(limit))}; send fewer rows")
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,9 +9,8 @@ from pathlib import Path
 import pyarrow as pa
 
 from federation.errors import InputError
-from federation.files.table import ReadOptions
+from federation.files.table import ReadOptions, TooLargeError
 from federation.files.text import TextFile
-from federation.sizes import format_bytes
 
 #: An upload may unpack to this many times its size, or to `_ALWAYS` bytes if that is more.
 _GROWTH, _ALWAYS = 10, 32_000_000
@@ -26,21 +25,20 @@ def read_upload(data: bytes, most_columns: int) -> pa.Table:
     from federation.files.formats import open_table
 
     limit = max(_ALWAYS, _GROWTH * len(data))
-    too_large = InputError(f"it unpacks to more than {format_bytes(limit)}; send fewer rows")
     with tempfile.TemporaryDirectory(prefix="upload-") as folder:
         file = TextFile(Path(folder, "upload"))
         file.path.write_bytes(data)
         try:
             with file.binary() as stream:
                 if stream.seek(limit) == limit and stream.read(1):
-                    raise too_large
-            table, batches, size = open_table(file, ReadOptions()), [], 0
+                    raise TooLargeError(limit)
+            table, batches, size = open_table(file, ReadOptions(most_bytes=limit)), [], 0
             if len(table.schema) > most_columns:
                 raise InputError(f"it must hold a table of 1 to {most_columns} columns")
             for _, batch in table.read():
                 batches.append(batch)
                 if (size := size + batch.nbytes) > limit:
-                    raise too_large
+                    raise TooLargeError(limit)
         except InputError as error:
             # Whoever uploads has neither this file's name nor the options of `import`.
             message = re.sub(r"(, or pass|; [^;]*?) --[a-z][^;]*$", "", error.message)

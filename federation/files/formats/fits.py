@@ -24,7 +24,15 @@ from federation.errors import InputError
 from federation.files import table as tables
 from federation.files.formats.ecsv import YamlHeader
 from federation.files.inference import strict_converter
-from federation.files.table import FileTable, ReadOptions, Rows, choose, described, numbered
+from federation.files.table import (
+    FileTable,
+    ReadOptions,
+    Rows,
+    TooLargeError,
+    choose,
+    described,
+    numbered,
+)
 from federation.files.text import TextFile
 
 _BLOCK, _CARD = 2880, 80
@@ -90,13 +98,21 @@ def read_fits(file: TextFile, options: ReadOptions) -> FileTable:
         description = astropy.description or tables.one_line(str(header.get("description", "")))
         schema = pa.schema(fields, {"description": description})
 
+    unpacked = 0
+
     def from_heap(stream: IO[bytes], offset: int, size: int) -> bytes:
+        # Any number of rows may point to the same bytes of the heap.
+        nonlocal unpacked
+        if (unpacked := unpacked + size) > options.most_bytes:
+            raise TooLargeError(options.most_bytes)
         if size and heap_start + offset + size > extension.size:
             raise InputError(f"{file.path} is damaged: an array lies outside its table's heap")
         stream.seek(extension.start + heap_start + offset if size else stream.tell())
         return stream.read(size)
 
     def batches() -> Iterator[pa.RecordBatch]:
+        nonlocal unpacked
+        unpacked = 0
         row_share = max(1, extension.size // max(1, rows))
         step = max(1, min(tables.CELLS_A_BATCH // len(layouts), _BYTES_A_BATCH // row_share))
         with file.binary() as stream, ExitStack() as stack:

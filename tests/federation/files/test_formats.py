@@ -434,6 +434,57 @@ def test_an_upload_cannot_unpack_without_limit():
         read_upload(gzip.compress(b"1\n" * 20_000_000, 1), 10)
 
 
+LONG = pa.DictionaryArray.from_arrays(np.zeros(2000, np.int32), ["x" * 1_000_000])
+
+
+def as_parquet(column, **options):
+    stream = io.BytesIO()
+    pq.write_table(pa.table({"a": column}), stream, store_schema=False, **options)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        LONG,
+        pa.StructArray.from_arrays([LONG], ["b"]),
+        pa.ListArray.from_arrays([0, 2000], LONG),
+        pa.ListArray.from_arrays([0, 5_000_000], np.zeros(5_000_000)),
+    ],
+    ids=["text", "struct", "texts in a row", "numbers in a row"],
+)
+def test_a_small_parquet_upload_is_refused_before_it_is_unpacked(column):
+    data, before = as_parquet(column), pa.default_memory_pool().total_bytes_allocated()
+    with pytest.raises(InputError, match="unpacks to more than"):
+        read_upload(data, 10)
+    assert pa.default_memory_pool().total_bytes_allocated() - before < 32_000_000
+
+
+@pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+def test_a_parquet_upload_of_texts_in_any_encoding(encoding):
+    data = as_parquet(["ab", None, "ac"], use_dictionary=False, column_encoding=encoding)
+    assert read_upload(data, 10)["a"].to_pylist() == ["ab", None, "ac"]
+
+
+def test_an_upload_whose_rows_share_one_array_of_the_heap():
+    arrays = [np.zeros(100_000), *[np.zeros(0)] * 99]
+    stream = io.BytesIO()
+    fits.BinTableHDU.from_columns([fits.Column("a", "PD()", array=arrays)]).writeto(stream)
+    data = stream.getvalue()
+    with pytest.raises(InputError, match="unpacks to more than"):
+        read_upload(data[:5760] + data[5760:5768] * 100 + data[6560:], 10)
+
+
+def test_a_votables_null_may_be_given_by_reference():
+    fields = (
+        '<PARAM name="p" datatype="int" value="1"><VALUES ID="none" null="-99"/></PARAM>'
+        '<FIELD name="a" datatype="int"><VALUES ref="none"/></FIELD>'
+    )
+    rows = "<DATA><TABLEDATA><TR><TD>-99</TD></TR><TR><TD>7</TD></TR></TABLEDATA></DATA>"
+    data = f"<VOTABLE><RESOURCE><TABLE>{fields}{rows}</TABLE></RESOURCE></VOTABLE>"
+    assert read_upload(data.encode(), 10)["a"].to_pylist() == [None, 7]
+
+
 @pytest.fixture(scope="module")
 def samples(tmp_path_factory):
     folder = tmp_path_factory.mktemp("samples")
