@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
-_LOGGED = re.compile(r"\$(\d+) = ('(?:[^']|'')*+'|NULL)")
+_LOGGED = re.compile(r"\$(\d+)\s=\s('(?:[^']|'')*+'|NULL)")
 _QUOTED = r"""'(?:[^']|'')*+'|"[^"]*"|--[^\n]*|/\*.*?\*/|(?P<tag>\$[A-Za-z_]*\$).*?(?P=tag)"""
 _PLACEHOLDER = re.compile(
     rf"{_QUOTED}|(?P<test>=\s*any|(?:<>|!=)\s*all)\s*\(\s*\$(?P<array>\d+)(?:::[\w ]+\[\])?\s*\)"

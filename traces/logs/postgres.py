@@ -16,7 +16,7 @@ from traces.logs.times import Clock
 
 _FLAGS = re.DOTALL | re.IGNORECASE
 _RUN = re.compile(
-    r"(duration: [\d.,]+ ms\s+)?(?:statement|execute (?!fetch from )[^:]*): (.*)", re.DOTALL
+    r"\s*(duration:\s+[\d.,]+\s+ms\s+)?(?:statement|execute\s(?!fetch\sfrom\s)[^:]*):\s(.*)", _FLAGS
 )
 _QUERY = re.compile(r"[\s(]*(select|with|values|table)\b", _FLAGS)
 #: Commands that send the rows of the query in them.

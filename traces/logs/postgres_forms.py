@@ -21,7 +21,8 @@ _FEWEST, _MOST = 22, 32
 _SEVERITIES = "LOG|ERROR|FATAL|PANIC|WARNING|NOTICE|INFO|DEBUG"
 _FIELDS = "DETAIL|STATEMENT|HINT|CONTEXT|QUERY|LOCATION|BACKTRACE"
 #: `log_line_prefix` may be anything. Verbose messages start with their SQLSTATE.
-_LINE = re.compile(rf"(.{{0,300}}?)(?<![A-Z_])({_SEVERITIES}|{_FIELDS}):  (?:[0-9A-Z]{{5}}: )?")
+_LINE = re.compile(rf"(.{{0,300}}?)(?<![A-Z_])({_SEVERITIES}|{_FIELDS}):\s\s(?:[0-9A-Z]{{5}}:\s)?")
+_LOGGED = re.compile(r"\b(statement|execute\s\S+):\s", re.IGNORECASE)
 _WHEN = re.compile(
     r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?( ?[+-]\d\d(:?\d\d)?| [A-Z]{3,5}\b)?"
     r"|\b\d{10}\.\d{3}\b"
@@ -130,6 +131,8 @@ def _entries(file: TextFile) -> Iterator[tuple[int, str, str, str]]:
             # Any other line is the output of a program that the server ran.
             head = (number, found[1], found[2]) if found else None
             parts = [line[found.end() :]] if found else []
+            if not found and _LOGGED.search(line):
+                file.note("unread", number, "a line seems to hold a statement, but has no `LOG:  `")
     if head:
         yield *head, "\n".join(parts).rstrip()
 

@@ -139,6 +139,16 @@ def test_any_line_prefix(tmp_path, prefix, client):
     assert [skip.line for skip in log.skipped] == [1]
 
 
+def test_no_break_spaces_lose_no_statement(tmp_path):
+    entry = "LOG:  duration: 0.2 ms  execute s: SELECT a FROM t WHERE a > $1\n"
+    entry += "DETAIL:  parameters: $1 = '5'\n"
+    (tmp_path / "log").write_text(entry + entry.replace(" ", "\xa0") + "LOG: statement: SELECT 1")
+    log = read_log(tmp_path / "log")
+    found = [" ".join(record.statement.split()) for record in log.records]
+    assert found == ["SELECT a FROM t WHERE a > 5"] * 2
+    assert "line 5" in log.notes[0]
+
+
 def test_a_web_servers_log(tmp_path):
     def line(request, status=200, size=512, rest=' "-" "TOPCAT"'):
         return (
