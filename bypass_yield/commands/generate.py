@@ -81,7 +81,7 @@ def sky(out_dir: Path, rows: int, seed: int, sites: tuple[str, ...], replace: bo
     default="sdss",
     show_default=True,
     metavar="NAME",
-    help="sdss, steady, bursty, drifting, scan-heavy or adversarial; "
+    help="sdss, steady, bursty, drifting, scan-heavy, adversarial or browsing; "
     "over a cube, cube-random, cube-hot, cube-drill or cube-users.",
 )
 @click.option("--cube", metavar="NAME", help="The cube to ask about, if the settings have several.")
