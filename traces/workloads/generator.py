@@ -16,6 +16,7 @@ from federation.catalogue import Catalogue, TableId
 from federation.errors import InputError, did_you_mean
 from federation.statistics import TableStatistics
 from traces.logs.record import Record
+from traces.workloads.browsing import browsing
 from traces.workloads.popularity import PopularityModel, zipf
 from traces.workloads.subjects import Subject, find_subjects
 from traces.workloads.templates import Draw, Generated, QueryTemplate, range_query
@@ -49,6 +50,8 @@ _SHAPES = {
     "scan-heavy": _WorkloadShape(session=2, outliers=0.3, selectivity=0.03),
 }
 WORKLOADS = (*_SHAPES, "adversarial")
+#: Has the reuse of rows that the others lack; see `traces.workloads.browsing`.
+BROWSING = "browsing"
 #: Those of `traces.workloads.cubes`.
 CUBE_WORKLOADS = ("cube-random", "cube-hot", "cube-drill", "cube-users")
 
@@ -65,8 +68,8 @@ def generate_trace(
 
     `samples` holds real values of each table's `identifying_column`, for look-ups to find.
     """
-    if workload not in WORKLOADS:
-        known = (*WORKLOADS, *CUBE_WORKLOADS)
+    if workload not in (*WORKLOADS, BROWSING):
+        known = (*WORKLOADS, BROWSING, *CUBE_WORKLOADS)
         hint = did_you_mean(workload, known) or f"; choose from {', '.join(known)}"
         raise InputError(f"unknown workload {workload}{hint}")
     subjects = find_subjects(catalogue, statistics)
@@ -78,6 +81,9 @@ def generate_trace(
     random = Random(seed)
     if workload in _SHAPES:
         stream = _community(subjects, samples or {}, _SHAPES[workload], queries, random)
+    elif workload == BROWSING:
+        others = _community(subjects, samples or {}, _SHAPES["sdss"], queries, random)
+        stream = browsing(measured, others, random)
     else:
         stream = _adversary(measured, random)
     return [

@@ -14,7 +14,7 @@ from federation.types import ColumnType, Kind
 from mediator.core import scratch_mediator
 from traces.logs import read_log
 from traces.schema_folder import write_schema
-from traces.workloads import WORKLOADS, generate_trace
+from traces.workloads import BROWSING, WORKLOADS, generate_trace
 
 
 def table(site, name, key, measures):
@@ -38,7 +38,7 @@ def columns_used(records):
     )
 
 
-@pytest.mark.parametrize("workload", WORKLOADS)
+@pytest.mark.parametrize("workload", [*WORKLOADS, BROWSING])
 def test_the_seed_decides_the_trace(workload):
     first, again, other = (generate_trace(CATALOGUE, SIZES, 200, s, workload) for s in (1, 1, 2))
     assert first == again != other
@@ -54,6 +54,13 @@ def test_the_traits_of_sdss_logs():
     assert mean(rows) > 5 * median(rows)
     for mark in ("ra BETWEEN", "CIRCLE", "objID = ", "a.objID = b.objID", "DISTANCE", "GROUP BY"):
         assert any(mark in record.statement for record in records), mark
+
+
+def test_browsing_is_mostly_a_sky_viewers_with_some_repeats():
+    statements = [r.statement for r in generate_trace(CATALOGUE, SIZES, 3000, 0, BROWSING)]
+    viewed = [statement for statement in statements if statement.endswith("LIMIT 1000")]
+    assert 0.85 < len(viewed) / len(statements) < 0.93
+    assert 0.03 < 1 - len(set(viewed)) / len(viewed) < 0.08
 
 
 def test_only_a_drifting_trace_changes_its_columns():
