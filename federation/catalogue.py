@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -27,6 +28,14 @@ class Column:
     derived: Hashable | None = None
     #: Whether `SELECT *` leaves it out.
     hidden: bool = False
+    #: What a TAP archive declares: VOTable's datatype, arraysize and xtype, and the rest.
+    datatype: str = ""
+    arraysize: str = ""
+    xtype: str = ""
+    utype: str = ""
+    indexed: bool = False
+    #: Its name as a TAP archive wants it written, where that is in quotes.
+    written: str = ""
 
     @property
     def width(self) -> int:
@@ -83,6 +92,10 @@ class Table:
     definition: str = ""
     #: The names of its partitions and of the tables that inherit from it, whose rows it shows.
     descendants: tuple[str, ...] = ()
+    #: Its name as a TAP archive wants it written. Quotes make case count, so it cannot be guessed.
+    written: str = ""
+    #: Roughly how many rows it has, where an archive's catalogue says.
+    rows: int | None = None
 
     @cached_property
     def id(self) -> TableId:
@@ -133,6 +146,61 @@ class SiteFunction:
     cone: Cone | None = None
 
 
+class ListedTable(NamedTuple):
+    """A table of a large archive, as it is known before its columns are read."""
+
+    name: str
+    schema: str
+    written: str
+    view: bool
+    description: str
+    rows: int | None
+
+    def table(self, site: str, columns: tuple[Column, ...] = ()) -> Table:
+        return Table(site, columns=columns, **self._asdict())
+
+
+class Listing:
+    """All tables of an archive that has too many for their columns to be read at once."""
+
+    def __init__(self, tables: Sequence[ListedTable] = ()) -> None:
+        self.tables = tables
+
+    @cached_property
+    def by_name(self) -> Mapping[str, tuple[ListedTable, ...]]:
+        """By name in lower case."""
+        named: dict[str, tuple[ListedTable, ...]] = {}
+        for table in self.tables:
+            name = table.name.lower()
+            named[name] = (*named.get(name, ()), table)
+        return named
+
+
+class ArchiveLimits(NamedTuple):
+    """What an archive says of its limits. None is no limit."""
+
+    #: The rows of a result: unless more are asked for, and at most.
+    default_rows: int | None = None
+    most_rows: int | None = None
+    #: Of uploads; 0 where it takes none.
+    upload_rows: int | None = 0
+    upload_bytes: int | None = 0
+
+
+NO_LIMITS = ArchiveLimits()
+
+
+@dataclass(frozen=True, slots=True)
+class ArchiveTerms:
+    """What planning needs to know of an archive, beside the tables that have been read."""
+
+    #: The schemas that may be named, in lower case. Empty where any may.
+    schemas: frozenset[str] = frozenset()
+    limits: ArchiveLimits = NO_LIMITS
+    plain_box: bool = False
+    listing: Listing = field(default_factory=Listing)
+
+
 def matching(name: str, items: Iterable[T], name_of: Callable[[T], str]) -> list[T]:
     """The items of this name in any letter case; the exact spelling wins where there is one."""
     folded = name.lower()
@@ -146,6 +214,9 @@ class Catalogue:
     `kinds` gives each site's kind, by its name in `kinds.KINDS`.
     `open_site` is for logs whose site cannot be asked: any unknown function is taken to be that
     site's, and a qualifier that names no site (`BestDR7..Star`) is ignored.
+
+    Of an archive with a listing, `tables` holds those that have been needed so far. `find_table`
+    adds the others with `read`, which asks the archive, and so blocks.
     """
 
     def __init__(
@@ -156,6 +227,8 @@ class Catalogue:
         open_site: str | None = None,
         *,
         itself: str | None = None,
+        archives: Mapping[str, ArchiveTerms] | None = None,
+        read: Callable[[Sequence[Table]], Sequence[Table]] | None = None,
     ) -> None:
         self.tables = {table.id: table for table in tables}
         self.kinds = dict(kinds)
@@ -164,9 +237,41 @@ class Catalogue:
         #: The one site, in a catalogue that `of_site` made.
         self.itself = itself
         self._of_site: dict[str, Catalogue] = {}
+        self.archives = dict(archives or {})
+        self._read = read
+        self._lock = threading.Lock()
         self._named: dict[str, list[Table]] = {}
         for table in self.tables.values():
             self._named.setdefault(table.name.lower(), []).append(table)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy for another process holds the tables that have been read, and reads no more."""
+        return {**vars(self), "_lock": None, "_read": None, "_of_site": {}, "archives": {}}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def terms(self, site: str) -> ArchiveTerms:
+        return self.archives.get(site) or ArchiveTerms()
+
+    def unread(self) -> list[Table]:
+        """The listed tables whose columns have not been read."""
+        listings = ((site, terms.listing.tables) for site, terms in self.archives.items())
+        listed = (each.table(site) for site, tables in listings for each in tables)
+        return [table for table in listed if table.id not in self.tables]
+
+    def read(self, tables: Sequence[Table]) -> list[Table]:
+        """Listed tables with their columns, less those for which the archive gives none."""
+        missing = [table for table in tables if table.id not in self.tables]
+        found = self._read(missing) if missing and self._read else ()
+        with self._lock:
+            if new := {table.id: table for table in found if table.id not in self.tables}:
+                for table in new.values():
+                    name = table.name.lower()
+                    self._named[name] = [*self._named.get(name, ()), table]
+                # A new dictionary, since another thread may be going through the old one.
+                self.tables = {**self.tables, **new}
+        return [self.tables[table.id] for table in tables if table.id in self.tables]
 
     def find_site(self, name: str) -> str:
         """The site that a user means by this name."""
@@ -183,7 +288,11 @@ class Catalogue:
         if name not in self._of_site:
             tables = (table for table in self.tables.values() if table.site == name)
             functions = (function for function in self.functions if function.site == name)
-            alone = Catalogue(tables, {name: self.kinds[name]}, functions, itself=name)
+            kinds, own = {name: self.kinds[name]}, self.archives.keys() & {name}
+            archives = {site: self.archives[site] for site in own}
+            alone = Catalogue(
+                tables, kinds, functions, itself=name, archives=archives, read=self.read
+            )
             self._of_site.setdefault(name, alone)
         return self._of_site[name]
 
@@ -192,11 +301,17 @@ class Catalogue:
         parts = name.split(".") if isinstance(name, str) else list(name)
         # To a client that knows only schemas, `site.schema` is one quoted name.
         qualifiers = [each for part in parts[:-1] for each in part.lower().split(".") if each]
-        candidates = self._qualified(self._named.get(parts[-1].lower(), []), qualifiers)
+        named = {
+            table.id: table
+            for site, terms in self.archives.items()
+            for table in (t.table(site) for t in terms.listing.by_name.get(parts[-1].lower(), ()))
+        }
+        named.update((table.id, table) for table in self._named.get(parts[-1].lower(), ()))
+        candidates = self._qualified(list(named.values()), qualifiers)
         if len({table.site for table in candidates}) == 1:
             in_default = [table for table in candidates if not table.schema]
             candidates = matching(parts[-1], in_default or candidates, lambda table: table.name)
-        if len(candidates) == 1:
+        if len(candidates) == 1 and (candidates := self.read(candidates)):
             return candidates[0]
         written = ".".join(parts)
         if candidates:
@@ -253,6 +368,7 @@ class Catalogue:
 
     def _unknown(self, written: str, qualifiers: list[str]) -> QueryError:
         known = {*self.kinds, *_DEFAULT_SCHEMAS, *(table.schema for table in self.tables.values())}
+        known.update(t.schema for terms in self.archives.values() for t in terms.listing.tables)
         foreign = qualifiers and qualifiers[0] not in map(str.lower, known)
         if foreign and not (self.open_site or self.itself):
             sites = ", ".join(self.kinds)

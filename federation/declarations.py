@@ -18,12 +18,24 @@ def declared(reflection: Reflection, settings: SiteSettings) -> Reflection:
         table.id.name: replace(table, sky=table.sky or find_sky(table))
         for table in reflection.tables
     }
+    unread = [t for t in named_in_settings(reflection, settings) if t.id.name not in tables]
     for name, said in settings.tables.items():
         where = f"[sites.{settings.name}.tables.{name}]"
-        table = _table(name, list(tables.values()), where)
-        tables[table.id.name] = _with_settings(table, said, where)
+        table = _table(name, [*tables.values(), *unread], where)
+        if table.id.name in tables:
+            tables[table.id.name] = _with_settings(table, said, where)
     functions = [_with_cone(each, list(tables.values()), settings) for each in reflection.functions]
-    return Reflection(tuple(tables.values()), tuple(functions))
+    return replace(reflection, tables=tuple(tables.values()), functions=tuple(functions))
+
+
+def named_in_settings(reflection: Reflection, settings: SiteSettings) -> list[Table]:
+    """The listed tables that the settings may mean, without their columns."""
+    names = {name.lower() for name in settings.tables}
+    return [
+        each.table(settings.name)
+        for each in (reflection.listed if names else ())
+        if each.name.lower() in names or f"{each.schema}.{each.name}".lower() in names
+    ]
 
 
 def find_sky(table: Table) -> tuple[str, str] | None:

@@ -74,7 +74,27 @@ _RESOURCE = """<resource schema="sky">
  <column name="field" type="integer" required="True"/>
  <column name="flux" type="double precision"/>
 </table>
-<data id="import"><make table="stars"/><make table="fields"/><make table="readings"/></data>
+<table id="spectra" onDisk="True" adql="True" primary="id">
+ <meta name="_associatedDatalinkService">
+  <meta name="serviceId">links</meta><meta name="idColumn">did</meta>
+ </meta>
+ <stc>Position ICRS Epoch J2016.0 "ra" "dec"</stc>
+ <column name="id" type="integer" required="True" ucd="meta.id;meta.main"/>
+ <column name="did" type="text" utype="obscore:Curation.PublisherDID"/>
+ <column name="ra" type="double precision" unit="deg" ucd="pos.eq.ra;meta.main"/>
+ <column name="dec" type="double precision" unit="deg" ucd="pos.eq.dec;meta.main"/>
+ <column name="code" type="char(8)"/>
+ <column name="mjd" type="double precision" unit="d" xtype="mjd"/>
+ <column name="taken" type="timestamp"/>
+ <column name="flux" type="real[]" unit="Jy"/>
+ <column name="ids" type="bigint[2]"/>
+ <column name="centre" type="spoint"/>
+ <column name="s_region" type="spoly" xtype="adql:REGION"/>
+</table>
+<service id="links" allowed="dlmeta"><datalinkCore/></service>
+<data id="import">
+ <make table="stars"/><make table="fields"/><make table="readings"/><make table="spectra"/>
+</data>
 </resource>
 """
 
@@ -114,7 +134,15 @@ def generated_rows():
         for n in range(42)
     ]
     readings = [(n % 40, draw.uniform(0, 9)) for n in range(ROW_LIMIT + 500)]
-    return {"stars": stars, "fields": fields, "readings": readings}
+    spectra = [
+        (
+            *(n, f"ivo://example/s?{n}", 10.0 + n, 20.0 - n, f"code{n:04}", 59000.5 + n),
+            *(f"2021-02-{n + 1:02} 03:04:05", [0.5] * (n % 3 + 1), [FIRST_ID + n, n]),
+            *(f"({10 + n}d,{20 - n}d)", "{(10d,20d),(11d,20d),(11d,21d)}"),
+        )
+        for n in range(6)
+    ]
+    return {"stars": stars, "fields": fields, "readings": readings, "spectra": spectra}
 
 
 @contextmanager

@@ -1,9 +1,10 @@
 """A stand-in for SkyServer's SqlSearch on loopback, with generated rows.
 
-It is built from SkyServer's documentation and published source, not from the service: GET only,
-the statement filter, the injected TOP, the limit a minute, and JSON that rounds floats and prints
-NULL text as empty. DuckDB plays SQL Server, with case-blind text, NULLs first, integer division
-and integer averages. It does not ignore trailing spaces, as SQL Server does.
+It is built from SkyServer's documentation and published source, not from the service: the
+cross-identification, the statement filter, the injected TOP, the limit a minute, and JSON that
+rounds floats and prints NULL text as empty. DuckDB plays SQL Server, with case-blind text, NULLs
+first, integer division and integer averages.
+It does not ignore trailing spaces, as SQL Server does.
 """
 
 import datetime
@@ -44,6 +45,7 @@ CREATE MACRO tsql_avg(x) AS
   CASE WHEN typeof(min(x)) LIKE '%INT%' THEN trunc(avg(x)) ELSE avg(x) END;
 CREATE MACRO dbo.fPhotoFlags(name) AS CASE name WHEN 'SATURATED' THEN 262144 ELSE 4 END::BIGINT;
 CREATE MACRO dbo.fPhotoType(name) AS CASE name WHEN 'STAR' THEN 6 ELSE 3 END;
+CREATE MACRO dbo.fPhotoTypeN(n) AS CASE n WHEN 6 THEN 'STAR' ELSE 'GALAXY' END;
 CREATE MACRO dbo.fIAUFromEq(a, d) AS printf('SDSS J%.3f%+.3f', a, d);
 CREATE MACRO arcmin(a, d, a0, d0) AS 120 * degrees(asin(sqrt(pow(sin(radians(d - d0) * 0.5), 2)
   + cos(radians(d)) * cos(radians(d0)) * pow(sin(radians(a - a0) * 0.5), 2))));
@@ -109,7 +111,7 @@ def _describe(db, view, tables):
     db.from_arrow(pa.Table.from_pylist(rows)).create(f"info.{view}")
 
 
-def _database():
+def _database(script):
     db = duckdb.connect(config={"threads": 1})
     for table, rows in _rows().items():
         pairs = [column.split() for column in _TABLES[table].split(", ")]
@@ -119,7 +121,10 @@ def _database():
         db.from_arrow(values).insert_into(table)
     db.execute(_SETUP)
     _describe(db, "columns", {**_TABLES, "PhotoPrimary": _TABLES["PhotoObjAll"]})
+    db.execute(script)
     _describe(db, "routine_columns", {"fGetNearbyObjEq": "objID bigint, distance float"})
+    listed = "SELECT COLUMN_NAME AS name, DATA_TYPE AS type FROM info.columns WHERE TABLE_NAME = t"
+    db.execute(f"CREATE MACRO dbo.fDocColumns(t) AS TABLE {listed}")
     db.create_function("binary4", lambda x: struct.pack(">f", x), ["FLOAT"], "BLOB")
     db.create_function("binary8", lambda x: struct.pack(">d", x), ["DOUBLE"], "BLOB")
     return db
@@ -157,6 +162,7 @@ def _for_duckdb(sql):
 
 def _filtered(sql):
     """What SkyServer does to a statement's text, whether or not it is in quotes."""
+    sql = re.sub(r"--.*", "", sql)
     sql = re.sub(r"(?i);|[ .](xp|sp|fn|ms|dt)_", "#", re.sub(r"\s+", " ", sql))
     sql = sql[:7] + re.sub(r"(?i)(?<!\()[^(]select ", "#select ", sql[7:])
     return sql.encode("ascii", "replace").decode()[:8000]
@@ -172,8 +178,8 @@ def _printed(value, type):
 
 
 class StandIn:
-    def __init__(self):
-        self._db = _database()
+    def __init__(self, script=""):
+        self._db = _database(script)
         self.url = ""
         self.reset()
 
@@ -189,14 +195,19 @@ class StandIn:
         return self._db.cursor().execute(_for_duckdb(sql)).fetchall()
 
     def __call__(self, request):
-        if (request.method, request.path) != ("GET", "/dr18/SkyServerWS/SearchTools/SqlSearch"):
+        form, place = request.form, (request.method, request.path.lower())
+        crossing = place == ("POST", "/dr18/en/tools/search/x_results.aspx")
+        if not crossing and place != ("GET", "/dr18/skyserverws/searchtools/sqlsearch"):
             return Answer(404, b"<html>Not found</html>")
-        assert request.form["format"] == "json"
-        self.statements.append(request.form["cmd"])
+        self.statements.append(form["uquery" if crossing else "cmd"])
         try:
-            names, types, rows = self._execute(_filtered(request.form["cmd"]))
+            sql = self._matched(form) if crossing else form["cmd"]
+            names, types, rows = self._execute(_filtered(sql))
         except (duckdb.Error, sqlglot.errors.SqlglotError) as error:
             return Answer(500, json.dumps({"ErrorCode": 500, "ErrorMessage": str(error)}).encode())
+        if form["format"] == "csv":
+            lines = (",".join(map(str, line)) for line in (["#Table1"], names, *rows))
+            return Answer(200, "\n".join(lines).encode())
         lines = (
             ",\r\n".join(
                 f'        "{name}": {_printed(value, type)}'
@@ -206,6 +217,19 @@ class StandIn:
         )
         listed = ",\r\n".join(f"      {{\r\n{line}\r\n      }}" for line in lines)
         return Answer(200, f'[{{"TableName": "Table1", "Rows": [\r\n{listed}]}}]'.encode())
+
+    def _matched(self, form):
+        """Fills the two tables of a cross-identification, and gives its statement."""
+        lines = [line.split() for line in form["upload"].decode().splitlines()[1:]]
+        rows = ", ".join(f"({n}, {line[-2]}, {line[-1]})" for n, line in enumerate(lines, 1))
+        nearest = "QUALIFY row_number() OVER (PARTITION BY up_id ORDER BY d) = 1 AND mode = 1"
+        self._db.cursor().execute(
+            f"CREATE OR REPLACE TABLE upload AS FROM (VALUES {rows}) v(up_id, up_ra, up_dec);"
+            " CREATE OR REPLACE TABLE x AS SELECT up_id, objID, arcmin(ra, dec, up_ra, up_dec) d"
+            f" FROM upload, PhotoObjAll WHERE d <= {form['radius']}"
+            f" {nearest if form['photoScope'] == 'nearPrim' else ''}"
+        )
+        return form["uquery"].replace("#", "")
 
     def _execute(self, sql):
         def refusal(why):
@@ -229,8 +253,9 @@ class StandIn:
 
 
 @contextmanager
-def start_skyserver():
-    stand_in = StandIn()
+def start_skyserver(script=""):
+    """`script` changes its database."""
+    stand_in = StandIn(script)
     with web_mock(stand_in) as url:
         stand_in.url = f"skyserver+{url}/dr18"
         yield stand_in

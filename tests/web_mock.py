@@ -3,6 +3,7 @@
 import threading
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from email import message_from_bytes
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 
@@ -25,6 +26,21 @@ class Answer:
     cut: int | None = None
 
 
+def _form(media_type, body):
+    """A file's value is bytes."""
+    if not media_type.startswith("multipart/"):
+        return parse_qsl(body.decode())
+    whole = message_from_bytes(f"Content-Type: {media_type}\r\n\r\n".encode() + body)
+    parts = ((part, part.get_payload(decode=True)) for part in whole.get_payload())
+    return [
+        (
+            part.get_param("name", header="Content-Disposition"),
+            data if part.get_filename() else data.decode(),
+        )
+        for part, data in parts
+    ]
+
+
 @contextmanager
 def web_mock(answer):
     """Gives the server's URL."""
@@ -39,8 +55,8 @@ def web_mock(answer):
 
         def do_GET(self):
             path, _, query = self.path.partition("?")
-            body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
-            form = dict(parse_qsl(query) + parse_qsl(body))
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            form = dict(parse_qsl(query) + _form(self.headers.get("Content-Type", ""), body))
             reply = answer(Request(self.command, path, form, dict(self.headers)))
             self.send_response(reply.status)
             for name, value in {"Content-Length": len(reply.body), **reply.headers}.items():

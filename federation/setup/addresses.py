@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from federation.errors import InputError
@@ -28,10 +28,17 @@ class Address:
     written: str
     #: The variable that stands in it for a password that was given.
     variable: str = ""
+    #: The variable that holds its bearer token.
+    token_variable: str = ""
 
 
-def read_addresses(given: Sequence[str], schemas: Sequence[str], file: Path) -> list[Address]:
-    """`file` is the settings file to be, which SQLite paths are written relative to."""
+def read_addresses(
+    given: Sequence[str], schemas: Sequence[str], file: Path, tokens: Sequence[str] = ()
+) -> list[Address]:
+    """`file` is the settings file to be, which SQLite paths are written relative to.
+
+    Each of `tokens` is `SITE=VARIABLE`, or just the variable where there is one site.
+    """
     pairs = [_split(text) for text in given]
     taken = [name.lower() for name, _ in pairs if name]
     if repeated := next((name for name in taken if taken.count(name) > 1), None):
@@ -48,10 +55,28 @@ def read_addresses(given: Sequence[str], schemas: Sequence[str], file: Path) -> 
         own = [s for site, s in wanted if site.lower() in ("", name.lower()) and not kind.is_file]
         whole = read_url(TomlEntry(file, ("sites", name, "url"), url))
         settings = SiteSettings(name, whole, schemas=tuple(own))
-        found.append(Address(settings, kind, *_without_password(url, name, kind)))
+        address = Address(settings, kind, *_without_password(url, name, kind))
+        variables = (v for site, v in map(_split, tokens) if site.lower() in ("", name.lower()))
+        found.append(_with_token(address, next(variables, "")))
+    for site, _ in map(_split, tokens):
+        if site.lower() not in taken and (site or len(found) > 1):
+            raise InputError(f"write --token SITE=VARIABLE; the sites are {', '.join(taken)}")
     if unknown := next((site for site, _ in wanted if site and site.lower() not in taken), None):
         raise InputError(f"--schema names no site {unknown}; the sites are {', '.join(taken)}")
     return found
+
+
+def _with_token(address: Address, variable: str) -> Address:
+    if not variable:
+        return address
+    token = os.environ.get(variable, "").strip()
+    if not (token and token.isascii() and token.isprintable()):
+        # What is no variable's name may be the token itself.
+        raise InputError("--token takes the name of an environment variable that holds a token")
+    if not address.kind.is_archive:
+        raise InputError(f"site {address.settings.name} is no archive, and takes no token")
+    settings = replace(address.settings, token=token)
+    return replace(address, settings=settings, token_variable=variable)
 
 
 def _split(text: str) -> tuple[str, str]:

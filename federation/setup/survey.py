@@ -6,16 +6,20 @@ only suggested.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 from federation.catalogue import Table
 from federation.declarations import declared
 from federation.errors import CancelledError, QueryError, SettingsError
 from federation.io_context import Cancellation, IOContext
 from federation.setup.addresses import Address
+from federation.setup.clients import known_archive
 from federation.sites import open_site
-from federation.sites.paging import COUNT, items_of
+from federation.sites.archive_protocol import at_archive
+from federation.sites.paging import COUNT, items_of, key_of, repeats_of
 from federation.sites.protocol import Reflection, Site
 from federation.sql.tree import Call, Derived, Ref, Scan, Select, number
 from federation.types import Kind
@@ -34,6 +38,8 @@ class Finding:
     #: Whether the key is unique, and whether the positions are in range. None if not checked.
     key_holds: bool | None = None
     sky_holds: bool | None = None
+    #: Whether an archive could not say how many rows it has.
+    size_unknown: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +50,8 @@ class Survey:
 
     @property
     def summary(self) -> str:
+        if listed := len(self.reflection.listed):
+            return f"tables: {listed:,}; each is read when it is first named"
         keyed = sum(bool(f.table.key_enforced or (f.key and f.key_holds)) for f in self.findings)
         placed = sum(f.table.sky is not None for f in self.findings)
         return f"tables: {len(self.findings):,}; with a sure key: {keyed:,}; on the sky: {placed:,}"
@@ -60,13 +68,21 @@ def survey(address: Address) -> Survey:
 
 def _survey(address: Address) -> Survey:
     with closing(open_site(address.settings)) as site:
-        reflection = declared(site.reflect(IOContext()), site.settings)
+        reflection = site.reflect(io := IOContext())
+        if reflection.listed:
+            # The largest tables have the most to gain from settings.
+            largest = sorted(reflection.listed, key=lambda table: -(table.rows or 0))
+            some = [table.table(site.settings.name) for table in largest[:CHECKED_TABLES]]
+            tables = at_archive(site, lambda archive: archive.describe(some, io), io)
+            reflection = replace(reflection, tables=tuple(tables))
+        reflection = declared(reflection, site.settings)
         findings = [Finding(table, _likely_key(table)) for table in reflection.tables]
         open_ones = [n for n, each in enumerate(findings) if each.key or each.table.sky]
         open_ones.sort(key=lambda n: findings[n].table.sky is None)
+        check = _checked_at_archive if address.kind.votable_types else _checked
         for n in open_ones[:CHECKED_TABLES]:
             with suppress(QueryError, CancelledError):
-                findings[n] = _checked(site, findings[n])
+                findings[n] = check(site, findings[n])
     return Survey(address, reflection, tuple(findings))
 
 
@@ -98,7 +114,29 @@ def _checked(site: Site, finding: Finding) -> Finding:
     if key:
         finding = replace(finding, key_holds=told[-1] == rows and confirmed)
     if table.sky and None not in told[:4]:
-        numbers = not any(isinstance(value, str | bytes) for value in told[:4])
-        inside = numbers and told[0] >= 0 and told[1] <= 360 and told[2] >= -90 and told[3] <= 90
-        finding = replace(finding, sky_holds=inside and confirmed)
+        finding = replace(finding, sky_holds=_in_range(told[:4]) and confirmed)
     return finding
+
+
+def _checked_at_archive(site: Site, finding: Finding) -> Finding:
+    """Not every archive can be asked about a table's first rows, so a large one is left alone."""
+    table, io = finding.table, IOContext(Cancellation(_SECONDS))
+    rows, whole = site.statistics(table, (), io).rows, Select((), Scan(table, "t"))
+    if rows is None or rows > _ROWS:
+        documented = bool(table.sky) and known_archive(site.settings).positions_in_range
+        return replace(finding, sky_holds=documented or None, size_unknown=rows is None)
+    if key := key_of(replace(table, key=finding.key), "t"):
+        repeats = sum(batch.num_rows for batch in site.run(repeats_of(whole, key), io))
+        finding = replace(finding, key_holds=not repeats)
+    if table.sky:
+        calls = [Call(end, (Ref("t", name),)) for name in table.sky for end in ("min", "max")]
+        [batch] = site.run(replace(whole, items=items_of(calls)), io)
+        if None not in (ends := [column[0].as_py() for column in batch.columns]):
+            finding = replace(finding, sky_holds=_in_range(ends))
+    return finding
+
+
+def _in_range(ends: Sequence[Any]) -> bool:
+    """`ends` are the least and the greatest right ascension, and then declination."""
+    numbers = not any(isinstance(value, str | bytes) for value in ends)
+    return bool(numbers and ends[0] >= 0 and ends[1] <= 360 and ends[2] >= -90 and ends[3] <= 90)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from federation.counts import format_count
+from federation.setup.clients import known_archive
 from federation.setup.survey import Finding, Survey
 
 #: Past so many tables of one site, unchecked suggestions would bury the settings.
@@ -33,14 +34,25 @@ def _site(survey: Survey) -> Iterator[str]:
     if address.variable:
         yield f"# Put the password in the environment variable {address.variable}."
     yield f"url = {_text(address.written)}"
-    offered = sorted({table.schema for table in survey.reflection.tables})
+    if address.token_variable:
+        yield f'token = "${{{address.token_variable}}}"'
+    offered = sorted({t.schema for t in survey.reflection.listed or survey.reflection.tables})
     if settings.schemas:
         yield f"schemas = {_list(settings.schemas)}"
     elif len(offered) > 1 and all(offered):
         yield f"# schemas = {_list(offered[:3])}  # offer only these, of {len(offered)}"
     if settings.functions:
         yield f"functions = {_list(settings.functions)}  # its own, which users may call"
-    yield '# ttl = "1d"  # if its rows change; without one, what is cached stays valid'
+    known = known_archive(settings)
+    if known.ttl:
+        yield f'ttl = "{known.ttl}"  # {known.title} changes: {known.changes}'
+    else:
+        yield '# ttl = "1d"  # if its rows change; without one, what is cached stays valid'
+    if known.plain_text is not None:
+        meaning = "what they do in SQL" if known.plain_text else "more than they do in SQL"
+        yield f"plain_text = {str(known.plain_text).lower()}  # its = and LIKE mean {meaning}"
+    elif address.kind.own_comparisons:
+        yield "# plain_text = true  # if its = and LIKE mean what they do in SQL"
     primary = [t for t in survey.reflection.tables if t.id.name == "PhotoPrimary" and t.sky]
     if primary and "fGetNearbyObjEq" in settings.functions:
         yield from ("", f"[{section}.cones.fGetNearbyObjEq]")
@@ -63,6 +75,8 @@ def _table(finding: Finding) -> Iterator[str]:
     if finding.table.sky:
         doubts = ("unchecked: ra must lie in 0 to 360", "some positions are out of range")
         yield _line(f"sky = {_list(finding.table.sky)}", finding.sky_holds, *doubts)
+    if finding.size_unknown:
+        yield "# rows = 10_000_000  # roughly; a table of unknown size is never cached"
 
 
 def _line(setting: str, holds: bool | None, unchecked: str, refuted: str) -> str:

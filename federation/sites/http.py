@@ -16,6 +16,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
+from io import BytesIO
 from typing import IO, Any, Self
 
 import aiohttp
@@ -37,6 +38,10 @@ _READ_TIMEOUT = 660.0
 _BUSY = (429, 503)
 _IN_MEMORY = 16_000_000
 _HEADERS = {"User-Agent": "bypass-yield", "Accept-Encoding": "gzip"}
+
+
+#: A value that is bytes goes as a file, in a multipart body.
+Form = Mapping[str, str | bytes]
 
 
 class ReadTimeoutError(SiteError):
@@ -113,6 +118,8 @@ class HttpClient:
         self.url = given.with_user(None)
         account = base64.b64encode(f"{given.user}:{given.password or ''}".encode()).decode()
         self._credentials = {"Authorization": f"Basic {account}"} if given.user else {}
+        if settings.token:
+            self._credentials = {"Authorization": f"Bearer {settings.token}"}
         self.limiter = RateLimiter(self.url.authority, settings.queries_per_minute or per_minute)
         self._slots = asyncio.Semaphore(settings.max_connections)
         self._loop = LoopThread("http")
@@ -129,7 +136,7 @@ class HttpClient:
         method: str,
         url: URL,
         io: IOContext,
-        form: Mapping[str, str] | None = None,
+        form: Form | None = None,
         *,
         timeout: float | None = None,
         repeatable: bool = True,
@@ -183,7 +190,7 @@ class HttpClient:
         method: str,
         url: URL,
         io: IOContext,
-        form: Mapping[str, str] | None,
+        form: Form | None,
         timeout: float,
         follow: bool,
     ) -> HttpResponse:
@@ -195,7 +202,7 @@ class HttpClient:
                 async with connection.session.request(
                     method,
                     url,
-                    data=form,
+                    data=_body(form),
                     headers=self._credentials,
                     allow_redirects=follow,
                     timeout=aiohttp.ClientTimeout(connect=_CONNECT_SECONDS, sock_read=timeout),
@@ -214,6 +221,17 @@ class HttpClient:
     async def _shut(self) -> None:
         while self._idle:
             await self._idle.pop().session.close()
+
+
+def _body(form: Form | None) -> Form | aiohttp.MultipartWriter | None:
+    if form is None or all(isinstance(value, str) for value in form.values()):
+        return form
+    body = aiohttp.MultipartWriter("form-data")
+    for name, value in form.items():
+        file = {"filename": name} if isinstance(value, bytes) else {}
+        part = body.append(BytesIO(value) if isinstance(value, bytes) else value)
+        part.set_content_disposition("form-data", True, "utf-8", name=name, **file)
+    return body
 
 
 def _address(url: str) -> URL:

@@ -1,6 +1,6 @@
-"""The queries with which a result is cut into pages by key, in SQL that every archive takes.
+"""The queries with which a result is counted, and cut into pages by key.
 
-A page never carries its keys: the archive is asked for the one key at which the next begins.
+`key_at` and `count_of` may have a sub-select in FROM, which not every TAP service takes.
 """
 
 from __future__ import annotations

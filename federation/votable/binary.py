@@ -45,7 +45,7 @@ def read_rows(data: bytes, fields: Sequence[Field], *, flagged: bool) -> tuple[l
         counts = np.full(len(position), field.count or 0, np.int64)
         if field.count is None:
             counts = _gather(raw, position, 4).view(">u4").ravel().astype(np.int64)
-            position = position + 4
+            counts, position = counts * field.step, position + 4
         sizes = (counts * _bits(field) + 7) // 8
         missing = nulls[:, index]
         if field.arrow in (pa.string(), pa.binary()):
@@ -67,7 +67,7 @@ def _row_starts(data: bytes, fields: Sequence[Field], flag_bytes: int) -> tuple[
     steps, fixed = [], flag_bytes
     for field in fields:
         if field.count is None:
-            steps.append((fixed, _bits(field)))
+            steps.append((fixed, _bits(field) * field.step))
             fixed = 0
         else:
             fixed += (field.count * _bits(field) + 7) // 8
@@ -116,6 +116,8 @@ def _sequences(field: Field, cells: pa.Array, counts: Numbers) -> pa.Array:
     if field.datatype == "unsignedByte":
         return cells
     if field.datatype == "char":
+        if "x" in field.arraysize:
+            cells = pc.replace_substring(cells, b"\0", b" ")
         if pc.any(pc.match_substring(cells, b"\0")).as_py():
             cells = pc.list_element(pc.split_pattern(cells, b"\0", max_splits=1), 0)
         try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 
 import pyarrow as pa
 
@@ -56,6 +56,13 @@ class Field:
     description: str = ""
     #: The value that stands for NULL, as written.
     null: str = ""
+    #: Its own ID, and that of the COOSYS or TIMESYS that it refers to.
+    id: str = ""
+    ref: str = ""
+    width: str = ""
+    precision: str = ""
+    #: Its VALUES and LINK elements, as XML.
+    children: str = ""
 
     def __post_init__(self) -> None:
         if self.datatype not in ELEMENTS:
@@ -75,6 +82,11 @@ class Field:
         return math.prod(map(int, (self.arraysize or "1").split("x")))
 
     @property
+    def step(self) -> int:
+        """Elements for each step of the last dimension, which is what a variable array counts."""
+        return math.prod(map(int, self.arraysize.split("x")[:-1]))
+
+    @property
     def arrow(self) -> pa.DataType:
         """An array of bytes is binary. Any other array is text: its elements, spaces between."""
         if self.count == 1 and self.datatype in _SCALARS:
@@ -82,5 +94,12 @@ class Field:
         return pa.binary() if self.datatype == "unsignedByte" else pa.string()
 
     def arrow_field(self) -> pa.Field:
-        told = {key: text for key, text in asdict(self).items() if text and key != "name"}
+        told = {key: text for key, text in asdict(self).items() if text}
         return pa.field(self.name, self.arrow, metadata=told)
+
+    @classmethod
+    def of_arrow(cls, arrow: pa.Field) -> Field | None:
+        """The field whose `arrow_field` this is or was, under its first name."""
+        told = {key.decode(): text.decode() for key, text in (arrow.metadata or {}).items()}
+        known = {each.name: told[each.name] for each in fields(cls) if each.name in told}
+        return cls(**{"name": arrow.name, **known}) if "datatype" in known else None

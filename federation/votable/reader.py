@@ -12,12 +12,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import IO, NamedTuple
+from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from federation.counts import format_count
+from federation.votable.annotations import Annotations, as_xml, read_annotations
 from federation.votable.binary import read_rows
 from federation.votable.fields import Field, VOTableError
 from federation.votable.fits import read_fits
@@ -25,7 +27,9 @@ from federation.votable.tabledata import read_cells
 
 _BLOCK = 1 << 22
 _CELLS = 200_000
-_ATTRIBUTES = ("arraysize", "xtype", "unit", "ucd", "utype")
+_ATTRIBUTES = ("arraysize", "xtype", "unit", "ucd", "utype", "ID", "ref", "width", "precision")
+_ROWS = ("TABLEDATA", "TR", "TD", "STREAM")
+_DEEPEST = 100
 
 
 class QueryStatus(NamedTuple):
@@ -46,6 +50,7 @@ class VOTable:
     #: The statuses before and after the table.
     before: tuple[QueryStatus, ...]
     after: tuple[QueryStatus, ...]
+    annotations: Annotations
 
     @property
     def error(self) -> str | None:
@@ -100,6 +105,10 @@ class _Document:
         self._text: list[str] = []
         self._parser.CharacterDataHandler = self._text.append
         self._open: list[tuple[str, dict[str, str]]] = []
+        #: The document without its rows: the open elements, and those that lead to the table.
+        self._tree = TreeBuilder()
+        self._elements: list[Element] = []
+        self._path: list[Element] = []
         self._statuses: tuple[list[QueryStatus], list[QueryStatus]] = ([], [])
         self._found = self._in_table = False
         self._fields: list[Field] = []
@@ -137,7 +146,8 @@ class _Document:
             columns = [self._column(index, field) for index, field in enumerate(self._fields)]
             table = pa.table(columns, pa.schema(field.arrow_field() for field in self._fields))
         before, after = self._statuses
-        return VOTable(table, tuple(self._fields), tuple(before), tuple(after))
+        annotations = read_annotations(self._path) if self._path else Annotations()
+        return VOTable(table, tuple(self._fields), tuple(before), tuple(after), annotations)
 
     def _column(self, index: int, field: Field) -> pa.ChunkedArray:
         column = pa.chunked_array([batch[index] for batch in self._batches], field.arrow)
@@ -153,7 +163,13 @@ class _Document:
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         self._text.clear()
-        name = name.rpartition(" ")[2]
+        namespace, _, name = name.rpartition(" ")
+        if len(self._open) > _DEEPEST:
+            raise VOTableError("this VOTable's elements are nested too deeply")
+        plain = {key: value for key, value in attributes.items() if " " not in key}
+        if namespace and "VOTable" not in namespace:
+            plain["xmlns"] = namespace
+        self._elements.append(Element(name) if name in _ROWS else self._tree.start(name, plain))
         if not self._open and name != "VOTABLE":
             raise VOTableError(f"this is no VOTable: it starts with <{name[:40]}>")
         parent = self._open[-1][0] if self._open else ""
@@ -164,6 +180,7 @@ class _Document:
             in_meta = any(told.get("type") == "meta" for _, told in self._open)
             self._skip -= not in_meta
             self._found = self._in_table = self._skip < 0
+            self._path = list(self._elements) if self._found else []
         elif not self._in_table:
             return
         elif name == "FIELD" and not (self._batches or self._cells):
@@ -182,6 +199,10 @@ class _Document:
 
     def _end(self, _: str) -> None:
         name, attributes = self._open.pop()
+        element = self._elements.pop()
+        if name not in _ROWS:
+            self._tree.data("" if len(element) else "".join(self._text))
+            self._tree.end(name)
         if name == "INFO" and attributes.get("name", "").upper() == "QUERY_STATUS":
             status = QueryStatus(attributes.get("value", "").upper(), "".join(self._text).strip())
             self._statuses[self._found].append(status)
@@ -190,6 +211,10 @@ class _Document:
         elif name == "DESCRIPTION" and self._open[-1][0] == "FIELD":
             description = " ".join("".join(self._text).split())
             self._fields[-1] = replace(self._fields[-1], description=description)
+        elif name == "FIELD" and self._fields:
+            # A reference in VALUES may be to a table that is not passed on.
+            children = as_xml((e for e in element if not e.get("ref")), ("VALUES", "LINK"))
+            self._fields[-1] = replace(self._fields[-1], children=children)
         elif name == "STREAM":
             self._decode(last=True)
             self._stream = ""
@@ -248,7 +273,7 @@ class _Document:
 
 def _field(attributes: dict[str, str], number: int) -> Field:
     name = attributes.get("name") or attributes.get("ID") or f"col{number}"
-    told = {key: attributes[key].strip() for key in _ATTRIBUTES if key in attributes}
+    told = {key.lower(): attributes[key].strip() for key in _ATTRIBUTES if key in attributes}
     return Field(name, attributes.get("datatype", ""), **told)
 
 

@@ -48,12 +48,15 @@ def _one_by_one(field: Field, text: pa.Array) -> pa.Array:
 
 
 def _value(field: Field, cell: str) -> object:
+    if cell.lower() == "null":
+        # Not in the standard, but some archives write it.
+        return None
     if field.arrow == pa.bool_():
         return _TRUTHS[cell.lower()]
     if field.arrow == pa.binary():
         return bytes(map(_integer, cell.split()))
     if field.arrow == pa.string():
-        return " ".join(cell.split())
+        return " ".join("".join(cell.split()) if field.datatype == "bit" else cell.split())
     return float(cell) if pa.types.is_floating(field.arrow) else _integer(cell)
 
 

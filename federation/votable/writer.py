@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from federation.votable.annotations import Annotations
 from federation.votable.fields import ELEMENTS, Field, VOTableError
 from federation.votable.markup import DECLARATION, REFERENCES, element, leaf, opening, optional
 from federation.votable.reader import QueryStatus
@@ -33,15 +34,24 @@ _NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x{fffe}\x{ffff}]"
 class VOTableWriter:
     """The document is `start`, any number of `rows`, and `end`."""
 
-    def __init__(self, fields: Sequence[Field], *, binary: bool = True) -> None:
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        *,
+        binary: bool = True,
+        annotations: Annotations | None = None,
+    ) -> None:
         self._fields, self._binary = fields, binary
+        self._annotations = annotations or Annotations()
         #: Base64 takes three bytes at a time.
         self._left_over = b""
 
     def start(self) -> bytes:
         fields = "".join(map(_field, self._fields))
         data = '<BINARY2><STREAM encoding="base64">' if self._binary else "<TABLEDATA>"
-        table = f'<TABLE name="result">\n{fields}<DATA>{data}\n'
+        told = self._annotations
+        head = f"{told.before_table}{opening('TABLE', **dict(told.table))}{told.before_fields}"
+        table = f"{head}\n{fields}<DATA>{data}\n"
         return f"{_ROOT}{_RESULTS}{_status(QueryStatus('OK'))}{table}".encode()
 
     def rows(self, columns: Sequence[pa.Array]) -> bytes:
@@ -61,7 +71,8 @@ class VOTableWriter:
     def end(self, status: QueryStatus | None = None) -> bytes:
         """`status` says that the rows were cut short: by a limit, or by an error."""
         data = "\n</STREAM></BINARY2>" if self._binary else "</TABLEDATA>"
-        rest = f"{data}</DATA>\n</TABLE>\n{_status(status) if status else ''}{_END}"
+        rest = f"{data}</DATA>\n</TABLE>\n{_status(status) if status else ''}"
+        rest += f"</RESOURCE>\n{self._annotations.after_results}</VOTABLE>\n"
         return base64.b64encode(self._left_over) + rest.encode()
 
 
@@ -76,14 +87,17 @@ def _status(status: QueryStatus) -> str:
 
 
 def _field(field: Field) -> str:
-    names = ("datatype", "arraysize", "xtype", "unit", "ucd", "utype")
+    names = ("datatype", "arraysize", "xtype", "unit", "ucd", "utype", "ref", "width", "precision")
     told = {name: getattr(field, name) or None for name in names}
-    return element("FIELD", optional("DESCRIPTION", field.description), name=field.name, **told)
+    inside = optional("DESCRIPTION", field.description), field.children
+    return element("FIELD", *inside, name=field.name, ID=field.id or None, **told)
 
 
 def _cells(field: Field, column: pa.Array) -> pa.Array:
     if field.arrow == pa.binary():
         column = pa.array([array_text(value or b"") for value in column.to_pylist()], pa.string())
+    if field.datatype == "bit" and field.arrow == pa.bool_():
+        column = column.cast(pa.int8())
     text = column.cast(pa.string())
     if field.datatype in ("float", "double") and _holds(text, "[in]"):
         for ours, theirs in (("-inf", "-Inf"), ("inf", "+Inf"), ("nan", "NaN")):
@@ -98,9 +112,9 @@ def _cells(field: Field, column: pa.Array) -> pa.Array:
 def _packed(field: Field, column: pa.Array) -> pa.Array:
     """Each value's bytes."""
     element = np.dtype(ELEMENTS[field.datatype])
-    if field.datatype == "boolean":
-        letters = pc.if_else(column, b"T", b"F")
-        return letters.fill_null(b"?")
+    if field.arrow == pa.bool_():
+        true, false = (b"T", b"F") if field.datatype == "boolean" else (b"\xff", b"\0")
+        return pc.if_else(column, true, false).fill_null(b"?" if true == b"T" else false)
     if field.arrow not in (pa.string(), pa.binary()):
         blank = np.nan if element.kind == "f" else 0
         return _fixed(_numbers(column.fill_null(blank)).astype(element)[:, None])
@@ -112,16 +126,43 @@ def _packed(field: Field, column: pa.Array) -> pa.Array:
         if field.datatype == "unicodeChar":
             data, counts = _as_utf16(data, counts)
     else:
-        lists = pc.utf8_split_whitespace(column.fill_null(" ".join("0" * (field.count or 0))))
-        lists = pc.if_else(pc.equal(pc.list_element(lists, 0), ""), None, lists)
-        data = _numbers(lists.flatten().cast(pa.float64())).astype(element).tobytes()
-        counts = _numbers(pc.list_value_length(lists).fill_null(0))
-        if field.count is not None and (counts != field.count).any():
-            raise VOTableError(f"column {field.name} has a value that is not {field.count} numbers")
+        elements, counts = array_elements(field, column)
+        data = elements.tobytes()
+    steps = -(-counts // max(1, field.step))
+    sizes = steps * field.step if field.count is None else np.full(len(counts), field.count)
+    numbers = not field.textual and field.arrow != pa.binary()
+    if (counts > sizes).any() or (numbers and ((counts != sizes) & (counts > 0)).any()):
+        raise VOTableError(f"column {field.name} has a value that is not of size {field.arraysize}")
     values = _variable(data, counts * element.itemsize)
+    if (counts < sizes).any():
+        filler = np.full(1, np.nan if element.kind in "fc" else 0, element).tobytes()
+        padding = pc.binary_repeat(pa.scalar(filler), pa.array(sizes - counts))
+        values = pc.binary_join_element_wise(values, padding, b"")
+    if field.datatype == "bit":
+        bits = (np.frombuffer(value, np.uint8) for value in values.to_pylist())
+        values = pa.array([np.packbits(each).tobytes() for each in bits], pa.binary())
     if field.count is not None:
         return values
-    return pc.binary_join_element_wise(_fixed(counts.astype(">u4")[:, None]), values, b"")
+    return pc.binary_join_element_wise(_fixed(steps.astype(">u4")[:, None]), values, b"")
+
+
+def array_elements(field: Field, column: pa.Array) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Of arrays carried as text: all elements as a binary stream has them, and each row's count."""
+    element = np.dtype(ELEMENTS[field.datatype])
+    text = pc.utf8_trim_whitespace(column)
+    lists = pc.utf8_split_whitespace(pc.if_else(pc.equal(text, ""), None, text))
+    words, counts = lists.flatten(), _numbers(pc.list_value_length(lists).fill_null(0))
+    if field.datatype == "boolean":
+        letters = pc.ascii_upper(pc.utf8_slice_codeunits(words, 0, 1))
+        letters = pc.replace_substring(pc.replace_substring(letters, "1", "T"), "0", "F")
+        return np.frombuffer(_contents(letters), element), counts
+    try:
+        values = _numbers(words.cast(pa.float64() if element.kind in "fc" else pa.int64()))
+    except pa.ArrowInvalid:
+        raise VOTableError(f"column {field.name} holds what is no {field.datatype}") from None
+    if element.kind == "c":
+        return values.view(np.complex128).astype(element), counts // 2
+    return values.astype(element), counts
 
 
 def _as_utf16(data: bytes, sizes: NDArray[Any]) -> tuple[bytes, NDArray[Any]]:

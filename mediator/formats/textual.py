@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import json
 from collections.abc import Iterator
+from functools import cache
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,7 +15,9 @@ from mediator.formats.stream import ResultStream, failure_of, type_name
 from mediator.formats.values import NOTHING, as_json, as_text, has, quoted
 
 _SLICE_BYTES = 256 * 1024
-_COMMA, _NEWLINE, _NEXT_ROW, _EMPTY = map(pa.scalar, (",", "\n", "],\n[", '""'))
+_EMPTY = pa.scalar('""')
+# Turning a Python string into a scalar costs more than a small column's whole call.
+_scalar = cache(pa.scalar)
 #: Astronomers' readers take a line that starts with # for a comment.
 _NEEDS_QUOTES = r'^$|^\s*#|[",\r\n]'
 #: A spreadsheet that splits at semicolons or tabs starts a cell after each.
@@ -29,7 +32,7 @@ def encode_json(reply: ResultStream) -> Iterator[bytes]:
     opening = b"\n["
     try:
         for batch in reply.slices(_SLICE_BYTES):
-            rows = _joined([as_json(column) for column in batch.columns], _NEXT_ROW)
+            rows = joined([as_json(column) for column in batch.columns], "],\n[")
             yield b"%b%b]" % (opening, rows)
             opening = b",\n["
     except Exception as error:
@@ -49,7 +52,7 @@ def encode_csv(reply: ResultStream, *, spreadsheet: bool = False) -> Iterator[by
             pairs = zip(reply.schema, batch.columns, strict=True)
             cells = (_cells(field, column, spreadsheet) for field, column in pairs)
             filled = [pc.coalesce(each, null) if each.null_count else each for each in cells]
-            yield _joined(filled, _NEWLINE) + b"\n"
+            yield joined(filled, "\n") + b"\n"
     except Exception as error:
         # One field too many, with a quote that never closes.
         message = failure_of(error)["message"].replace('"', "'")
@@ -70,10 +73,10 @@ def _cells(field: pa.Field, column: pa.Array, spreadsheet: bool) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(text, _NEEDS_QUOTES), escaped, text)
 
 
-def _joined(columns: list[pa.Array], between_rows: pa.Scalar) -> bytes:
-    rows = pc.binary_join_element_wise(*columns, _COMMA)
+def joined(columns: list[pa.Array], between_rows: str, between_cells: str = ",") -> bytes:
+    rows = pc.binary_join_element_wise(*columns, _scalar(between_cells))
     whole = pa.ListArray.from_arrays(pa.array([0, len(rows)], pa.int32()), rows)
-    return bytes(pc.binary_join(whole, between_rows)[0].as_buffer())
+    return bytes(pc.binary_join(whole, _scalar(between_rows))[0].as_buffer())
 
 
 def _dumped(document: object) -> bytes:

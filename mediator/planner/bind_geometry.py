@@ -16,8 +16,8 @@ from sqlglot import exp
 
 from federation.counts import format_count
 from federation.errors import QueryError
+from federation.sql.constants import constant
 from federation.sql.tree import Call, Case, Cast, Expr, Literal, Op, When, number
-from mediator.planner.bound_cones import constant
 from mediator.planner.parse import unsupported
 from mediator.planner.polygons import Polygon, radians
 from mediator.planner.split_shapes import SHAPES, shape_of
@@ -119,7 +119,7 @@ def _in_box(ra: Expr, dec: Expr, ra0: Expr, dec0: Expr, width: Expr, height: Exp
         half = Op("/", (size, number(2.0)))
         return Op("between", (value, Op("-", (centre, half)), Op("+", (centre, half))))
 
-    turns = (ra0, Op("-", (ra0, number(360))), Op("+", (ra0, number(360))))
+    turns = (ra0, Op("-", (ra0, number(360.0))), Op("+", (ra0, number(360.0))))
     in_ra = Op("or", tuple(near(ra, turn, width) for turn in turns))
     return Op("and", (near(dec, dec0, height), in_ra))
 

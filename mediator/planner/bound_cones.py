@@ -7,15 +7,13 @@ The box is a little too wide and the cone stays, so no row is gained or lost.
 from __future__ import annotations
 
 import math
-import operator
 from dataclasses import dataclass, replace
 
+from federation.sql.constants import constant as constant
 from federation.sql.tree import (
     Call,
-    Cast,
     Expr,
     Join,
-    Literal,
     Node,
     Op,
     Query,
@@ -28,8 +26,6 @@ from federation.sql.walk import conjunction, find, map_children
 
 #: Degrees; more than a 4-byte float's rounding of a right ascension.
 MARGIN = 1e-4
-
-_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,28 +53,6 @@ def nearness(test: Expr) -> Nearness | None:
         return None
     ra1, dec1, ra2, dec2 = distance.args
     return Nearness((ra1, dec1), (ra2, dec2), max(0.0, radius / scale))
-
-
-def constant(expr: Expr, *, integer_division: bool = False) -> float | None:
-    """The value of arithmetic on numbers, where all sites agree on it."""
-    match expr:
-        case Literal(kind="integer" | "decimal" | "float", text=text):
-            return float(text) if math.isfinite(float(text)) else None
-        case Cast(arg, "double"):
-            return constant(arg)
-        case Op("neg", (arg,)):
-            value = constant(arg)
-            return None if value is None else -value
-        case Op(op, (left, right)) if op in _ARITHMETIC:
-            a, b = constant(left), constant(right)
-            if a is None or b is None or (op == "/" and b == 0):
-                return None
-            whole = all(literal.kind == "integer" for literal in find(expr, Literal))
-            if op == "/" and whole and not integer_division and not any(find(expr, Cast)):
-                return None
-            result: float = _ARITHMETIC[op](a, b)
-            return result if math.isfinite(result) else None
-    return None
 
 
 def half_width(dec: float, radius: float) -> float:

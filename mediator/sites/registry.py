@@ -7,25 +7,30 @@ import re
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
-from sqlite3 import Error as SQLiteError
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-from federation.catalogue import Catalogue, TableId
-from federation.declarations import declared
+from federation.catalogue import ArchiveTerms, Catalogue, Listing, Table, TableId
+from federation.declarations import declared, named_in_settings
 from federation.errors import SettingsError, SiteError
 from federation.io_context import Cancellation, IOContext
 from federation.kinds import KINDS
-from federation.settings import Settings
+from federation.settings import Settings, SiteSettings
 from federation.sites import open_site
+from federation.sites.archive_protocol import TapArchive, at_archive
 from federation.sites.protocol import Reflection, Site
 from mediator.housekeeping import Housekeeper
 from mediator.objects import Extent
-from mediator.sites.snapshots import digest, fingerprint, reflection_from, reflection_json
+from mediator.sites.archives import ArchiveMetadata
+from mediator.sites.snapshots import digest, fingerprint
+from mediator.sites.stored_catalogues import StoredCatalogues, with_earlier_keys
+from mediator.sites.text_comparisons import TextComparisons
 from mediator.sites.watched import WatchedSite
-from mediator.store.file import CacheFile, unless_damaged
+from mediator.store.file import CacheFile
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +75,10 @@ class SiteRegistry:
         self.versions: dict[str, str] = {}
         #: The sites that have a newer version than `catalogue` describes.
         self.outdated: set[str] = set()
-        self._file = file
+        self._stored = StoredCatalogues(file)
+        #: Held while a table's columns are added to a site's reflection.
+        self._adding = threading.Lock()
+        self._listings: dict[str, Listing] = {}
         self._housekeeper = housekeeper
         self._timeout = settings.service.timeout
         self._reflections: dict[str, Reflection] = {}
@@ -78,10 +86,11 @@ class SiteRegistry:
         self._unbooked: Counter[str] = Counter()
         self._lock = threading.Lock()
         try:
-            for name in self.sites:
-                self._recall(name)
+            unknown = [name for name in self.sites if not self._recall(name)]
             with ThreadPoolExecutor(8) as pool:
-                self.adopt(dict(zip(self.sites, pool.map(self.ask, self.sites), strict=True)))
+                self._adopt(dict(zip(unknown, pool.map(self.ask, unknown), strict=True)))
+            self.archives = ArchiveMetadata(self, file)
+            self.comparisons = TextComparisons(self, file)
         except BaseException:
             self.close()
             raise
@@ -97,37 +106,26 @@ class SiteRegistry:
                 self.briefly(name, background, site) as io,
             ):
                 version = site.version(io) if site.settings.version_query else None
-                return SiteDescription(version, site.reflect(io))
+                earlier, found = self._reflections.get(name), site.reflect(io)
+                if found.listed:
+                    adapter = site.adapter if isinstance(site, WatchedSite) else site
+                    wanted = self._wanted(found, earlier, site.settings)
+                    tables = at_archive(adapter, lambda archive: archive.describe(wanted, io), io)
+                    found = replace(found, tables=tuple(tables))
+                return SiteDescription(version, with_earlier_keys(found, earlier))
         except SiteError as error:
             return error
 
     def adopt(self, answers: dict[str, SiteDescription | SiteError]) -> None:
         """Make a new `catalogue` with these sites' answers."""
-        answers = {name: answer for name, answer in answers.items() if name in self.sites}
-        for name, answer in answers.items():
-            if isinstance(answer, SiteError):
-                self.sites[name].health.failed(answer)
-                if name not in self.down:
-                    log.warning("%s", answer.message)
-                self.down[name] = answer
-                continue
-            self._reflections[name] = answer.reflection
-            if answer.version is not None:
-                self.versions[name] = answer.version
-            self._save(name)
-        parts = [
-            declared(self._reflections[n], s.settings)
-            for n, s in self.sites.items()
-            if n in self._reflections
-        ]
-        tables = [table for part in parts for table in part.tables]
-        kinds = {name: site.kind for name, site in self.sites.items()}
-        self._fingerprints = {table.id: fingerprint(table) for table in tables}
-        self.catalogue = Catalogue(tables, kinds, (f for part in parts for f in part.functions))
-        for name, answer in answers.items():
-            if isinstance(answer, SiteDescription):
-                self.down.pop(name, None)
-                self.outdated.discard(name)
+        self._adopt(answers)
+        for name in (n for n, answer in answers.items() if isinstance(answer, SiteDescription)):
+            self.archives.forget(name)
+            self.comparisons.verdicts.forget(name)
+
+    def save(self) -> None:
+        self.archives.save()
+        self.comparisons.verdicts.save()
 
     def try_out(self, settings: Settings) -> SiteChange:
         """Open and ask the sites that these settings add or change, or refuse the settings."""
@@ -240,20 +238,88 @@ class SiteRegistry:
         for site in (*self.sites.values(), *(adapter for _, adapter in self._retired)):
             site.close()
 
+    def _wanted(
+        self, found: Reflection, earlier: Reflection | None, settings: SiteSettings
+    ) -> list[Table]:
+        """The listed tables whose columns are read at once."""
+        used = {(t.schema, t.name) for t in self._stored.in_use(earlier)} if earlier else set()
+        tables = [t.table(settings.name) for t in found.listed if (t.schema, t.name) in used]
+        return list({t.id: t for t in (*tables, *named_in_settings(found, settings))}.values())
+
+    def _read(self, tables: Sequence[Table]) -> list[Table]:
+        """Ask for the columns of listed tables."""
+        found: list[Table] = []
+        for name in dict.fromkeys(table.site for table in tables):
+            site, own = self.sites[name], [table for table in tables if table.site == name]
+            with self.background(name) as background, self.briefly(name, background) as io:
+                new = site.at_archive(partial(_describe, own), io)
+            with self._adding:
+                known = self._reflections[name]
+                read = {table.id: table for table in (*known.tables, *new)}
+                self._reflections[name] = replace(known, tables=tuple(read.values()))
+                part = declared(replace(known, tables=tuple(new), functions=()), site.settings)
+                self._fingerprints.update((table.id, fingerprint(table)) for table in part.tables)
+                self._save(name)
+            found += part.tables
+        return found
+
+    def _terms(self, name: str) -> ArchiveTerms:
+        settings, known = self.sites[name].settings, self._reflections.get(name, Reflection(()))
+        if name not in self._listings or self._listings[name].tables is not known.listed:
+            self._listings[name] = Listing(known.listed)
+        schemas = frozenset(schema.lower() for schema in settings.schemas)
+        return ArchiveTerms(schemas, known.limits, settings.plain_box, self._listings[name])
+
+    def _adopt(self, answers: dict[str, SiteDescription | SiteError]) -> None:
+        answers = {name: answer for name, answer in answers.items() if name in self.sites}
+        for name, answer in answers.items():
+            if isinstance(answer, SiteError):
+                self.sites[name].health.failed(answer)
+                if name not in self.down:
+                    log.warning("%s", answer.message)
+                self.down[name] = answer
+                continue
+            self._reflections[name] = answer.reflection
+            if answer.version is not None:
+                self.versions[name] = answer.version
+            self._save(name, listing=True)
+        parts = [
+            declared(self._reflections[n], s.settings)
+            for n, s in self.sites.items()
+            if n in self._reflections
+        ]
+        tables = [table for part in parts for table in part.tables]
+        kinds = {name: site.kind for name, site in self.sites.items()}
+        self._fingerprints = {table.id: fingerprint(table) for table in tables}
+        functions = (function for part in parts for function in part.functions)
+        archives = {
+            name: self._terms(name) for name, kind in kinds.items() if KINDS[kind].is_archive
+        }
+        self.catalogue = Catalogue(tables, kinds, functions, archives=archives, read=self._read)
+        for name, answer in answers.items():
+            if isinstance(answer, SiteDescription):
+                self.down.pop(name, None)
+                self.outdated.discard(name)
+
     def _address(self, name: str) -> str:
         """A new password is no new site."""
         return digest(_PASSWORD.sub(r"\1", self.sites[name].settings.url))
 
-    def _save(self, name: str) -> None:
-        saved = {"address": self._address(name), "version": self.versions.get(name)}
-        # It is only for a start while the site is down, so a full disk need not stop anything.
-        with suppress(SQLiteError):
-            self._file.remember(f"site {name}", saved | reflection_json(self._reflections[name]))
+    def _save(self, name: str, *, listing: bool = False) -> None:
+        settings, version = self.sites[name].settings, self.versions.get(name)
+        self._stored.save(settings, self._address(name), version, self._reflections[name], listing)
 
-    def _recall(self, name: str) -> None:
-        saved = self._file.recall(f"site {name}")
-        with unless_damaged(f"site {name}"):
-            if saved is not None and saved["address"] == self._address(name):
-                version, self._reflections[name] = saved["version"], reflection_from(saved)
-                if version is not None and self.sites[name].settings.version_query:
-                    self.versions[name] = version
+    def _recall(self, name: str) -> bool:
+        """Whether what is stored will do without asking the site."""
+        settings = self.sites[name].settings
+        stored = self._stored.recall(settings, self._address(name))
+        if stored is None:
+            return False
+        self._reflections[name] = stored.reflection
+        if stored.version is not None and settings.version_query:
+            self.versions[name] = stored.version
+        return stored.current and not settings.version_query
+
+
+def _describe(tables: Sequence[Table], archive: TapArchive, io: IOContext) -> list[Table]:
+    return archive.describe(tables, io)

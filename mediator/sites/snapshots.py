@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, fields
 from typing import Any
 
-from federation.catalogue import Column, Selection, SiteFunction, Table
+from federation.catalogue import ArchiveLimits, Column, ListedTable, Selection, SiteFunction, Table
 from federation.sites.protocol import Reflection
 from federation.statistics import ColumnStatistics, TableStatistics
 from federation.types import DETERMINISTIC, NONDETERMINISTIC, ColumnType, Kind
 
 Json = dict[str, Any]
 
+#: Of a stored catalogue. The first had no mark, and none of what only archives declare.
+FORMAT = 2
+
 
 def reflection_json(reflection: Reflection) -> Json:
+    """Without its listing, which is large and is stored apart."""
     return {
+        "format": FORMAT,
+        "limits": reflection.limits,
         "tables": [_fields(t, columns=[*map(_column_json, t.columns)]) for t in reflection.tables],
         "functions": [
             _fields(
@@ -28,7 +34,9 @@ def reflection_json(reflection: Reflection) -> Json:
     }
 
 
-def reflection_from(saved: Json) -> Reflection:
+def reflection_from(saved: Json, listing: Iterable[Sequence[Any]] = ()) -> Reflection:
+    if saved.get("format", 1) > FORMAT:
+        raise ValueError("a later release stored this catalogue")
     tables = [
         Table(
             **{
@@ -48,7 +56,8 @@ def reflection_from(saved: Json) -> Reflection:
         )
         for f in saved["functions"]
     ]
-    return Reflection(tuple(tables), tuple(functions))
+    listed, limits = tuple(map(ListedTable._make, listing)), ArchiveLimits(*saved.get("limits", ()))
+    return Reflection(tuple(tables), tuple(functions), listed, limits)
 
 
 def statistics_from(saved: Json) -> TableStatistics:
@@ -88,7 +97,8 @@ def _fields(value: Any, **given: object) -> Json:
 
 
 def _column_json(column: Column) -> Json:
-    return _fields(column, type=_fields(column.type))
+    told = {key: value for key, value in _fields(column).items() if value != ""}
+    return {**told, "name": column.name, "type": _fields(column.type)}
 
 
 def _columns(owner: Mapping[str, Any]) -> tuple[Column, ...]:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from federation.catalogue import Column, SiteFunction, Table, TableId, matching
+from federation.catalogue import Column, SiteFunction, Table, matching
 from federation.errors import QueryError, SettingsError, did_you_mean
 from federation.settings import SiteSettings
 from federation.sites.protocol import Reflection
@@ -40,7 +40,7 @@ _DESCRIBED = "tablename a, name b, unit c, ucd d, description e FROM DBColumns"
 _USUAL_KEYS = ("objid", "specobjid")
 
 
-def reflect(settings: SiteSettings, rows: Rows) -> tuple[Reflection, dict[TableId, int]]:
+def reflect(settings: SiteSettings, rows: Rows) -> Reflection:
     """With the tables' row counts, where the account may see them."""
 
     def optional(sql: str, order: str) -> list[tuple[Any, ...]]:
@@ -57,6 +57,7 @@ def reflect(settings: SiteSettings, rows: Rows) -> tuple[Reflection, dict[TableI
     told = {(a.lower(), b.lower()): rest for a, b, *rest in optional(_DESCRIBED, "a, b")}
     # A view's columns are described only under its base table.
     by_name = {column: rest for (_, column), rest in told.items()}
+    sizes = {("dbo", name): int(count) for name, count in optional(_SIZES, "a")}
     tables = []
     for (schema, name), columns in _columns(rows(_COLUMNS, "a, b, n")).items():
         if schemas and schema.lower() not in schemas:
@@ -77,10 +78,10 @@ def reflect(settings: SiteSettings, rows: Rows) -> tuple[Reflection, dict[TableI
                 key_enforced=bool(key),
                 description=about.get(name.lower(), ""),
                 view=view,
+                rows=sizes.get((schema, name)),
             )
         )
-    sizes = {TableId(settings.name, name): int(count) for name, count in optional(_SIZES, "a")}
-    return Reflection(tuple(tables), _functions(settings, rows)), sizes
+    return Reflection(tuple(tables), _functions(settings, rows))
 
 
 def _columns(rows: list[tuple[Any, ...]]) -> dict[tuple[str, str], list[Column]]:

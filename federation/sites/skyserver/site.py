@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -15,16 +15,23 @@ from federation.sites import paging
 from federation.sites.archive_site import ArchiveSite, Page
 from federation.sites.http import HttpClient
 from federation.sites.protocol import Reflection
+from federation.sites.skyserver.checker import OPTIONS, POSITIONS
 from federation.sites.skyserver.reflection import reflect
 from federation.sites.skyserver.search import STATEMENT_LENGTH, Row, SqlSearchClient
 from federation.sites.skyserver.transfer import SkyServerTransfer
-from federation.sites.skyserver.values import decoded, statement, types_of
+from federation.sites.skyserver.values import as_printed, decoded, exact_statement, types_of
+from federation.sites.skyserver.writer import FILTERED
 from federation.sql.tree import Literal, Op, Query, Select, number, output_names
-from federation.sql.walk import conjunction, conjuncts
+from federation.sql.verbatim import Verbatim
+from federation.sql.walk import conjunction, conjuncts, find
+from federation.types import Kind
 
 #: SkyServer's limits are all multiples of this, and it does not say when it applies one.
 _ROUND = 500
 QUERIES_PER_MINUTE = 60
+#: In the metadata of a column whose values are not quite those that SkyServer holds.
+_ROUNDED = {b"rounded": b"yes"}
+_EXACT = (Kind.INTEGER, Kind.DECIMAL, Kind.BOOLEAN, Kind.BINARY)
 
 
 class SkyServerSite(ArchiveSite):
@@ -37,14 +44,14 @@ class SkyServerSite(ArchiveSite):
         self._search = SqlSearchClient(settings, self._client)
 
     def reflect(self, io: IOContext) -> Reflection:
+        self.forget()
         try:
-            found, self._sizes = reflect(self.settings, partial(self._listing, io))
+            return reflect(self.settings, partial(self._listing, io))
         except QueryError as error:
             raise self._fault(f"does not give its catalogue ({error.message})") from None
-        return found
 
     def write(self, query: Query) -> str:
-        return statement(query, self._search.row_limit)
+        return exact_statement(query, self._search.row_limit)
 
     def _listing(self, io: IOContext, sql: str, order: str) -> list[Row]:
         """All rows of a query of the catalogue, in order."""
@@ -91,7 +98,7 @@ class SkyServerSite(ArchiveSite):
         too_long = timeout is None and len(self.write(query)) > STATEMENT_LENGTH
         if too_long and isinstance(query, Select) and paging.identity(query):
             return self._by_columns(query, io)
-        table = self._table(query, self._search.ask(partial(statement, query), io, timeout))
+        table = self._table(query, self._search.ask(partial(exact_statement, query), io, timeout))
         return Page(table, self._may_be_cut(table.num_rows))
 
     def _by_columns(self, select: Select, io: IOContext) -> Page:
@@ -109,7 +116,7 @@ class SkyServerSite(ArchiveSite):
                 if count == 1 or len(self.write(part)) <= STATEMENT_LENGTH:
                     break
                 count = count * 4 // 5
-            tables.append(self._table(part, self._search.ask(partial(statement, part), io)))
+            tables.append(self._table(part, self._search.ask(partial(exact_statement, part), io)))
             rest = rest[count:]
         first, *others = (table.select(range(len(key))) for table in tables)
         unique = first.group_by(first.column_names).aggregate([]).num_rows == first.num_rows
@@ -140,9 +147,44 @@ class SkyServerSite(ArchiveSite):
         )
         return pa.table(arrays, pa.schema(fields))
 
-    def _verbatim(self, sql: str, io: IOContext) -> pa.Table:
-        columns = zip(*self._search.ask(lambda _: sql, io), strict=True)
-        return pa.table({str(n): decoded(values, None) for n, values in enumerate(columns)})
+    def _as_written(self, statement: Verbatim, io: IOContext) -> Iterator[pa.Table]:
+        query = statement.query
+        if query is not None:
+            # The cache would not evaluate the text that SkyServer's filter makes of such constants.
+            texts = (each.text for each in find(query, Literal) if each.kind == "text")
+            unfit = len(statement.sql) > STATEMENT_LENGTH or any(map(FILTERED.search, texts))
+            if unfit or statement.max_rows is not None:
+                return self._result(query, io)
+        return super()._as_written(statement, io)
+
+    def _written_page(self, statement: Verbatim, io: IOContext) -> Page:
+        cross_id = _cross_id_form(statement.uploads) if statement.uploads else None
+        search = partial(self._search.search, lambda _: statement.sql, io, cross_id=cross_id)
+        (names, rows), query = search(), statement.query
+        self._transfer.compressed = self._search.compresses
+        names = names or (list(output_names(query)) if query else search(format="csv").names)
+        types = types_of(query) if query else [None] * len(names)
+        try:
+            columns = list(zip(*rows, strict=True)) or [()] * len(names)
+            arrays = [as_printed(*pair) for pair in zip(columns, types, strict=True)]
+        except (ValueError, OverflowError) as error:
+            message = f"site {self.settings.name} printed a value that cannot be read: {error}"
+            raise QueryError(message) from None
+        fields = [
+            type.field(name)
+            if type and type.kind in _EXACT
+            else pa.field(name, array.type, metadata=_ROUNDED)
+            for name, type, array in zip(names, types, arrays, strict=True)
+        ]
+        full = len(rows) >= self._search.row_limit
+        return Page(pa.table(arrays, pa.schema(fields)), self._may_be_cut(len(rows)), full)
+
+
+def _cross_id_form(uploads: Mapping[str, pa.Table]) -> dict[str, str | bytes]:
+    """The positions are lines of text, and the options one row."""
+    lines = "\n".join(map(str, uploads[POSITIONS].column(0).to_pylist()))
+    options = {name: str(values[0]) for name, values in uploads[OPTIONS].to_pydict().items()}
+    return {**options, "upload": lines.encode()}
 
 
 def _distinct_keys(test: Op) -> list[Literal]:

@@ -14,6 +14,7 @@ from decimal import Decimal
 from typing import Any
 
 import pyarrow as pa
+from dateutil.parser import parse as parse_time
 
 from federation.semantics import semantics_of
 from federation.sites.archive_writer import ONE, ZERO, over, sorted_outside
@@ -49,7 +50,7 @@ def types_of(query: Query) -> tuple[ColumnType | None, ...]:
     return semantics_of("skyserver").type_of(query)
 
 
-def statement(query: Query, most: int) -> str:
+def exact_statement(query: Query, most: int) -> str:
     """With a TOP of its own, of at most `most`, so that SkyServer has none to add."""
     writer, select = TsqlWriter(query), _outermost(query)
     rows = most if select.limit is None else min(most, int(select.limit.text))
@@ -109,6 +110,18 @@ def decoded(values: Sequence[Any], type: ColumnType | None) -> pa.Array:
         raise ValueError(str(error)) from None
 
 
+def as_printed(values: Sequence[Any], type: ColumnType | None) -> pa.Array:
+    """A column of a statement that went as written, and so has only SkyServer's own digits."""
+    if type is None or type.kind not in (Kind.FLOAT, Kind.TEXT, Kind.OTHER, *_TIMES):
+        return decoded(values, type)
+    if type.kind in _TIMES:
+        moments = [parse_time(str(value)) if value else None for value in values]
+        return pa.array(moments, pa.timestamp("us")).cast(type.arrow, safe=False)
+    if type.kind is Kind.FLOAT:
+        return pa.array([None if v in (None, "") else float(v) for v in values], type.arrow)
+    return pa.array([None if value is None else str(value) for value in values], pa.string())
+
+
 def _bytes(text: str) -> bytes:
     return bytes.fromhex(text.removeprefix("0x"))
 
@@ -129,9 +142,9 @@ def _guessed(values: Sequence[Any]) -> pa.Array:
     known = [value for value in values if value is not None]
     if all(isinstance(value, int) and abs(value) < 2**63 for value in known):
         return pa.array([None if value is None else int(value) for value in values], pa.int64())
-    if all(isinstance(value, int | Decimal) for value in known) and any(
-        isinstance(value, Decimal) for value in known
-    ):
+    if all(isinstance(value, int) and abs(value) < 10**38 for value in known):
+        return pa.array([v if v is None else Decimal(v) for v in values], pa.decimal128(38, 0))
+    if all(isinstance(value, int | Decimal) for value in known):
         return pa.array([None if value is None else float(value) for value in values], pa.float64())
     return pa.array([None if value is None else str(value) for value in values], pa.string())
 

@@ -1,9 +1,9 @@
 """T-SQL that passes SkyServer's filter unchanged.
 
-The filter works on the statement's characters, within quotes too. It replaces semicolons, runs of
-spaces and prefixes such as ` sp_`, breaks any `select ` that follows no parenthesis, and holds the
-statement as 8-bit text. So risky characters are written as calls, and every inner SELECT is opened
-with a parenthesis.
+The filter works on the statement's characters, within quotes too. It drops comments, replaces
+semicolons, runs of spaces and prefixes such as ` sp_`, breaks any `select ` that follows no
+parenthesis, and holds the statement as 8-bit text. So risky characters are written as calls, and
+every inner SELECT is opened with a parenthesis.
 """
 
 from __future__ import annotations
@@ -46,7 +46,10 @@ _TYPES = {
     "timestamp": "datetime2",
     "timestamptz": "datetimeoffset",
 }
-_FILTERED = re.compile(r"([^ -~]|;|(?<= ) |(?<=select) |(?<=[ .](?:xp|sp|fn|ms|dt))_)", re.I)
+#: The characters that the filter would change, or take for the start of a comment.
+FILTERED = re.compile(
+    r"([^ -~]|;|(?<=-)-|(?<=/)\*|(?<= ) |(?<=select) |(?<=[ .](?:xp|sp|fn|ms|dt))_)", re.I
+)
 
 
 class TsqlWriter(ArchiveWriter):
@@ -126,7 +129,7 @@ class TsqlWriter(ArchiveWriter):
             "+".join(f"NCHAR({unit})" for unit in _utf16(piece))
             if n % 2
             else Writer.text(self, piece)
-            for n, piece in enumerate(_FILTERED.split(value))
+            for n, piece in enumerate(FILTERED.split(value))
             if piece or not n
         ]
         return pieces[0] if len(pieces) == 1 else f"({'+'.join(pieces)})"

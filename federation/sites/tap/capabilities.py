@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 from xml.parsers import expat
 
+from federation.catalogue import NO_LIMITS, ArchiveLimits
+
 
 @dataclass(frozen=True, slots=True)
 class Capabilities:
-    #: The most that one result may hold; None where the service names no such limit.
-    rows: int | None = None
-    bytes: int | None = None
+    limits: ArchiveLimits = NO_LIMITS
     #: How it names BINARY2, the one format that is compact and tells NULL from empty text.
     binary2: str = ""
     #: The optional parts of ADQL that it has, such as `CAST`.
@@ -37,16 +37,21 @@ def read_xml(data: bytes) -> ElementTree.Element:
 
 
 def read_capabilities(document: ElementTree.Element) -> Capabilities:
-    limits = {
-        hard.get("unit", "row").rstrip("s"): int(text)
-        for hard in document.iterfind(".//outputLimit/hard")
-        if (text := (hard.text or "").strip()).isdecimal() and int(text) > 1
-    }
+    def limit(path: str, unit: str) -> int | None:
+        given = (e for e in document.iterfind(path) if e.get("unit", "row").rstrip("s") == unit)
+        texts = ((each.text or "").strip() for each in given)
+        return next((int(text) for text in texts if text.isdecimal() and int(text) > 1), None)
+
+    methods = (each.get("ivo-id", "").lower() for each in document.iterfind(".//uploadMethod"))
+    inline = any(method.endswith("inline") for method in methods)
+    limits = ArchiveLimits(
+        *(limit(f".//outputLimit/{which}", "row") for which in ("default", "hard")),
+        *(limit(".//uploadLimit/hard", unit) if inline else 0 for unit in ("row", "byte")),
+    )
     mimes = [(mime.text or "").strip() for mime in document.iterfind(".//outputFormat/mime")]
     forms = (form.text or "" for form in document.iterfind(".//languageFeatures/feature/form"))
     return Capabilities(
-        rows=limits.get("row"),
-        bytes=limits.get("byte"),
+        limits=limits,
         binary2=next((mime for mime in mimes if "binary2" in mime.lower()), ""),
         features=frozenset(form.strip().upper() for form in forms),
     )

@@ -1,4 +1,4 @@
-"""A TAP service's catalogue, from TAP_SCHEMA: a few compressed results however many tables it has.
+"""A TAP service's catalogue, from TAP_SCHEMA: the list of its tables, and the columns of some.
 
 TAP_SCHEMA names no primary keys. A table's key is taken from the foreign keys that point at it,
 or else from its columns' UCDs, and so is checked whenever rows are loaded by it.
@@ -6,25 +6,26 @@ or else from its columns' UCDs, and so is checked whenever rows are loaded by it
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from federation.catalogue import Column, SiteFunction, Table, TableId
+import pyarrow as pa
+
+from federation.catalogue import Column, ListedTable, Table
 from federation.errors import QueryError, SettingsError, did_you_mean
 from federation.settings import SiteSettings
-from federation.sites.protocol import Reflection
-from federation.sites.tap.writer import Spellings
-from federation.sql.tree import Expr, Item, Literal, Nested, Op, Ref, Scan, Select
+from federation.sites.tap.names import parts_of
+from federation.sql.tree import Item, Literal, Op, Ref, Scan, Select
 from federation.types import ColumnType, Kind
+from federation.votable import Field, VOTableError
+from federation.votable.fields import ELEMENTS
 
 Row = dict[str, Any]
-#: With the spellings of names, and the row counts that the service gives.
-TapCatalogue = tuple[Reflection, Spellings, dict[TableId, int]]
 
-_PART = re.compile(r'"((?:[^"]|"")*)"|([^."]+)')
+#: Names in one IN list.
+_BATCH = 100
 _TEXT = ColumnType(Kind.TEXT)
 #: VOTable's names, which TAP 1.1 uses, and ADQL's, which TAP 1.0 does.
 _SCALARS = {
@@ -36,88 +37,96 @@ _SCALARS = {
     **dict.fromkeys(("double", "double precision"), ColumnType(Kind.FLOAT)),
 }
 _TEXTS = ("char", "unicodechar", "varchar")
+#: VOTable's datatype for each name of one that TAP_SCHEMA may give.
+_DATATYPES = {
+    **{name.lower(): name for name in ELEMENTS},
+    "smallint": "short",
+    "integer": "int",
+    "bigint": "long",
+    "real": "float",
+    "double precision": "double",
+}
+_OF_COLUMNS = "datatype unit ucd utype description indexed arraysize xtype column_index"
 #: What to read of each table where the service has it, and how many of those make its key.
 _WANTED = {
-    "tables": ("table_name schema_name table_type description nrows size", 1),
-    "columns": (
-        "table_name column_name datatype unit ucd description indexed arraysize xtype column_index",
-        2,
-    ),
+    "tables": ("table_name schema_name table_type description nrows irsa_nrows size", 1),
+    "columns": (f"table_name column_name {_OF_COLUMNS}", 2),
     "keys": ("key_id target_table", 1),
     "key_columns": ("key_id target_column", 2),
 }
 
 
-def schema_spellings(site: str) -> Spellings:
-    """`size` is a reserved word."""
-    return Spellings(columns={(TableId(site, "TAP_SCHEMA.tables"), "size"): '"size"'})
+class TapSchemaReader:
+    """`run` gives a query's whole result, and `names_in` the names of a table's columns."""
 
+    def __init__(
+        self,
+        settings: SiteSettings,
+        run: Callable[[Select], pa.Table],
+        names_in: Callable[[str], Sequence[str]],
+    ) -> None:
+        self._settings, self._run, self._names_in = settings, run, names_in
 
-def reflect(
-    settings: SiteSettings,
-    rows_of: Callable[[Select], list[Row]],
-    names_in: Callable[[str], Sequence[str]],
-) -> TapCatalogue:
-    """`names_in` gives the names of a table's columns."""
+    def listing(self) -> list[ListedTable]:
+        select = self._select("tables", self._names_in("TAP_SCHEMA.tables"))
+        if self._settings.schemas:
+            schema = Ref("t", "schema_name")
+            offered = self._run(replace(select, items=(Item("name", schema),), distinct=True))
+            chosen = _chosen(self._settings, offered["name"].to_pylist())
+            select = replace(select, where=Op("in", (schema, *chosen)))
+        told = self._run(select).to_pydict()
+        absent = [None] * len(told["table_name"])
+        wanted = ("table_name", "table_type", "description", "nrows", "irsa_nrows", "size")
+        columns, listed = (told.get(name, absent) for name in wanted), []
+        for written, type, about, nrows, irsa_nrows, size in zip(*columns, strict=True):
+            *qualifiers, name = parts_of(written or "") or [""]
+            schema_name, rows = ".".join(qualifiers), nrows or irsa_nrows or size
+            if name and (schema_name.lower() != "tap_schema" or self._settings.schemas):
+                view = "view" in (type or "").lower()
+                rows = int(rows) if isinstance(rows, int | float) and rows > 0 else None
+                listed.append(ListedTable(name, schema_name, written, view, about or "", rows))
+        return sorted(listed, key=lambda table: table.written)
 
-    def select(name: str, has: Iterable[str] | None = None) -> Select:
+    def describe(self, tables: Sequence[Table]) -> list[Table]:
+        """With their columns and keys, less those that have no columns."""
+        if not tables:
+            return []
+        names = [table.written for table in tables]
+        select = self._select("columns", self._names_in("TAP_SCHEMA.columns"))
+        rows = self._rows(select, "table_name", names)
+        columns: dict[str, list[Row]] = {}
+        for row in sorted(rows, key=lambda row: row.get("column_index") or 0):
+            columns.setdefault(row["table_name"], []).append(row)
+        targets: dict[str, list[str]] = {}
+        with suppress(QueryError):
+            keys = self._rows(self._select("keys"), "target_table", names)
+            ids = [row["key_id"] for row in keys if isinstance(row["key_id"], str)]
+            targets = _targets(keys, self._rows(self._select("key_columns"), "key_id", ids))
+        described = []
+        for table in tables:
+            if own := tuple(map(_column, columns.get(table.written, ()))):
+                key = _key(own, list(map(_bare, targets.get(table.written, []))))
+                described.append(replace(table, columns=own, key=key))
+        return described
+
+    def _select(self, name: str, has: Sequence[str] | None = None) -> Select:
         wanted, key = _WANTED[name]
         names = [each for each in wanted.split() if has is None or each in has]
-        columns = tuple(Column(each, _TEXT) for each in names)
-        table = Table(settings.name, name, columns, "TAP_SCHEMA", tuple(names[:key]))
-        return Select(tuple(Item(each, Ref(name[0], each)) for each in names), Scan(table, name[0]))
+        # `size` is a reserved word.
+        columns = tuple(Column(n, _TEXT, written='"size"' * (n == "size")) for n in names)
+        table = Table(self._settings.name, name, columns, "TAP_SCHEMA", tuple(names[:key]))
+        return Select(tuple(Item(each, Ref("t", each)) for each in names), Scan(table, "t"))
 
-    of_tables, of_columns = (select(n, names_in(f"TAP_SCHEMA.{n}")) for n in ("tables", "columns"))
-    if settings.schemas:
-        listing = replace(of_tables, items=(Item("name", Ref("t", "schema_name")),), distinct=True)
-        schemas = _chosen(settings, [row["name"] for row in rows_of(listing)])
-        of_tables = replace(of_tables, where=Op("in", (Ref("t", "schema_name"), *schemas)))
-        names = replace(of_tables, items=of_tables.items[:1])
-        of_columns = replace(of_columns, where=Nested("in", names, Ref("c", "table_name")))
-    columns: dict[str, list[Row]] = {}
-    for row in sorted(rows_of(of_columns), key=lambda row: row.get("column_index") or 0):
-        columns.setdefault(row["table_name"], []).append(row)
-    targets: dict[str, list[str]] = {}
-    with suppress(QueryError):
-        if keys := rows_of(select("keys")):
-            targets = _targets(keys, rows_of(select("key_columns")))
-    return _catalogued(settings, rows_of(of_tables), columns, targets)
+    def _rows(self, select: Select, column: str, values: Sequence[str]) -> list[Row]:
+        rows: list[Row] = []
+        for start in range(0, len(values), _BATCH):
+            some = (Literal("text", value) for value in values[start : start + _BATCH])
+            where = Op("in", (Ref("t", column), *some))
+            rows += self._run(replace(select, where=where)).to_pylist()
+        return rows
 
 
-def _catalogued(
-    settings: SiteSettings,
-    listed: list[Row],
-    columns: dict[str, list[Row]],
-    targets: dict[str, list[str]],
-) -> TapCatalogue:
-    tables, sizes, table_names = [], {}, {}
-    column_names = dict(schema_spellings(settings.name).columns)
-    for row in sorted(listed, key=lambda row: str(row["table_name"])):
-        written = row["table_name"]
-        *qualifiers, name = _parts(written) or [""]
-        schema, own = ".".join(qualifiers), columns.get(written)
-        if not own or (schema.lower() == "tap_schema" and not settings.schemas):
-            continue
-        table = Table(
-            settings.name,
-            name,
-            tuple(map(_column, own)),
-            schema,
-            key=tuple(map(_bare, _key(own, targets.get(written, [])))),
-            description=row.get("description") or "",
-            view="view" in (row.get("table_type") or "").lower(),
-        )
-        tables.append(table)
-        table_names[table.id] = written
-        quoted = (each["column_name"] for each in own if each["column_name"].startswith('"'))
-        column_names.update({(table.id, _bare(each)): each for each in quoted})
-        if isinstance(size := row.get("nrows") or row.get("size"), int) and size > 0:
-            sizes[table.id] = size
-    functions = tuple(SiteFunction(settings.name, name) for name in settings.functions)
-    return Reflection(tuple(tables), functions), Spellings(table_names, column_names), sizes
-
-
-def _chosen(settings: SiteSettings, offered: list[str]) -> list[Expr]:
+def _chosen(settings: SiteSettings, offered: list[str]) -> list[Literal]:
     known = {_bare(name).lower(): name for name in offered if name}
     for name in settings.schemas:
         if name.lower() not in known:
@@ -126,22 +135,54 @@ def _chosen(settings: SiteSettings, offered: list[str]) -> list[Expr]:
     return [Literal("text", known[name.lower()]) for name in settings.schemas]
 
 
-def _parts(written: str) -> list[str]:
-    return [quoted.replace('""', '"') or plain for quoted, plain in _PART.findall(written)]
-
-
 def _bare(written: str) -> str:
-    return ".".join(_parts(written)) if written.startswith('"') else written
+    return ".".join(parts_of(written)) if written.startswith('"') else written
 
 
 def _column(row: Row) -> Column:
-    unit, ucd, about = ((row.get(name) or "").strip() for name in ("unit", "ucd", "description"))
-    return Column(_bare(row["column_name"]), _type(row), unit=unit, ucd=ucd, description=about)
+    written, type = row["column_name"], _type(row)
+    words: dict[str, Any] = {
+        name: (row.get(name) or "").strip() for name in ("unit", "ucd", "utype", "description")
+    }
+    field = _field(row, type)
+    return Column(
+        _bare(written),
+        type,
+        **words,
+        datatype=field.datatype,
+        arraysize=field.arraysize,
+        xtype=field.xtype,
+        indexed=row.get("indexed") in (1, "1", "true"),
+        written=written if written.startswith('"') else "",
+    )
+
+
+def _arraysize(row: Row) -> str:
+    """VOLLT declares it as an integer, with -1 where there is none."""
+    size = str(row.get("arraysize") or "").strip()
+    return "" if size.startswith("-") else size
+
+
+def _field(row: Row, type: ColumnType) -> Field:
+    """As the column will come in a result. TAP 1.0 gives ADQL's types, which are mostly text."""
+    declared = (row.get("datatype") or "").strip().removeprefix("adql:").partition("(")[0]
+    datatype, size = _DATATYPES.get(declared.lower()), _arraysize(row)
+    xtype = (row.get("xtype") or "").strip()
+    if datatype is None:
+        datatype, size = "unsignedByte" if type.kind is Kind.BINARY else "char", "*"
+        xtype = xtype or (
+            f"adql:{declared.upper()}" if declared and type.kind is Kind.OTHER else ""
+        )
+    elif datatype in ("char", "unicodeChar") and not size:
+        size = "*"
+    with suppress(VOTableError):
+        return Field("", datatype, "" if size == "1" and type.numeric else size, xtype)
+    return Field("", datatype, "*", xtype)
 
 
 def _type(row: Row) -> ColumnType:
     declared = (row.get("datatype") or "").strip().removeprefix("adql:")
-    name, size = declared.lower().partition("(")[0], (row.get("arraysize") or "").strip()
+    name, size = declared.lower().partition("(")[0], _arraysize(row)
     if name in _SCALARS and size in ("", "1"):
         return replace(_SCALARS[name], declared=declared)
     if name in _TEXTS and not row.get("xtype") and "x" not in size:
@@ -163,16 +204,16 @@ def _targets(keys: list[Row], key_columns: list[Row]) -> dict[str, list[str]]:
     return dict(sorted(found, key=lambda pair: (-len(pair[1]), pair[1])))
 
 
-def _key(columns: list[Row], target: list[str]) -> list[str]:
-    usable = [row for row in columns if _type(row).kind in (Kind.INTEGER, Kind.TEXT)]
-    if target and set(target) <= {row["column_name"] for row in usable}:
-        return target
-    for ucd, indexed in (("meta.id;meta.main", False), ("meta.record", False), ("meta.id", True)):
-        found = [
-            row["column_name"]
-            for row in usable
-            if (row.get("ucd") or "").lower() == ucd and (row.get("indexed") or not indexed)
-        ]
-        if len(found) == 1:
-            return found
-    return []
+def _key(columns: Sequence[Column], target: list[str]) -> tuple[str, ...]:
+    """An integer comes before a text, which is longer and seldom what the rows are stored by."""
+    usable = [column for column in columns if column.type.kind in (Kind.INTEGER, Kind.TEXT)]
+    if target and set(target) <= {column.name for column in usable}:
+        return tuple(target)
+    marks = (("meta.id;meta.main", False), ("meta.record", False), ("meta.id", True))
+    for kind in (Kind.INTEGER, Kind.TEXT):
+        for ucd, indexed in marks:
+            marked = (c for c in usable if c.ucd.lower() == ucd and (c.indexed or not indexed))
+            found = [column.name for column in marked if column.type.kind is kind]
+            if len(found) == 1:
+                return (found[0],)
+    return ()

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-import re
+import gzip
 import time
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 
+import pyarrow as pa
 from yarl import URL
 
-from federation.errors import BypassYieldError, QueryError
+from federation.errors import BypassYieldError, QueryError, SiteReport, rejection
 from federation.io_context import Cancellation, IOContext
 from federation.settings import SiteSettings
-from federation.sites.http import HttpClient, HttpResponse, ReadTimeoutError
+from federation.sites.archive_failures import TIMED_OUT
+from federation.sites.http import Form, HttpClient, HttpResponse, ReadTimeoutError
 from federation.sites.rate_limit import pause
 from federation.sites.tap.capabilities import Capabilities, read_capabilities, read_xml
 from federation.votable import VOTable, VOTableError, read_votable
+from federation.votable.uploads import upload_document
 
 #: What to ask for of a service that names no limit in rows.
 _MOST_ROWS = 10_000_000
-_TIMED_OUT = re.compile(r"time[d -]*out|took too long|execution time", re.IGNORECASE)
+_GZIP = b"\x1f\x8b"
 _UNFINISHED = ("PENDING", "QUEUED", "EXECUTING", "SUSPENDED", "UNKNOWN")
 #: Seconds: that a poll may block, between polls at most, and to tidy a job away.
 _POLL, _LONGEST_PAUSE, _TIDYING = 30, 10.0, 5.0
@@ -48,15 +52,28 @@ class TapClient:
         return self.known
 
     def row_limit(self, io: IOContext) -> int:
-        limits = (self.capabilities(io).rows, self._settings.row_limit, _MOST_ROWS)
+        limits = (self.capabilities(io).limits.most_rows, self._settings.row_limit, _MOST_ROWS)
         return min(limit for limit in limits if limit)
 
-    def ask(self, adql: str, io: IOContext, timeout: float | None = None) -> VOTable:
+    def ask(
+        self,
+        adql: str,
+        io: IOContext,
+        timeout: float | None = None,
+        *,
+        max_rows: int | None = None,
+        uploads: Mapping[str, pa.Table] | None = None,
+    ) -> VOTable:
         """With a `timeout` in seconds, what takes longer raises `ReadTimeoutError`."""
-        form = {"REQUEST": "doQuery", "LANG": "ADQL", "MAXREC": str(self.row_limit(io))}
-        if self.known and self.known.binary2:
-            form["FORMAT"] = self.known.binary2
+        rows = min(limit for limit in (self.row_limit(io), max_rows) if limit is not None)
+        form: dict[str, str | bytes] = {"REQUEST": "doQuery", "LANG": "ADQL", "MAXREC": str(rows)}
+        if binary := self.known and self.known.binary2:
+            form["FORMAT"] = binary
         form["QUERY"] = adql
+        if uploads:
+            parts = {f"upload{n}": name for n, name in enumerate(uploads)}
+            form["UPLOAD"] = ";".join(f"{name},param:{part}" for part, name in parts.items())
+            form |= {p: upload_document(uploads[n], binary=bool(binary)) for p, n in parts.items()}
         if timeout is not None:
             return self._synchronously(form, io, timeout)
         # Jobs are the second choice, since their results are often sent uncompressed.
@@ -65,7 +82,7 @@ class TapClient:
                 return self._synchronously(form, io, self._settings.sync_timeout)
         return self._as_job(form, io)
 
-    def _synchronously(self, form: dict[str, str], io: IOContext, timeout: float) -> VOTable:
+    def _synchronously(self, form: Form, io: IOContext, timeout: float) -> VOTable:
         url = self._client.at("sync")
         with self._client.request("POST", url, io, form, timeout=timeout) as reply:
             if reply.status in (408, 504):
@@ -73,13 +90,13 @@ class TapClient:
             try:
                 result = self._read(reply)
             except QueryError as error:
-                if _TIMED_OUT.search(error.message):
+                if TIMED_OUT.search(error.message):
                     raise ReadTimeoutError(error.message) from None
                 raise
-            self.compresses = reply.compressed
+            self.compresses = reply.compressed or _is_gzip(reply)
             return result
 
-    def _as_job(self, form: dict[str, str], io: IOContext) -> VOTable:
+    def _as_job(self, form: Form, io: IOContext) -> VOTable:
         io.cancellation.check()
         # Not to be interrupted: a job whose name never arrived could not be deleted.
         with _aside(io, 60.0) as aside:
@@ -101,7 +118,7 @@ class TapClient:
                 with suppress(BypassYieldError), _aside(io, _TIDYING) as aside:
                     self._command(job, path, order, aside)
 
-    def _create(self, form: dict[str, str], io: IOContext) -> str:
+    def _create(self, form: Form, io: IOContext) -> str:
         """The job's name. Its address is made from ours, which may be a gateway's."""
         url = self._client.at("async")
         with self._client.request("POST", url, io, form, repeatable=False, follow=False) as reply:
@@ -135,7 +152,7 @@ class TapClient:
     def _error_of(self, job: str, io: IOContext) -> str | None:
         url = self._at(job, "error")
         with self._client.request("GET", url, io) as reply, suppress(VOTableError):
-            return read_votable(reply.body).error
+            return _document(reply).error
         return None
 
     def _at(self, job: str, path: str = "") -> URL:
@@ -143,13 +160,14 @@ class TapClient:
 
     def _read(self, reply: HttpResponse) -> VOTable:
         if reply.status in (401, 403):
-            raise self._fault(f"refused access (HTTP {reply.status}); check the user and password")
+            account = "token" if self._settings.token else "user and password, or set a token"
+            raise self._fault(f"refused access (HTTP {reply.status}); check the {account}")
         try:
-            result = read_votable(reply.body)
+            result = _document(reply)
         except VOTableError as error:
             if reply.status == 400:
                 reply.body.seek(0)
-                raise self._rejection(reply.body.read(500).decode(errors="replace")) from None
+                raise self._rejection(reply.body.read(2000).decode(errors="replace")) from None
             mend = "; check that its URL is the TAP service's" * (reply.status == 404)
             raise self._fault(f"answered HTTP {reply.status}, and {error.message}{mend}") from None
         if result.error is not None:
@@ -159,7 +177,25 @@ class TapClient:
         return result
 
     def _rejection(self, message: str) -> QueryError:
-        return QueryError(f"site {self._settings.name}: {' '.join(message.split())[:500]}")
+        return rejection(self._settings.name, SiteReport("", message.strip()[:2000]))
+
+
+def _is_gzip(reply: HttpResponse) -> bool:
+    reply.body.seek(0)
+    start = reply.body.read(2)
+    reply.body.seek(0)
+    return start == _GZIP
+
+
+def _document(reply: HttpResponse) -> VOTable:
+    """Some services compress a result, and do not say so in a header."""
+    if not _is_gzip(reply):
+        return read_votable(reply.body)
+    try:
+        with gzip.GzipFile(fileobj=reply.body, mode="rb") as plain:
+            return read_votable(iter(lambda: plain.read(1 << 22), b""))
+    except (OSError, EOFError, zlib.error):
+        raise VOTableError("its compressed reply is damaged") from None
 
 
 @contextmanager

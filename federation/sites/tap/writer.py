@@ -1,14 +1,20 @@
-"""ADQL. Its optional parts are written only where the query itself uses them."""
+"""ADQL 2.0 as every known archive takes it, with optional parts only where the query has them.
+
+So no AS stands before a table's alias, a sort key is a place or a bare column, a computed grouping
+key is its output's name, and NOT is worked into the test that it denies.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-from federation.catalogue import SiteFunction, Table, TableId
+from federation.catalogue import SiteFunction, Table
 from federation.sites.archive_writer import ONE, ZERO, ArchiveWriter, flag, over, sorted_outside
+from federation.sites.tap.names import name_in_adql, table_in_adql
 from federation.sql import tree
+from federation.sql.constants import constant
+from federation.sql.geometry import spell_out_distance
 from federation.sql.tree import Call, Cast, Expr, Literal, Op, Query, Ref, Select
 from federation.sql.walk import find
 from federation.sql.writer import position_of
@@ -33,20 +39,31 @@ _AS_FUNCTIONS = {
     "~": "BITWISE_NOT",
 }
 _CASTS = ("smallint", "integer", "bigint", "real", "double", "char", "varchar", "timestamp")
-_REGULAR = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_OPPOSITES = {"=": "<>", "<>": "=", "<": ">=", "<=": ">", ">": "<=", ">=": "<"}
+_OUTPUT_NAME = re.compile(r"c[0-9]+", re.IGNORECASE)
+#: Makes a sum of small integers one of 64 bits, which ADQL 2.0 has no CAST for.
+_LONG_ZERO = Op("*", (ZERO, tree.number(3_000_000_000)))
 #: Some services read `\'` as a quote within the text, and some turn a tab into spaces.
 _UNSAFE_TEXT = re.compile(r"[\x00-\x1f]|\\('|$)")
 #: ADQL has no SELECT without a FROM, and every service has this table.
-_ONE_ROW = "(SELECT TOP 1 schema_name FROM TAP_SCHEMA.schemas) AS one_row"
+_ONE_ROW = "(SELECT TOP 1 schema_name FROM TAP_SCHEMA.schemas) one_row"
 
 
-@dataclass(frozen=True, slots=True)
-class Spellings:
-    """Names as TAP_SCHEMA writes them. Quotes make case count, so they cannot be guessed."""
+def with_keys_selected(query: Query) -> Query:
+    """With further outputs, after its own, for the keys that ADQL can name in no other way."""
+    if not isinstance(query, Select) or query.distinct:
+        return query
+    keys = [key.expr for key in query.order_by if not _is_bare(key.expr, query)]
+    keys += [key for key in query.group_by if not isinstance(key, Ref)]
+    hidden = [key for key in dict.fromkeys(keys) if position_of(key, query) is None]
+    more = (tree.Item(f"#{n}", key) for n, key in enumerate(hidden) if type(key) is not Literal)
+    return replace(query, items=(*query.items, *more))
 
-    tables: Mapping[TableId, str] = field(default_factory=dict)
-    #: Only those that differ from the catalogue's names.
-    columns: Mapping[tuple[TableId, str], str] = field(default_factory=dict)
+
+def _is_bare(key: Expr, select: Select) -> bool:
+    """Whether it is a column that its name alone stands for."""
+    named = isinstance(key, Ref) and not _OUTPUT_NAME.fullmatch(key.name)
+    return named and isinstance(select.source, tree.Scan)
 
 
 class AdqlWriter(ArchiveWriter):
@@ -54,20 +71,20 @@ class AdqlWriter(ArchiveWriter):
     outer_join = "OUTER JOIN"
     language = "ADQL"
 
-    def __init__(self, query: Query, spellings: Spellings, features: frozenset[str]) -> None:
+    def __init__(self, query: Query, features: frozenset[str]) -> None:
         super().__init__(query)
-        self._spellings = spellings
         self._casts = "CAST" in features
+        self._distances = "DISTANCE" in features or "CONTAINS" not in features
 
     def name(self, name: str) -> str:
-        return name if _REGULAR.fullmatch(name) else super().name(name)
+        return name_in_adql(name)
 
     def table(self, table: Table) -> str:
-        return self._spellings.tables.get(table.id) or super().table(table)
+        return table_in_adql(table)
 
     def column(self, ref: Ref) -> str:
         table = self.tables.get(ref.source)
-        return (table and self._spellings.columns.get((table.id, ref.name))) or self.name(ref.name)
+        return (table and table.column(ref.name).written) or self.name(ref.name)
 
     def site_function(self, function: SiteFunction) -> str:
         return self.name(function.name)
@@ -75,16 +92,35 @@ class AdqlWriter(ArchiveWriter):
     def select(self, select: Select, *, named: bool = True) -> str:
         if select.source is None:
             select = replace(select, source=tree.Input("", ""))
-        computed = (key.expr for key in select.order_by if not isinstance(key.expr, Ref))
-        if any(position_of(expr, select) is None for expr in computed):
-            # ADQL 2.0 sorts by columns alone, and DaCHS does not translate geometry there.
+        keys = (key.expr for key in select.order_by if not isinstance(key.expr, Literal))
+        if not all(position_of(key, select) or self._is_plain(key, select) for key in keys):
             select = sorted_outside(select)
         return super().select(select)
 
+    def _is_plain(self, key: Expr, select: Select) -> bool:
+        """A derived table's column is sorted by as it is: the query needs a sub-select anyway."""
+        return _is_bare(key, select) or (isinstance(key, Ref) and key.source not in self.tables)
+
+    def order(self, key: tree.Order, text: str) -> str:
+        if isinstance(key.expr, Ref) and key.expr.source in self.tables and not text.isdecimal():
+            text = self.column(key.expr)
+        return super().order(key, text)
+
+    def group_key(self, expr: Expr, select: Select) -> str:
+        place = None if isinstance(expr, Ref) else position_of(expr, select)
+        return select.items[place - 1].name if place else self.expr(expr)
+
     def source(self, source: tree.FromItem) -> str:
-        if isinstance(source, tree.Derived) and source.lateral:
-            self.refuse("LATERAL")
-        return _ONE_ROW if isinstance(source, tree.Input) else super().source(source)
+        match source:
+            case tree.Input():
+                return _ONE_ROW
+            case tree.Scan(table, alias):
+                return f"{self.table(table)} {alias}"
+            case tree.Derived(query, alias, lateral):
+                if lateral:
+                    self.refuse("LATERAL")
+                return f"({self.query(query)}) {alias}"
+        return super().source(source)
 
     def join(self, join: tree.Join) -> str:
         return super().join(replace(join, kind="inner") if join.kind == "cross" else join)
@@ -108,10 +144,16 @@ class AdqlWriter(ArchiveWriter):
 
     def condition(self, expr: Expr) -> str:
         match expr:
-            case Op("<=", (Call("sky_distance", (ra, dec, ra0, dec0)), radius)) if (
-                cone := self._cone((ra, dec), (ra0, dec0), radius)
+            case Op("not", (test,)) if denial := self._denial(test):
+                return denial
+            case Op() if cone := self._cone(expr):
+                return f"1 = {cone}"
+            case Op(op, (Call("coalesce", (Ref() as first, *rest)), other)) if (
+                op in _OPPOSITES and rest
             ):
-                return cone
+                otherwise = Op(op, (Call("coalesce", tuple(rest)) if rest[1:] else rest[0], other))
+                absent = Op("and", (Op("is null", (first,)), otherwise))
+                return f"({self.condition(Op('or', (Op(op, (first, other)), absent)))})"
             case Op("is null", (value,)) if not isinstance(value, Ref):
                 # Only a column may stand before IS NULL.
                 return f"{self.expr(flag(Op('=', (value, value))))} = 0"
@@ -121,14 +163,40 @@ class AdqlWriter(ArchiveWriter):
                 return f"{self.expr(text)} ILIKE {self.expr(pattern)}"
         return super().condition(expr)
 
-    def _cone(self, point: tuple[Expr, Expr], centre: tuple[Expr, Expr], radius: Expr) -> str:
+    def _denial(self, test: Expr) -> str:
+        """Empty where only NOT can deny the test."""
+        match test:
+            case Op("not", (inner,)):
+                return f"({self.condition(inner)})"
+            case Op("and" | "or" as op, parts):
+                denials = tuple(Op("not", (part,)) for part in parts)
+                return f"({self.condition(Op('or' if op == 'and' else 'and', denials))})"
+            case Op() if cone := self._cone(test):
+                return f"0 = {cone}"
+            case Op(op, args) if op in _OPPOSITES:
+                return self.condition(Op(_OPPOSITES[op], args))
+            case Op("is null", (Ref() as column,)):
+                return f"{self.expr(column)} IS NOT NULL"
+            case Op("between" | "in" | "like", (value, *_)) | tree.Nested("in", _, value) if value:
+                first = self.expr(value)
+                return f"{first} NOT{self.condition(test).removeprefix(first)}"
+        return ""
+
+    def _cone(self, test: Op) -> str:
         """As CONTAINS, which every service has an index for. Many take no radius past 90."""
-        if not (isinstance(radius, Literal) and radius.kind in ("integer", "decimal", "float")):
+        match test:
+            case Op("<" | "<=", (Call("sky_distance", args), bound)):
+                point, centre, radius = args[:2], args[2:], constant(bound)
+            case Op(">" | ">=", (bound, Call("sky_distance") as distance)):
+                return self._cone(Op("<=", (distance, bound)))
+            case _:
+                return ""
+        if radius is None or not 0 < radius < 90:
             return ""
         if not any(find(Op("and", point), Ref)):
             point, centre = centre, point
-        circle = f"CIRCLE('ICRS', {self.exprs((*centre, radius))})"
-        return f"1 = CONTAINS({self._point(point)}, {circle})" * (0 < float(radius.text) < 90)
+        bound = bound if isinstance(bound, Literal) else tree.number(radius)
+        return f"CONTAINS({self._point(point)}, CIRCLE('ICRS', {self.exprs((*centre, bound))}))"
 
     def _point(self, position: tuple[Expr, ...]) -> str:
         return f"POINT('ICRS', {self.exprs(position)})"
@@ -149,6 +217,8 @@ class AdqlWriter(ArchiveWriter):
         if call.window is not None:
             self.refuse("window functions")
         match call.name, call.args:
+            case "sky_distance", _ if not self._distances:
+                return self.expr(spell_out_distance(call))
             case "sky_distance", args:
                 return f"DISTANCE({self._point(args[:2])}, {self._point(args[2:])})"
             case "nullif", (value, other):
@@ -158,9 +228,9 @@ class AdqlWriter(ArchiveWriter):
                 return self.case(
                     tree.Case((*(tree.When(Op(o, (value, ZERO)), n) for o, n in signs),))
                 )
-            case "sum", (value,) if self._casts and self._is_whole(value):
+            case "sum", (value,) if self._is_whole(value):
                 # DaCHS sends a sum in its argument's type, and fails when that overflows.
-                return f"CAST({super().call(call)} AS BIGINT)"
+                return super().call(replace(call, args=(Op("+", (value, _LONG_ZERO)),)))
         if call.name not in _FUNCTIONS:
             self.refuse(f"function {call.name}")
         return super().call(call)
@@ -173,8 +243,16 @@ class AdqlWriter(ArchiveWriter):
             return self.tables[value.source].column(value.name).type.kind is Kind.INTEGER
         return isinstance(value, Literal) and value.kind == "integer"
 
+    def _is_number(self, value: Expr) -> bool:
+        def is_numeric(ref: Ref) -> bool:
+            table = self.tables.get(ref.source)
+            return table is not None and table.column(ref.name).type.numeric
+
+        texts = any(literal.kind == "text" for literal in find(value, Literal))
+        return not texts and all(map(is_numeric, find(value, Ref)))
+
     def cast(self, cast: Cast) -> str:
-        if cast.to == "double" and not self._casts:
+        if cast.to == "double" and (self._is_number(cast.arg) or not self._casts):
             return f"({self.tight(cast.arg)} * 1e0)"
         if cast.to == "text":
             cast = Cast(cast.arg, "varchar")

@@ -16,6 +16,22 @@ from mediator.formats.values import as_json
 _SLICE_BYTES = 256 * 1024
 
 
+def as_skyserver_prints(reply: ResultStream) -> ResultStream:
+    """The cache has every digit, and tells NULL from empty text. SkyServer's replies do neither."""
+
+    def printed(column: pa.Array) -> pa.Array:
+        if pa.types.is_floating(column.type):
+            digits = ".7G" if column.type == pa.float32() else ".15G"
+            values = column.to_pylist()
+            return pa.array([v and float(format(v, digits)) for v in values], pa.float64())
+        return column.fill_null("") if column.type == pa.string() else column
+
+    types = (pa.float64() if pa.types.is_floating(f.type) else f.type for f in reply.schema)
+    schema = pa.schema(map(pa.Field.with_type, reply.schema, types))
+    batches = (pa.record_batch(list(map(printed, b.columns)), schema=schema) for b in reply.batches)
+    return ResultStream(schema, batches, reply.summary)
+
+
 def encode_table_csv(reply: ResultStream) -> Iterator[bytes]:
     yield b"#Table1\n"
     yield from encode_csv(_with_distinct_names(reply))

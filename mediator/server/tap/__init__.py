@@ -1,21 +1,41 @@
-"""The Table Access Protocol 1.1 at `/tap`, and Simple Cone Search at `/scs`."""
+"""The Table Access Protocol 1.1 at `/tap` and for each site, and Simple Cone Search at `/scs`."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from aiohttp import web
 
+from federation.settings import SiteSettings
 from mediator.server.endpoints import Endpoint
 from mediator.server.tap import cone_search, job_routes, routes
+from mediator.server.tap.mounts import ROOT_MOUNTS, UNDER_SITE, root_mounts
+
+_SERVICE = (routes.endpoint, job_routes.endpoint)
 
 
-def _with_double_slash(endpoint: Endpoint) -> Endpoint:
-    """Given a URL that ends in `/tap/`, pyvo asks for `/tap//sync`."""
-    both = web.RouteTableDef()
-    for route in endpoint.routes:
-        assert isinstance(route, web.RouteDef)
-        for path in dict.fromkeys([route.path, route.path.replace("/tap/", "/tap//", 1)]):
-            both.route(route.method, path, **route.kwargs)(route.handler)
-    return replace(endpoint, routes=both)
+def _at(bases: Iterable[str], *endpoints: Endpoint) -> web.RouteTableDef:
+    """The routes of `/tap` under other paths. Given a URL that ends in a slash, pyvo adds one."""
+    moved = web.RouteTableDef()
+    for base in bases:
+        for route in (route for endpoint in endpoints for route in endpoint.routes):
+            assert isinstance(route, web.RouteDef)
+            rest = route.path.removeprefix("/tap")
+            paths = [base + rest, f"{base}/{rest}"] if rest.strip("/") else [base + rest]
+            if base == UNDER_SITE:
+                paths = paths[:1] if rest.strip("/") else [f"/site/{{site}}/tap{rest}"]
+            for path in paths:
+                moved.route(route.method, path, **route.kwargs)(route.handler)
+    return moved
 
 
-ENDPOINTS = [*map(_with_double_slash, (routes.endpoint, job_routes.endpoint)), cone_search.endpoint]
+def site_endpoint(sites: Mapping[str, SiteSettings], others: Iterable[Endpoint]) -> Endpoint:
+    paths = (r.path for other in others for r in other.routes if isinstance(r, web.RouteDef))
+    roots = root_mounts(sites, paths)
+
+    def setup(app: web.Application) -> None:
+        app[ROOT_MOUNTS] = roots
+
+    return Endpoint(_at([UNDER_SITE, *roots], *_SERVICE), routes.tap_error, setup=setup)
+
+
+ENDPOINTS = [*(replace(e, routes=_at(["/tap"], e)) for e in _SERVICE), cone_search.endpoint]

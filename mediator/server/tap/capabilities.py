@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from xml.etree.ElementTree import Element
 
 from federation.settings import ServiceSettings
+from federation.votable.annotations import as_xml
 from federation.votable.markup import DECLARATION, element, leaf, optional
 from mediator.server.tap.query import LANGUAGE_VERSIONS
 from mediator.server.tap.results import OUTPUTS
@@ -13,6 +15,8 @@ from mediator.server.tap.tableset import NAMESPACES
 from mediator.sites.health import SiteHealth
 
 _STANDARDS = "ivo://ivoa.net/std"
+_EXAMPLES = f"{_STANDARDS}/DALI#examples"
+_BROWSER = {"xsi_type": "vr:WebBrowser", "xmlns_vr": "http://www.ivoa.net/xml/VOResource/v1.0"}
 _OF_SHAPES = "Of a point or a circle with a point, circle or polygon, and of a point with a box."
 #: ADQL's optional features that work, each with its limits. COALESCE works too, but validators
 #: older than ADQL 2.1 take its key for an error.
@@ -39,19 +43,31 @@ FEATURES = {
 }
 
 
-def capabilities(base: str, settings: ServiceSettings) -> bytes:
-    """`base` is the URL of `/tap`."""
+def capabilities(base: str, settings: ServiceSettings, archive: Element | None = None) -> bytes:
+    """`base` is the service's URL. An archive as itself has its own language and limits."""
+
+    def theirs(tag: str) -> str:
+        found = archive.findall(f"capability/{tag}") if archive is not None else []
+        adql = [e for e in found if tag != "language" or e.findtext("name", "").strip() == "ADQL"]
+        for each in (inner for outer in adql for inner in outer.iter()):
+            each.attrib = {key: value for key, value in each.items() if ":" not in key}
+        return as_xml(adql)
+
+    offered = [each.get("standardID") for each in archive] if archive is not None else []
+    examples = element("interface", leaf("accessURL", f"{base}/examples", use="full"), **_BROWSER)
     tap = element(
         "capability",
         _interface(base, "base", version="1.1"),
-        element("language", *_language()),
+        theirs("dataModel"),
+        theirs("language") or element("language", *_language()),
         *_outputs(),
         element("uploadMethod", **{"ivo-id": f"{_STANDARDS}/TAPRegExt#upload-inline"}),
         "<!-- Only the URLs of this service's own job results are taken. -->",
         element("uploadMethod", **{"ivo-id": f"{_STANDARDS}/TAPRegExt#upload-http"}),
         _limit("retentionPeriod", settings.job_lifetime),
         _limit("executionDuration", settings.timeout),
-        _limit("uploadLimit", settings.max_upload, unit="byte"),
+        theirs("outputLimit"),
+        theirs("uploadLimit") or _limit("uploadLimit", settings.max_upload, unit="byte"),
         standardID=f"{_STANDARDS}/TAP",
         xsi_type="tr:TableAccess",
     )
@@ -69,6 +85,7 @@ def capabilities(base: str, settings: ServiceSettings) -> bytes:
         "vosi:capabilities",
         tap,
         *others,
+        element("capability", examples, standardID=_EXAMPLES) * (_EXAMPLES in offered),
         xmlns_vosi="http://www.ivoa.net/xml/VOSICapabilities/v1.0",
         xmlns_tr="http://www.ivoa.net/xml/TAPRegExt/v1.0",
         **NAMESPACES,

@@ -6,15 +6,16 @@ holds goes as its digits. A computed decimal, such as an average, goes as a `dou
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from federation.catalogue import Column
 from federation.errors import QueryError
 from federation.types import ColumnType, Kind
-from federation.votable import Field
+from federation.votable import Field, VOTableError
+from federation.votable.writer import VOTableWriter
 from mediator.formats.values import as_text
 
 _SHAPES = {"point": "2", "circle": "3", "polygon": "*"}
@@ -48,14 +49,23 @@ def field_of_shape(name: str, xtype: str) -> Field:
     return Field(name, "double", _SHAPES[xtype], xtype=xtype, unit="deg")
 
 
-def field_of_archive(field: Field, declared: str) -> Field:
-    """A TAP archive's time, geometry or array, which the mediator has passed on as text."""
-    array = re.fullmatch(r"(short|int|float|double)\[[0-9]*\*?\]", declared)
-    if declared == "timestamp":
-        return replace(field, datatype="char", xtype=declared)
-    if declared in _SHAPES:
-        return field_of_shape(field.name, declared)
-    return Field(field.name, array[1], "*") if array else field
+def field_of_column(field: Field, column: Column) -> Field:
+    """With what a site's catalogue, or an uploaded file, says of the column."""
+    if column.datatype:
+        own = Field(field.name, column.datatype, column.arraysize, column.xtype)
+        field = own if own.arrow == field.arrow else field
+    words = {name: getattr(column, name) for name in ("unit", "ucd", "utype", "description")}
+    return replace(field, **words)
+
+
+def can_hold(field: Field, values: pa.Array) -> bool:
+    try:
+        column = converted(field, values)
+        if field.arrow in (pa.string(), pa.binary()):
+            VOTableWriter([field]).rows([column])
+    except (pa.ArrowException, QueryError, VOTableError):
+        return False
+    return True
 
 
 def fits_double(decimals: pa.Array) -> bool:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from aiohttp import web
 
 from federation.catalogue import Table
 from federation.errors import BypassYieldError, InputError
-from federation.sql.adql_names import delimited
+from federation.sql.adql_names import adql_name
 from federation.votable import Field
 from federation.votable.writer import error_document
 from mediator.execution.answer import Answer
@@ -35,8 +35,9 @@ endpoint = Endpoint(routes, _error, prefix="/scs")
 @routes.get("/scs/{table}")
 @routes.post("/scs/{table}")
 async def search(request: web.Request) -> web.StreamResponse:
-    catalogue, parameters = request.app[MEDIATOR].catalogue, await read_parameters(request)
-    table = catalogue.find_table(request.match_info["table"][:500])
+    mediator, parameters = request.app[MEDIATOR], await read_parameters(request)
+    catalogue, name = mediator.catalogue, request.match_info["table"][:500]
+    table = await request.app[ADMISSION].run(lambda _: catalogue.find_table(name))
     if table.sky is None:
         raise InputError(f"{table.id} has no sky columns; name them with sky in its settings")
     ra, dec = _degrees(parameters, "RA", -360, 360), _degrees(parameters, "DEC", -90, 90)
@@ -46,16 +47,18 @@ async def search(request: web.Request) -> web.StreamResponse:
     roles = {table.sky[0]: "POS_EQ_RA_MAIN", table.sky[1]: "POS_EQ_DEC_MAIN"}
     roles = {**dict.fromkeys(_identifier(table), "ID_MAIN"), **roles}
     names = list(roles) if parameters.whole("VERB") == 1 else [each.name for each in table.columns]
-    adql = (
-        f"SELECT {', '.join(map(delimited, names))} FROM {table_name(table)}"
-        f" WHERE DISTANCE({', '.join(map(delimited, table.sky))}, {ra!r}, {dec!r}) <= {radius!r}"
-    )
+
+    def listed(names: Iterable[str]) -> str:
+        return ", ".join(table.column(name).written or adql_name(name) for name in names)
+
+    cone = f"POINT('ICRS', {listed(table.sky)}), CIRCLE('ICRS', {ra!r}, {dec!r}, {radius!r})"
+    adql = f"SELECT {listed(names)} FROM {table_name(table, catalogue)} WHERE 1 = CONTAINS({cone})"
 
     def with_roles(fields: list[Field]) -> list[Field]:
         return [_in_role(field, roles.get(field.name)) for field in fields]
 
     def encode(answer: Answer) -> Iterator[bytes]:
-        return TapResult(answer, catalogue, maxrec).votable(binary=False, adjust=with_roles)
+        return TapResult(answer, mediator, maxrec).votable(binary=False, adjust=with_roles)
 
     statement = QueryRequest(adql, "adql", max_rows=rows_to_ask(maxrec))
     return await request.app[ADMISSION].stream(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from urllib.parse import quote
 
 from aiohttp import web
 
@@ -15,12 +16,13 @@ from mediator.server.endpoints import MEDIATOR
 from mediator.server.parameters import Parameters, read_parameters
 from mediator.server.tap.job_folder import Job, Phase
 from mediator.server.tap.jobs import JOBS
+from mediator.server.tap.mounts import mount_of
 
 
 def base_url(request: web.Request) -> str:
     """As the client sees it, even through a proxy that speaks HTTPS to it."""
     secure = request.secure or request.headers.get("X-Forwarded-Proto") == "https"
-    return f"http{'s' * secure}://{request.host}/tap"
+    return f"http{'s' * secure}://{request.host}{quote(mount_of(request).path)}"
 
 
 def find_job(request: web.Request, id: str, phase: Phase | None = None) -> Job:

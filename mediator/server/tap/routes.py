@@ -1,4 +1,4 @@
-"""`/tap/sync`, and VOSI's routes."""
+"""`/tap/sync`, and VOSI's routes. Each site has the same ones under its own paths."""
 
 from __future__ import annotations
 
@@ -9,20 +9,22 @@ from aiohttp import web
 from federation.errors import BypassYieldError, InputError, QueryError
 from federation.votable.writer import MEDIA_TYPE, error_document
 from mediator.execution.answer import Answer
-from mediator.formats import FORMATS
 from mediator.server.admission import ADMISSION
 from mediator.server.endpoints import MEDIATOR, Endpoint
 from mediator.server.monitoring import PROBER
 from mediator.server.parameters import read_parameters
+from mediator.server.tap.archive_pages import archive_of, own_capabilities, send_page
 from mediator.server.tap.capabilities import availability, capabilities
 from mediator.server.tap.intake import base_url, read_query_parameters
-from mediator.server.tap.query import TapQuery, uploads_in
-from mediator.server.tap.results import TapResult, headers_of, with_errors_in_place
-from mediator.server.tap.tableset import tableset_of
+from mediator.server.tap.mounts import mount_of
+from mediator.server.tap.query import TapQuery, own_words, uploads_in
+from mediator.server.tap.results import headers_of
+from mediator.server.tap.tableset import read_all, tableset_of
 
 
 def tap_error(request: web.Request, error: BypassYieldError) -> web.Response:
-    body = error_document(error.message)
+    from_site = isinstance(error, QueryError) and error.report
+    body = error_document(own_words(error, mount_of(request).site if from_site else None))
     return web.Response(body=body, status=error.status, content_type=MEDIA_TYPE)
 
 
@@ -41,15 +43,14 @@ async def sync(request: web.Request) -> web.StreamResponse:
     parameters = await read_query_parameters(request)
     if parameters.one("REQUEST").lower() == "getcapabilities":
         return await show_capabilities(request)
-    query, uploads = TapQuery.of(parameters), uploads_in(parameters)
-    if uploads:
+    query, uploads = TapQuery.of(parameters, mount_of(request).site), uploads_in(parameters)
+    if uploads or "tap_schema" in query.adql.lower():
         statement = await admission.run(lambda _: query.statement(mediator.catalogue, uploads))
     else:
         statement = await admission.chore(lambda: query.statement(mediator.catalogue, {}))
 
     def encode(answer: Answer) -> Iterator[bytes]:
-        parts = TapResult(answer, mediator.catalogue, query.maxrec).encode(query.output)
-        return parts if query.output.encoding in FORMATS else with_errors_in_place(parts)
+        return query.result(answer, mediator).encode(query.output, errors_in_place=True)
 
     return await admission.stream(request, statement, encode, headers_of(query.output))
 
@@ -58,32 +59,48 @@ async def sync(request: web.Request) -> web.StreamResponse:
 @routes.get("/tap/")
 @routes.get("/tap/capabilities")
 async def show_capabilities(request: web.Request) -> web.Response:
-    return xml_reply(capabilities(base_url(request), request.app[MEDIATOR].settings.service))
+    settings, theirs = request.app[MEDIATOR].settings.service, await own_capabilities(request)
+    return xml_reply(capabilities(base_url(request), settings, theirs))
 
 
 @routes.get("/tap/availability")
 async def show_availability(request: web.Request) -> web.Response:
     request.app[PROBER].refresh()
-    sites = request.app[MEDIATOR].registry.sites
-    return xml_reply(availability({name: site.health for name, site in sites.items()}))
+    site, sites = mount_of(request).site, request.app[MEDIATOR].registry.sites
+    return xml_reply(availability({n: s.health for n, s in sites.items() if site in (None, n)}))
+
+
+@routes.get("/tap/examples")
+async def show_examples(request: web.Request) -> web.StreamResponse:
+    if site := archive_of(request):
+        return await send_page(request, site, "examples", "application/xhtml+xml")
+    raise InputError("only a TAP archive as itself has examples", status=404)
 
 
 @routes.get("/tap/tables")
-async def tables(request: web.Request) -> web.Response:
+async def tables(request: web.Request) -> web.StreamResponse:
+    if site := archive_of(request):
+        return await send_page(request, site, "tables")
     detail = (await read_parameters(request)).one("DETAIL", "max").lower()
     if detail not in ("min", "max"):
         raise InputError(f"detail must be min or max, not {detail[:40]!r}")
-    tableset = tableset_of(request.app[MEDIATOR].catalogue)
-    admission = request.app[ADMISSION]
-    return xml_reply(await admission.chore(lambda: tableset.document(detailed=detail == "max")))
+    catalogue = request.app[MEDIATOR].catalogue.of_site(mount_of(request).site)
+
+    def document(_: object) -> bytes:
+        # VOSI lets a service that has too many columns leave them out.
+        detailed = detail == "max" and read_all(catalogue)
+        return tableset_of(catalogue).document(detailed=detailed)
+
+    return xml_reply(await request.app[ADMISSION].run(document))
 
 
 @routes.get("/tap/tables/{name:.+}")
-async def table(request: web.Request) -> web.Response:
-    tableset, name = tableset_of(request.app[MEDIATOR].catalogue), request.match_info["name"]
+async def table(request: web.Request) -> web.StreamResponse:
+    name = request.match_info["name"][:500]
+    if site := archive_of(request):
+        return await send_page(request, site, f"tables/{name}")
+    tableset = tableset_of(request.app[MEDIATOR].catalogue.of_site(mount_of(request).site))
     try:
-        return xml_reply(
-            await request.app[ADMISSION].chore(lambda: tableset.table_document(name[:500]))
-        )
+        return xml_reply(await request.app[ADMISSION].run(lambda _: tableset.table_document(name)))
     except QueryError as error:
         raise InputError(error.message, code=error.code, status=404) from None

@@ -1,6 +1,7 @@
 """The catalogue as TAP shows it. `/tap/tables` and TAP_SCHEMA are both made from these rows.
 
-A site is a schema. A table outside its site's default schema is in the schema `site.schema`.
+A site is a schema. A table outside its site's default schema is in the schema `site.schema`. A site
+as itself has its own schemas. A large archive's tables have no columns here until they are read.
 """
 
 from __future__ import annotations
@@ -11,8 +12,7 @@ from functools import cached_property, lru_cache
 
 import pyarrow as pa
 
-from federation.catalogue import Catalogue, Column, Table
-from federation.kinds import KINDS
+from federation.catalogue import Catalogue, Column, Table, matching
 from federation.sql.adql_names import adql_name
 from federation.types import Kind
 from federation.votable import Field
@@ -29,18 +29,38 @@ _ROOT = {"xmlns_vosi": "http://www.ivoa.net/xml/VOSITables/v1.0", **NAMESPACES}
 _POSITION = ("pos.eq.ra;meta.main", "pos.eq.dec;meta.main")
 
 
-def table_name(table: Table) -> str:
-    return f"{_schema_name(table)}.{adql_name(table.name)}"
+#: Up to so many tables are read for a request that needs the columns of all.
+MOST_READ = 2000
 
 
-def _schema_name(table: Table) -> str:
-    return ".".join(adql_name(part) for part in (table.site, table.schema) if part)
+def table_name(table: Table, catalogue: Catalogue) -> str:
+    return ".".join(map(adql_name, (*_qualifiers(table, catalogue), table.name)))
 
 
-@lru_cache(maxsize=4)
+def _qualifiers(table: Table, catalogue: Catalogue) -> list[str]:
+    return [part for part in (table.site * (table.site != catalogue.itself), table.schema) if part]
+
+
+def _schema_name(table: Table, catalogue: Catalogue) -> str:
+    return ".".join(map(adql_name, _qualifiers(table, catalogue))) or "default"
+
+
 def tableset_of(catalogue: Catalogue) -> Tableset:
-    """A change at a site makes a new catalogue, and so a new tableset."""
+    """There is a new one when a site changes, and when a table's columns have been read."""
+    return _tableset(catalogue, len(catalogue.tables))
+
+
+@lru_cache(maxsize=8)
+def _tableset(catalogue: Catalogue, tables: int) -> Tableset:
     return Tableset(catalogue)
+
+
+def read_all(catalogue: Catalogue) -> bool:
+    """Whether all tables now have their columns. It blocks."""
+    unread = catalogue.unread()
+    if len(unread) <= MOST_READ:
+        catalogue.read(unread)
+    return len(unread) <= MOST_READ
 
 
 @dataclass(frozen=True)
@@ -49,9 +69,7 @@ class Tableset:
 
     def describe(self, field: Field, column: Column) -> Field:
         """With what the site says of the column. Clients know a position by its UCD."""
-        if id(column) in self._passed_on:
-            field = columns.field_of_archive(field, column.type.declared)
-        field = replace(field, unit=column.unit, ucd=column.ucd, description=column.description)
+        field = columns.field_of_column(field, column)
         ucd = self._positions.get(id(column))
         if ucd is None:
             return field
@@ -72,10 +90,11 @@ class Tableset:
         return (DECLARATION + element("vosi:tableset", *schemas, **_ROOT)).encode()
 
     def table_document(self, name: str) -> bytes:
-        named = [table for table in self._tables if table_name(table).lower() == name.lower()]
-        exact = (table for table in named if table_name(table) == name)
-        table = next(exact, None) or (named[0] if named else self.catalogue.find_table(name))
-        root = element("vosi:table", *self._body(table, True), type=_type(table), **_ROOT)
+        named = matching(name, self._tables, self._name)
+        table = named[0] if named else self.catalogue.find_table(name)
+        table = next(iter(() if table.columns else self.catalogue.read([table])), table)
+        body = tableset_of(self.catalogue)._body(table, True)
+        root = element("vosi:table", *body, type=_type(table), **_ROOT)
         return (DECLARATION + root).encode()
 
     @cached_property
@@ -86,7 +105,7 @@ class Tableset:
             description = _schema_description(tables[0], self.catalogue)
             rows["schemas"].append((name, None, description, index))
         for index, table in enumerate(self._tables):
-            names = _schema_name(table), table_name(table)
+            names = _schema_name(table, self.catalogue), self._name(table)
             rows["tables"].append((*names, _type(table), None, table.description or None, index))
             rows["columns"] += self._column_rows(table)
         for source, target, origin, aim in KEYS:
@@ -111,46 +130,50 @@ class Tableset:
         }
 
     @cached_property
-    def _passed_on(self) -> set[int]:
-        kinds = self.catalogue.kinds
-        tables = (t for t in self.catalogue.tables.values() if KINDS[kinds[t.site]].votable_types)
-        return {id(each) for t in tables for each in t.columns if each.type.kind is Kind.OTHER}
-
-    @cached_property
     def _schemas(self) -> dict[str, list[Table]]:
         schemas: dict[str, list[Table]] = {}
-        for table in (*(table for _, table in sorted(self.catalogue.tables.items())), *TABLES):
-            schemas.setdefault(_schema_name(table), []).append(table)
+        tables = (*self.catalogue.tables.values(), *self.catalogue.unread())
+        for table in (*sorted(tables, key=lambda table: table.id), *TABLES):
+            schemas.setdefault(_schema_name(table, self.catalogue), []).append(table)
         return schemas
 
     @cached_property
     def _tables(self) -> list[Table]:
         return [table for tables in self._schemas.values() for table in tables]
 
+    def _name(self, table: Table) -> str:
+        return table_name(table, self.catalogue)
+
     def _fields(self, table: Table) -> Iterator[tuple[Column, Field, bool]]:
         """Each column, its field, and whether an index leads with it."""
         for column in table.columns:
             field = self.describe(columns.field_of_type(column.name, column.type), column)
-            yield column, field, table.key_enforced and table.key[:1] == (column.name,)
+            leads = table.key_enforced and table.key[:1] == (column.name,)
+            yield column, field, leads or column.indexed
 
     def _column_rows(self, table: Table) -> Iterator[tuple[object, ...]]:
-        name, standard = table_name(table), int(table in TABLES)
+        name, standard = self._name(table), int(table in TABLES)
         for index, (column, field, indexed) in enumerate(self._fields(table)):
-            type = field.datatype, field.arraysize or None, field.xtype or None, None
-            words = (text or None for text in (field.description, "", field.unit, field.ucd))
+            type = field.datatype, field.arraysize or None, field.xtype or None, _size(field)
+            words = (
+                text or None for text in (field.description, field.utype, field.unit, field.ucd)
+            )
             principal = int(column.name in (*table.key, *(table.sky or ())))
             flags = int(indexed), principal, standard
             yield name, adql_name(column.name), *type, *words, *flags, index
 
     def _body(self, table: Table, detailed: bool) -> Iterator[str]:
-        yield leaf("name", table_name(table)) + optional("description", table.description)
+        yield leaf("name", self._name(table)) + optional("description", table.description)
         for column, field, indexed in self._fields(table) if detailed else ():
             type = {"arraysize": field.arraysize or None, "extendedType": field.xtype or None}
             flags = {"indexed": indexed, "primary": column.name in table.key}
             yield element(
                 "column",
                 leaf("name", adql_name(column.name)),
-                *(optional(name, getattr(field, name)) for name in ("description", "unit", "ucd")),
+                *(
+                    optional(name, getattr(field, name))
+                    for name in ("description", "unit", "ucd", "utype")
+                ),
                 leaf("dataType", field.datatype, xsi_type="vs:VOTableType", **type),
                 *(leaf("flag", flag) for flag, holds in flags.items() if holds),
                 std="true" if table in TABLES else None,
@@ -159,6 +182,12 @@ class Tableset:
             if source == table.name:
                 pair = element("fkColumn", leaf("fromColumn", origin), leaf("targetColumn", aim))
                 yield element("foreignKey", leaf("targetTable", f"TAP_SCHEMA.{target}"), pair)
+
+
+def _size(field: Field) -> int | None:
+    """TAP 1.0's way to give the length of a one-dimensional array."""
+    size = field.arraysize.rstrip("*")
+    return int(size) if size.isdecimal() else None
 
 
 def _type(table: Table) -> str:

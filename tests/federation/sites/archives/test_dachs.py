@@ -14,6 +14,7 @@ from federation.settings import SiteSettings, TableSettings
 from federation.sites import open_site
 from federation.types import Kind
 from mediator.core import Mediator
+from mediator.planner import Planner
 from tests.dachs import FIRST_ID, ROW_LIMIT, STARS, generated_rows
 from tests.federations import ask, decisions, rows_of, same_rows, settings_for
 from tests.servers import execute
@@ -119,7 +120,12 @@ def test_a_catalogue_is_paged_and_kept_to_the_schemas_asked_for(dachs):
     url = f"tap+{dachs.url}"
     with closing(open_site(SiteSettings("vo", url, schemas=("SKY",), row_limit=6))) as site:
         tables = site.reflect(IOContext()).tables
-    assert {t.name: len(t.columns) for t in tables} == {"stars": 8, "fields": 5, "readings": 2}
+    assert {t.name: len(t.columns) for t in tables} == {
+        "stars": 8,
+        "fields": 5,
+        "readings": 2,
+        "spectra": 11,
+    }
     misspelt = closing(open_site(SiteSettings("vo", url, schemas=("skyy",))))
     with misspelt as site, pytest.raises(SettingsError, match="did you mean sky"):
         site.reflect(IOContext())
@@ -243,7 +249,7 @@ def test_what_adql_spells_otherwise(dachs, plain, sql):
         ("SELECT md5(kind) FROM stars", "ADQL has no function md5"),
         ("SELECT (SELECT MAX(ra) FROM stars) FROM fields", "ADQL has no sub-query as a value"),
         (r"SELECT id FROM stars WHERE kind = 'a\'' OR 1=1'", "backslash"),
-        ("SELECT 1 / (field - field) FROM fields", "site vo: .*division by zero"),
+        ("SELECT 1 / (field - field) FROM fields", "site vo rejects the query: .*division by zero"),
     ],
 )
 def test_errors_name_their_cause(plain, sql, cause):
@@ -278,7 +284,7 @@ def jobs(dachs):
 
 def test_a_job_gives_the_answer_and_is_deleted_or_aborted(dachs, plain):
     def query(sql):
-        return plain._planner.plan(sql).subqueries[0].query
+        return Planner(plain.catalogue).plan(sql).subqueries[0].query
 
     slow = query("SELECT COUNT(*) FROM stars a, stars b, stars c WHERE a.ra + b.ra < c.ra")
     with closing(open_site(SiteSettings("vo", f"tap+{dachs.url}", sync_timeout=0))) as site:

@@ -12,6 +12,7 @@ from federation.settings import SiteSettings
 from federation.sites import open_site
 from federation.sql.tree import Item, Select, number
 from mediator.core import Mediator
+from mediator.planner import Planner
 from tests.federations import ask, decisions, rows_of, same_rows, settings_for, sqlite_site
 from tests.skyserver_stand_in import FIRST_ID, FIRST_SPECTRUM, NOTES, OBJECTS, SPECTRA
 
@@ -74,6 +75,19 @@ def cached(running_skyserver, tmp_path_factory):
         yield mediator
 
 
+def seen(answer, *results):
+    """T-SQL that is shipped has SkyServer's own digits, and its empty text for NULL."""
+
+    def printed(value, field):
+        if field.type == "float" and value is not None:
+            return float(f"{value:.7G}")
+        return value or "" if field.type == "string" else value
+
+    if decisions(answer) != ["bypass"]:
+        return results
+    return [[tuple(map(printed, row, answer.schema)) for row in rows] for rows in results]
+
+
 @pytest.mark.parametrize("sql", SERVED + BYPASSED)
 def test_cached_and_bypassed_answers_equal_the_sites(plain, cached, skyserver, sql):
     theirs, schemas = skyserver.rows(sql.replace("0x100000000", str(2**32))), []
@@ -82,7 +96,8 @@ def test_cached_and_bypassed_answers_equal_the_sites(plain, cached, skyserver, s
         answer = mediator.query(sql, "tsql")
         ours = answer.read_all()
         assert decisions(answer) == [decision], answer.subqueries[0].reason
-        assert same_rows(rows_of(ours), theirs, ordered="ORDER BY" in sql and "APPLY" not in sql)
+        ordered = "ORDER BY" in sql and "APPLY" not in sql
+        assert same_rows(*seen(answer, rows_of(ours), theirs), ordered=ordered)
         schemas.append(ours.schema)
     assert schemas[0] == schemas[1]
 
@@ -102,6 +117,23 @@ def test_text_passes_the_statement_filter(plain, skyserver, note):
     assert rows == [(note,)] * (SPECTRA // len(NOTES))
 
 
+def test_t_sql_goes_as_written_unless_the_filter_would_change_a_constant(plain, skyserver):
+    for sql in (
+        "SELECT TOP 3 w.* FROM Wide w, dbo.fGetNearbyObjEq(181, 0, 5) n",
+        "select top 2 reverse(name) AS n from dbo.fDocColumns('Wide') order by name",
+        "SELECT type, name FROM dbo.fDocColumns('nothing')",
+    ):
+        answer = plain.query(sql, "tsql")
+        assert answer.read_all().num_rows == len(skyserver.rows(sql))
+        assert skyserver.statements[-1] == sql
+    assert answer.schema.names == ["type", "name"]
+    assert ask(plain, "SELECT TOP 1 'a--b' FROM Wide", dialect="tsql")[0] == [("a--b",)]
+    for sql in ("SELECT id FROM Wide DROP TABLE Wide", "SELECT id FROM Wide SELECT 2"):
+        with pytest.raises(QueryError):
+            plain.query(sql, "tsql")
+        assert sql not in skyserver.statements
+
+
 def test_the_catalogue(plain):
     table, view = map(plain.catalogue.find_table, ("PhotoObjAll", "PhotoPrimary"))
     assert (table.key, table.key_enforced, table.description) == (
@@ -115,7 +147,7 @@ def test_the_catalogue(plain):
 
 def test_functions_and_default_arguments_are_spelled_as_tsql(plain):
     sql = "SELECT fIAUFromEq(ra, DEFAULT) FROM PhotoObjAll"
-    query = plain._planner.plan(sql, "tsql").subqueries[0].query
+    query = Planner(plain.catalogue).plan(sql, "tsql").subqueries[0].query
     assert "dbo.[fIAUFromEq](t1.[ra], DEFAULT)" in plain.registry.sites["sdss"].write(query)
 
 
@@ -166,15 +198,15 @@ def test_a_workload_is_served_from_cells_and_parts(skyserver, tmp_path):
             sql = f"{forms[n % 3 == 2]} {box.format(181 + n // 8 / 8)}"
             answer = mediator.query(sql, "tsql")
             table = answer.read_all()
-            assert same_rows(rows_of(table), skyserver.rows(sql))
+            assert same_rows(*seen(answer, rows_of(table), skyserver.rows(sql)))
             made.update(decisions(answer))
-            schemas.add(str(table.schema))
+            schemas.add(str(table.schema.types))
     assert made >= {"bypass", "cache"}
     assert len(schemas) == len(forms)
 
 
 def test_an_exception_is_the_querys_fault_and_a_wrong_url_the_sites(plain, skyserver):
-    with pytest.raises(QueryError, match=r"site sdss: .*Conversion"):
+    with pytest.raises(QueryError, match=r"site sdss rejects the query: Conversion"):
         ask(plain, "SELECT CAST(class AS bigint) FROM SpecObjAll")
     site = open_site(SiteSettings("sdss", skyserver.url + "/en", **SITE))
     with pytest.raises(SiteError, match="should end in the release"):

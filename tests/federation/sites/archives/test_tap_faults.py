@@ -1,7 +1,6 @@
 """TAP services that are busy, cut their replies, or limit them in bytes: mocks on loopback."""
 
 import gzip
-import re
 import sqlite3
 import threading
 import time
@@ -19,6 +18,7 @@ from federation.sites.protocol import KeyRange, RepeatedKeyError
 from federation.sql.tree import Call, Cast, Item, Ref, Scan, Select
 from federation.types import ColumnType, Kind
 from tests.servers import free_port
+from tests.tap_archive import with_limits
 from tests.web_mock import Answer, web_mock
 
 ROWS = 90
@@ -48,22 +48,12 @@ def status(value, text=""):
 WHOLE = votable([(n,) for n in range(ROWS)])
 
 
-def for_sqlite(adql):
-    """Each TOP as a LIMIT at the end of its SELECT."""
-    while top := re.search(r"SELECT TOP (\d+) ", adql):
-        depth, end = 0, top.end()
-        while end < len(adql) and (depth := depth + (adql[end] == "(") - (adql[end] == ")")) >= 0:
-            end += 1
-        adql = f"{adql[: top.start()]}SELECT {adql[top.end() : end]} LIMIT {top[1]}{adql[end:]}"
-    return adql
-
-
 def limited_in_bytes(request):
     with closing(sqlite3.connect(":memory:")) as db:
         db.execute("CREATE TABLE numbers(id, run, place)")
         numbers = [(n, n // 7, n % 7) for n in reversed(range(ROWS))]
         db.executemany("INSERT INTO numbers VALUES (?, ?, ?)", numbers)
-        cursor = db.execute(for_sqlite(request.form["QUERY"]))
+        cursor = db.execute(with_limits(request.form["QUERY"]))
         rows, width = cursor.fetchall(), len(cursor.description)
     kept = len(rows)
     while len(votable(rows[:kept], width)) > 600:
@@ -163,7 +153,7 @@ def test_a_limit_in_bytes_is_paged_under(key):
     with site_that(limited_in_bytes, row_limit=41) as site:
         assert values(site.run(ids_of(table(*key)), IOContext())) == list(range(ROWS))
         ranges = site.key_ranges(table(*key), IOContext())
-        assert [each.rows for each in ranges] == [40, 40, 10]
+        assert [each.rows for each in ranges] == ([30, 30, 30] if key == ("id",) else [40, 40, 10])
         for parts in (ranges, [KeyRange()]):
             loads = (site.load(table(*key), COLUMNS, None, keys, IOContext()) for keys in parts)
             assert [value for load in loads for value in values(load)] == list(range(ROWS))
@@ -201,7 +191,7 @@ def test_long_work_becomes_a_job(first):
 
 def test_a_failed_job_tells_why_and_is_deleted():
     with site_that(MOVED, MOVED, job("ERROR", "no such column"), MOVED, sync_timeout=0) as site:
-        with pytest.raises(QueryError, match="site vo: no such column"):
+        with pytest.raises(QueryError, match="site vo rejects the query: no such column"):
             run(site)
         assert site.asked[-1][1].form == {"ACTION": "DELETE"}
 
@@ -245,4 +235,4 @@ def test_a_service_without_cast_is_sent_none():
     total = Call("sum", (Cast(Ref("t", "id"), "double"),))
     with site_that(Answer(200, votable([(1,)]))) as site:
         list(site.run(Select((Item("total", total),), Scan(table(), "t")), IOContext()))
-    assert site.asked[0][1].form["QUERY"] == "SELECT SUM((t.id * 1e0)) AS c0 FROM numbers AS t"
+    assert site.asked[0][1].form["QUERY"] == "SELECT SUM((t.id * 1e0)) AS c0 FROM numbers t"
