@@ -56,6 +56,10 @@ class SiteKind:
     is_archive: bool = False
     #: Whether its catalogue gives VOTable's types, which can be passed on as they are.
     votable_types: bool = False
+    #: Whether each site may give a meaning of its own to comparisons of text, and to geometry.
+    own_comparisons: bool = False
+    #: Whether it rounds the numbers of a statement that goes as written.
+    rounds_numbers: bool = False
     #: Whether text of a type equals only itself.
     compares_bytes: Callable[[ColumnType], bool] = lambda text: False
     #: Whether equal texts are spelled alike, and else whether `hex` can tell them apart.
@@ -142,6 +146,8 @@ _DECLARED = (
         naming=ColumnNaming(folds_aliases="always", unnamed="expr"),
         is_archive=True,
         votable_types=True,
+        own_comparisons=True,
+        checker="federation.sites.tap.checker:check",
     ),
     SiteKind(
         "skyserver",
@@ -151,6 +157,8 @@ _DECLARED = (
         dialect="tsql",
         naming=ColumnNaming(as_written="always", unnamed="expr"),
         is_archive=True,
+        rounds_numbers=True,
+        checker="federation.sites.skyserver.checker:check",
     ),
 )
 KINDS = {kind.name: kind for kind in _DECLARED}

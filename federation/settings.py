@@ -117,6 +117,13 @@ class SiteSettings:
     queries_per_minute: int | None = None
     #: Seconds to wait for a TAP archive's reply before making the query an async job.
     sync_timeout: float = 60.0
+    #: Of an archive: a bearer token, sent with every request to its `url`.
+    token: str | None = field(default=None, repr=False)
+    #: Whether a TAP archive's `=`, `IN` and `LIKE` mean on text what they do in SQL. With None,
+    #: each comparison is tried at the archive before the cache's answer to it is given.
+    plain_text: bool | None = None
+    #: Whether a TAP archive's `BOX` is a range of each coordinate.
+    plain_box: bool = False
     #: The URLs of other servers that hold the same data.
     mirrors: tuple[str, ...] = field(default=(), repr=False)
     #: For peers: what the site is, in place of its address, and which release of its data.

@@ -165,6 +165,13 @@ def _site(entry: TomlEntry) -> SiteSettings:
     return replace(site, functions=(*site.functions, *implied))
 
 
+def _bearer_token(entry: TomlEntry) -> str:
+    token = entry.text().strip()
+    if not (token.isascii() and token.isprintable()):
+        raise entry.error("is a token that no HTTP header can carry; use plain ASCII")
+    return token
+
+
 def _clauses(entry: TomlEntry) -> tuple[str, ...]:
     """Pieces of SQL, whose commas are their own."""
     return entry.names() if isinstance(entry.value, list) else (entry.text(),)
@@ -295,6 +302,9 @@ _SITE: Readers = {
     "row_limit": whole_from(2),
     "queries_per_minute": whole_from(1),
     "sync_timeout": TomlEntry.duration,
+    "token": _bearer_token,
+    "plain_text": flag,
+    "plain_box": flag,
     "mirrors": lambda entry: tuple(map(read_url, entry.items())),
     "identity": TomlEntry.text,
     "release": TomlEntry.scalar,

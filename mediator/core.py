@@ -26,6 +26,7 @@ from federation.settings import Settings
 from federation.sites.sqlite.limits import keep_temporary_files_in
 from federation.statistics import TableStatistics
 from federation.types import type_of_field
+from federation.votable.uploads import uploaded_column
 from mediator.cache import contents
 from mediator.cache.cache import Cache
 from mediator.cache.freshness import Freshness
@@ -55,6 +56,8 @@ T = TypeVar("T")
 #: Of `[service] memory`, for the chunks that are kept in memory, and for repeated replies.
 _HOT_SHARE, _REPEATS_SHARE = 0.25, 0.03
 
+#: What a row is taken to need in a large archive's table whose columns have not been read.
+_UNREAD_ROW_BYTES = 200
 
 #: The folders of `mediator.sources`, each with an `open_source`. One may use those before it.
 SOURCES = (
@@ -349,7 +352,7 @@ class Mediator:
                 down.add(table.site)
             rows = self.site_stats.statistics(table).rows or 0
             total += sum(self.site_stats.stored_bytes(table, c, rows) for c in table.columns)
-        return total
+        return total + _UNREAD_ROW_BYTES * sum(t.rows or 0 for t in self.catalogue.unread())
 
     def wait_for_loads(self) -> None:
         while loads := set(self.cache.loading.values()):
@@ -379,8 +382,7 @@ class Mediator:
                 return self._runner.estimate(subquery, io).bytes
 
         columns = {
-            name: tuple(Column(field.name, type_of_field(field)) for field in table.schema)
-            for name, table in uploads.items()
+            name: tuple(map(uploaded_column, table.schema)) for name, table in uploads.items()
         }
         site = site and self.catalogue.find_site(site)
 
@@ -455,6 +457,7 @@ class Mediator:
         with self._writing():
             self.cache.save()
             self.site_stats.save()
+            self.registry.save()
             for source in self.sources.values():
                 source.save()
             self.ledger.compact()
@@ -486,4 +489,5 @@ def scratch_mediator(settings: Settings, *, sequential: bool = False) -> Iterato
 
 def _plain(table: pa.Table) -> pa.Table:
     """An upload in the Arrow types that the sites' results have."""
-    return table.cast(pa.schema(type_of_field(field).field(field.name) for field in table.schema))
+    types = (field.with_type(type_of_field(field).arrow) for field in table.schema)
+    return table.cast(pa.schema(types))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from federation.semantics import Translation
 from federation.sql.tree import Query
 from mediator.planner import SubQuery
+from mediator.sites.text_comparisons import Comparison
 from mediator.yields.estimator import Estimate
 from mediator.yields.shares import Scanned
 
@@ -24,5 +25,7 @@ class PreparedSubQuery:
     #: For the engine. Where that could answer otherwise than the site, `obstacle` says why.
     translation: Translation | None = None
     obstacle: str = ""
+    #: Its comparisons of text that must agree at its archive before a computed answer is given.
+    untried: Sequence[Comparison] = ()
     #: What to ship in its place, if it holds too many keys for one statement.
     batches: Sequence[Query] = ()

@@ -21,7 +21,10 @@ def open_site(settings: SiteSettings) -> Site:
             raise SettingsError(f"its mirrors must be {kind.name} sites too")
     except SettingsError as error:
         raise SettingsError(f"site {settings.name}: {error.message}") from None
-    others = [open_site(replace(settings, url=url, mirrors=())) for url in settings.mirrors]
+    # A token is for one host, as a password in a URL is.
+    others = [
+        open_site(replace(settings, url=url, mirrors=(), token=None)) for url in settings.mirrors
+    ]
     return MirroredSite([site, *others]) if others else site
 
 

@@ -65,7 +65,7 @@ class MirroredSite:
         self._lock = threading.Lock()
         self._version: str | None = None
         self._schema: object = None
-        self._first = first = sites[0]
+        self.first = first = sites[0]
         self.settings, self.kind = first.settings, first.kind
         self.transfer, self.key_batch = first.transfer, first.key_batch
 
@@ -98,7 +98,7 @@ class MirroredSite:
         return self._in_turn(ask, self._mirrors)
 
     def write(self, query: Query) -> str:
-        return self._first.write(query)
+        return self.first.write(query)
 
     def run(self, query: Query | Verbatim, io: IOContext) -> Batches:
         with self._lock:
@@ -122,6 +122,10 @@ class MirroredSite:
             return site.load(table, columns, where, keys, io)
 
         return self._stream(load, io, self._loaders(table), timed=False)
+
+    def call(self, work: Callable[[Site], T], io: IOContext) -> T:
+        """A request that only one kind of site takes."""
+        return self._call(work, io, self._mirrors)
 
     def close(self) -> None:
         for mirror in self._mirrors:

@@ -12,7 +12,7 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from federation.catalogue import Column, SiteFunction, Table
+from federation.catalogue import NO_LIMITS, ArchiveLimits, Column, ListedTable, SiteFunction, Table
 from federation.io_context import IOContext
 from federation.settings import SiteSettings
 from federation.sql.tree import Expr, Query
@@ -61,6 +61,9 @@ class Reflection:
 
     tables: tuple[Table, ...]
     functions: tuple[SiteFunction, ...] = ()
+    #: Of an archive that has too many tables to describe them all: every one of them.
+    listed: tuple[ListedTable, ...] = ()
+    limits: ArchiveLimits = NO_LIMITS
 
 
 class TransferModel(Protocol):

@@ -13,6 +13,7 @@ from federation.catalogue import Column
 from federation.io_context import Cancellation, IOContext
 from federation.sql.lineage import Lineage
 from federation.sql.tree import Query
+from federation.sql.verbatim import Verbatim
 from mediator.cache.advice.advice import Advice
 from mediator.cache.loads import Load
 from mediator.decisions import Decision, Routing
@@ -145,6 +146,12 @@ class Answer:
     @property
     def cost(self) -> Cost:
         return sum((outcome.cost for outcome in self.subqueries), Cost())
+
+    @property
+    def verbatim(self) -> Verbatim | None:
+        """Its statement, if that is one site's as it was written."""
+        plan = self._plan
+        return plan.subqueries[0].verbatim if plan.combine is None else None
 
     @property
     def volatile(self) -> bool:

@@ -12,10 +12,11 @@ from federation.io_context import IOContext
 from federation.semantics import NotIdenticalError, semantics_of
 from federation.sql.tree import Query, output_names
 from mediator.cache.freshness import Freshness
+from mediator.decisions import NotServedError
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Outcome
 from mediator.execution.router import Router
-from mediator.execution.sources import Batches, Offer, Services
+from mediator.execution.sources import Batches, Offer, Services, Tier
 from mediator.execution.views import Views
 from mediator.ledger import Cost, Entry, shipped
 from mediator.planner import SubQuery, localise
@@ -64,7 +65,11 @@ class Runner:
         try:
             prepared.obstacle = services.cache.obstacle(scans) or ""
             if not prepared.obstacle:
-                prepared.translation = semantics_of(subquery.kind).translate(local)
+                translation = semantics_of(subquery.kind).translate(local)
+                prepared.untried = services.registry.comparisons.untried(
+                    subquery.site, local, lambda table: services.site_stats.statistics(table).rows
+                )
+                prepared.translation = translation
         except NotIdenticalError as error:
             prepared.obstacle = str(error)
         return prepared
@@ -94,7 +99,10 @@ class Runner:
             nonlocal started
             started = started or time.perf_counter()
             outcome.kept = offer.kept
-            return offer.take(outcome)
+            result = offer.take(outcome)
+            if prepared.untried and offer.computes and offer.tier is not Tier.SITE:
+                self._confirm(prepared, outcome, result)
+            return result
 
         try:
             with ExitStack() as stack:
@@ -130,6 +138,18 @@ class Runner:
                 cost = Cost(fetch_bytes=io.bytes) if for_cache else shipped(io.bytes)
                 outcome.cost += cost
                 self.services.ledger.book(Entry(outcome.number, outcome.site, "probe", cost))
+
+    def _confirm(
+        self, prepared: PreparedSubQuery, outcome: Outcome, result: Spool | Batches
+    ) -> None:
+        """Give up a result unless its site compares text as it was compared here."""
+        with ExitStack() as stack:
+            stack.callback(result.close)
+            with self.probing(outcome, for_cache=True) as io:
+                objection = self.services.registry.comparisons.objection(prepared.untried, io)
+            if objection:
+                raise NotServedError(objection)
+            stack.pop_all()
 
     def book_background(self, site: str) -> None:
         if count := self.services.registry.take_unbooked(site):

@@ -71,6 +71,8 @@ class Offer:
     reads: tuple[str, ...] = ()
     #: Whether it saves by what was kept of earlier results, rather than by what was loaded.
     kept: bool = False
+    #: Whether it evaluates the sub-query, and does not just repeat the site's answer to it.
+    computes: bool = True
 
 
 class Source(Protocol):

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from federation.errors import QueryError
 from federation.types import Kind, type_of_field
+from federation.votable import Field
+from mediator.formats.described import array_shape, array_values, element_type, is_array
 from mediator.formats.stream import distinct_names
 from mediator.formats.values import as_text, has
 
@@ -51,6 +53,11 @@ class _Column:
     def null(self) -> int:
         return int(np.iinfo(self.dtype).min)
 
+    @property
+    def cell(self) -> Any:
+        """As numpy has one value."""
+        return self.dtype or f"S{self.width}"
+
     def survey(self, values: pa.Array) -> None:
         """A number that no FITS type holds, beside the one for NULL, makes the column text."""
         self.has_nulls |= bool(values.null_count)
@@ -86,6 +93,43 @@ class _Column:
         return np.asarray(values.to_numpy(zero_copy_only=False))
 
 
+class _ArrayColumn(_Column):
+    """A VOTable's array. Short ones are filled out to the longest, with NaN or with TNULL."""
+
+    def __init__(self, field: pa.Field, told: Field) -> None:
+        super().__init__(field)
+        self._told, element = told, element_type(told)
+        self.dtype = f">{'f' if element.kind == 'f' else 'i'}{max(2, element.itemsize)}"
+        self._lengths: set[int] = set()
+
+    @property
+    def cell(self) -> Any:
+        return self.dtype, (self.width,)
+
+    def survey(self, values: pa.Array) -> None:
+        self._lengths.update(map(len, array_values(self._told, values)))
+        self.width, self.has_nulls = max({1, *self._lengths}), len(self._lengths) > 1
+
+    def cards(self, name: str, unit: str) -> dict[str, object]:
+        cards = super().cards(name, unit) | {"TFORM": f"{self.width}{_LETTERS[self.dtype]}"}
+        if len(array_shape(self._told)) > 1 and self.width > 1:
+            shape = np.empty(self.width).reshape(array_shape(self._told)).shape
+            cards["TDIM"] = str(shape[::-1]).replace(" ", "")
+        return cards
+
+    def stored(self, values: pa.Array) -> NDArray[Any]:
+        filler = np.nan if "f" in self.dtype else self.null
+        rows = np.full((len(values), self.width), filler, self.dtype)
+        for row, elements in zip(rows, array_values(self._told, values), strict=True):
+            row[: len(elements)] = elements
+        return rows
+
+
+def _column_for(field: pa.Field) -> _Column:
+    told = Field.of_arrow(field)
+    return _ArrayColumn(field, told) if told and is_array(told) else _Column(field)
+
+
 def encode_fits(
     schema: pa.Schema, batches: Callable[[], Iterable[pa.RecordBatch]], units: Sequence[str]
 ) -> Iterator[bytes]:
@@ -94,18 +138,22 @@ def encode_fits(
 
     if len(schema) > _MOST_COLUMNS:
         raise QueryError(f"FITS holds {_MOST_COLUMNS} columns at most; choose another format")
-    columns, count = [_Column(field) for field in schema], 0
+    columns, count = list(map(_column_for, schema)), 0
     for batch in batches():
         count += batch.num_rows
         for column, values in zip(columns, batch.columns, strict=True):
             column.survey(values)
-    row = np.dtype([(f"c{n}", each.dtype or f"S{each.width}") for n, each in enumerate(columns)])
+    row = np.dtype([(f"c{n}", each.cell) for n, each in enumerate(columns)])
     shape = {"BITPIX": 8, "NAXIS": 2, "NAXIS1": row.itemsize, "NAXIS2": count}
     table: dict[str, object] = {"XTENSION": "BINTABLE", **shape, "PCOUNT": 0, "GCOUNT": 1}
     table["TFIELDS"] = len(columns)
     described = zip(columns, distinct_names(schema.names), units, strict=True)
     for number, (column, name, unit) in enumerate(described, 1):
-        table |= {f"{key}{number}": value for key, value in column.cards(name, unit).items()}
+        cards = column.cards(name, unit)
+        if told := Field.of_arrow(column.field):
+            words = {"TUCD": told.ucd, "TUTYP": told.utype, "TCOMM": told.description}
+            cards |= {key: _escaped(text) for key, text in words.items() if text}
+        table |= {f"{key}{number}": value for key, value in cards.items()}
     for cards in ({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}, table):
         yield Header(cards).tostring().encode()
     step = max(1, _PIECE_BYTES // row.itemsize)

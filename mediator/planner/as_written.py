@@ -81,7 +81,8 @@ def judge(
     With neither, it is rewritten. `sites` are those that it needs, and `kind` is theirs.
     """
     dialect, own = binder.dialect, KINDS[kind].dialect
-    if not speaks(kind, dialect):
+    # Only those who write in a site's own dialect expect it to round their numbers.
+    if not speaks(kind, dialect) or (KINDS[kind].rounds_numbers and dialect != own):
         return None, ""
     if len(sites) <= 1 and LOCAL not in sites:
         found = differences(binder, query, own)

@@ -16,6 +16,7 @@ from federation.sql.tree import Item, Literal, Query, Recursive, Select, number
 from mediator.planner.as_written import opaque_statement
 from mediator.planner.bind import Uploads
 from mediator.planner.find_semi_joins import find_semi_joins
+from mediator.planner.leave_to_archives import archives_own
 from mediator.planner.parse import dialect_named, unsupported
 from mediator.planner.plan import Plan, SubQuery
 from mediator.planner.push_aggregates import Yield, push_aggregates
@@ -54,7 +55,12 @@ class Planner:
                 return self._opaque(sql, dialect, refusal, max_rows, rows)
             except QueryError as error:
                 statement = self._with_site_forms(sql, dialect, uploads, refusal, error)
-        if doubt := self._as_written and (statement.misread or _needs_a_site(statement)):
+        doubt = self._as_written and (
+            statement.misread
+            or _needs_a_site(statement)
+            or archives_own(statement, sql, self.catalogue, rows)
+        )
+        if doubt:
             with suppress(QueryError):
                 return self._opaque(sql, dialect, unsupported(doubt), max_rows, rows, statement)
         verbatim = statement.verbatim
@@ -113,7 +119,7 @@ class Planner:
             raise refusal
         verbatim = replace(verbatim, max_rows=max_rows, uploads={n: uploads[n] for n in read})
         fallback = None
-        if misread and not misread.shapes:
+        if misread and not misread.shapes and LOCAL not in misread.sites:
             capped = None if max_rows is None else _at_most(misread.query, max_rows)
             fallback = capped or misread.query, misread.names
         stand_in, kind = (

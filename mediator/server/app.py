@@ -47,7 +47,8 @@ def create_app(mediator: Mediator) -> web.Application:
     app[ADMISSION] = admission = AdmissionControl(mediator)
     app.on_response_prepare.append(_mark)
     app.on_shutdown.append(lambda _: admission.close())
-    for endpoint in (*ENDPOINTS, _sources_endpoint(mediator)):
+    endpoints = (*ENDPOINTS, _sources_endpoint(mediator))
+    for endpoint in (*endpoints, tap.site_endpoint(mediator.settings.sites, endpoints)):
         known = set(app.router.routes())
         app.add_routes(endpoint.routes)
         owners.update(dict.fromkeys(set(app.router.routes()) - known, endpoint))

@@ -20,7 +20,7 @@ from mediator.server.tap.results import TapResult
 
 
 def _votable(mediator: Mediator, answer: Answer) -> Iterator[bytes]:
-    return TapResult(answer, mediator.catalogue).votable(binary=True)
+    return TapResult(answer, mediator).votable(binary=True)
 
 
 def _fits(mediator: Mediator, answer: Answer) -> Iterator[bytes]:

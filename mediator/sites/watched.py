@@ -10,6 +10,7 @@ from typing import TypeVar
 from federation.catalogue import Column, Table
 from federation.io_context import IOContext
 from federation.kinds import KINDS
+from federation.sites.archive_protocol import TapArchive, at_archive
 from federation.sites.protocol import Batches, KeyRange, Reflection, Site
 from federation.sql.tree import Expr, Query
 from federation.sql.verbatim import Verbatim
@@ -65,6 +66,10 @@ class WatchedSite:
         io: IOContext,
     ) -> Batches:
         return self._stream(partial(self.adapter.load, table, columns, where, keys), io)
+
+    def at_archive(self, work: Callable[[TapArchive, IOContext], T], io: IOContext) -> T:
+        """A request that only a TAP archive takes."""
+        return self._call(partial(at_archive, self.adapter, lambda archive: work(archive, io)), io)
 
     def close(self) -> None:
         self.adapter.close()

@@ -51,6 +51,8 @@ class Job:
     result_bytes: int = 0
     #: The name of its token's user, whose it stays when the token is changed.
     user: str = ""
+    #: The site that it asks as itself.
+    site: str | None = None
 
     @property
     def account(self) -> str:

@@ -16,6 +16,7 @@ from mediator.server.tap import job_documents as documents
 from mediator.server.tap.intake import base_url, find_job, read_query_parameters
 from mediator.server.tap.job_folder import Job, Phase
 from mediator.server.tap.jobs import JOBS, keep_jobs
+from mediator.server.tap.mounts import mount_of
 from mediator.server.tap.results import headers_of
 from mediator.server.tap.routes import tap_error, xml_reply
 
@@ -31,6 +32,8 @@ _PHASES = {*Phase, "UNKNOWN", "HELD", "SUSPENDED", "ARCHIVED"}
 @routes.get("/tap/async/")
 async def list_jobs(request: web.Request) -> web.Response:
     parameters, jobs = await read_parameters(request), request.app[JOBS].of(USER.get())
+    site = mount_of(request).site
+    jobs = [job for job in jobs if job.site == site]
     if phases := {phase.upper() for phase in parameters.values.get("PHASE", ())}:
         for phase in phases - _PHASES:
             raise InputError(f"unknown phase {phase[:40]!r}; a job's are {', '.join(Phase)}")
@@ -50,7 +53,7 @@ async def list_jobs(request: web.Request) -> web.Response:
 async def create_job(request: web.Request) -> web.Response:
     parameters, jobs = await read_query_parameters(request), request.app[JOBS]
     run = parameters.one("PHASE").upper() == "RUN"
-    job = await jobs.create(USER.get(), parameters)
+    job = await jobs.create(USER.get(), parameters, mount_of(request).site)
     if run:
         await jobs.start(job)
     raise web.HTTPSeeOther(_url(request, job))

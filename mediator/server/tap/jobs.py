@@ -35,8 +35,7 @@ from mediator.server.fair_queue import Claim, ClaimState, FairQueue
 from mediator.server.parameters import Parameters
 from mediator.server.slots import Slot
 from mediator.server.tap.job_folder import ACTIVE, Job, JobFolder, Phase
-from mediator.server.tap.query import TapQuery, uploads_in
-from mediator.server.tap.results import TapResult
+from mediator.server.tap.query import TapQuery, own_words, uploads_in
 from mediator.server.users import User
 
 T = TypeVar("T")
@@ -101,7 +100,7 @@ class Jobs:
             raise InputError(message, code="unknown_job", status=404)
         return job
 
-    async def create(self, user: User, parameters: Parameters) -> Job:
+    async def create(self, user: User, parameters: Parameters, site: str | None = None) -> Job:
         settings = self._settings
         if len(self._jobs) >= settings.max_jobs:
             kept = format_count(len(self._jobs), "job")
@@ -113,6 +112,7 @@ class Jobs:
         now, duration = time.time(), math.ceil(settings.timeout)
         job = Job(secrets.token_hex(12), self._owner(user), user.address, now, now, duration)
         job.user = user.name
+        job.site = site
         job.destruction += self._settings.job_lifetime
         uploads = self._take(job, parameters)
         self._jobs[job.id] = job
@@ -254,7 +254,7 @@ class Jobs:
         except BypassYieldError as error:
             if error.code == "stopping":
                 return
-            job.error, job.transient = error.message, error.status >= 500
+            job.error, job.transient = own_words(error, job.site), error.status >= 500
             logs.note(error=error.code, message=error.message)
             self._enter(job, Phase.ERROR)
         except Exception:
@@ -271,7 +271,7 @@ class Jobs:
         if job.duration < self._settings.timeout:
             slot.cancellation.timeout = job.duration
             slot.cancellation.deadline = time.monotonic() + job.duration
-        query, path = TapQuery.of(Parameters(job.parameters)), self.folder.result(job.id)
+        query, path = TapQuery.of(Parameters(job.parameters), job.site), self.folder.result(job.id)
         try:
             uploads = {name: self.folder.upload(job.id, name).read_bytes() for name in job.uploads}
             statement = query.statement(self._mediator.catalogue, uploads)
@@ -279,7 +279,7 @@ class Jobs:
                 self._admission.answer(statement, slot) as answer,
                 path.open("wb") as file,
             ):
-                result = TapResult(answer, self._mediator.catalogue, query.maxrec)
+                result = query.result(answer, self._mediator)
                 for part in result.encode(query.output):
                     self._require_room(job, len(part))
                     job.result_bytes += file.write(part)

@@ -58,7 +58,8 @@ class AnswerSource(Source):
                 return result
 
             expect = expect or partial(way, expect=True)
-            return Offer(tier, Routing(), take, order, expect, kept=name != "widened")
+            kept, computes = name != "widened", name not in ("repeated", "shared")
+            return Offer(tier, Routing(), take, order, expect, kept=kept, computes=computes)
 
         return [
             offer("repeated", Tier.FREE, -1, attempt.repeat),
