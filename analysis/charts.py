@@ -11,6 +11,7 @@ from analysis.document import Chart
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 #: Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = {
@@ -40,24 +41,42 @@ _STYLE: Any = {
 }
 
 
-def svg(chart: Chart) -> bytes:
+#: A chart's width in inches, on a desk and on a phone.
+WIDE, NARROW = 9.0, 3.8
+
+
+def svg(chart: Chart, width: float = WIDE) -> bytes:
     import matplotlib
     from matplotlib.figure import Figure
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # The browser draws the text, with its own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((9, chart.height), layout="constrained")
+        figure = Figure((width, chart.height), layout="constrained")
         chart.draw(figure)
         out = io.BytesIO()
         figure.savefig(out, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return out.getvalue()
 
 
-def line(axes: Axes, policy: str, x: Any, y: Any, marker: str = "") -> None:
-    style = "--" if policy in ("none", "static") else "-"
+def is_narrow(figure: Figure) -> bool:
+    return figure.get_figwidth() < WIDE
+
+
+def side_by_side(figure: Figure, count: int) -> list[Axes]:
+    """Panels with one vertical scale. On a narrow figure they are stacked."""
+    if is_narrow(figure):
+        figure.set_figheight(0.8 + 2.6 * count)
+    shape = (count, 1) if is_narrow(figure) else (1, count)
+    return list(figure.subplots(*shape, sharey=True, squeeze=False).flat)
+
+
+def line(axes: Axes, name: str, x: Any, y: Any, marker: str = "") -> None:
+    """`name` is a run's: its policy, and perhaps more."""
+    policy = name.split()[0]
+    style = "--" if name in ("none", "static") else "-" if name == policy else ":"
     colour = _COLOURS.get(policy, "#999999")
-    axes.plot(x, y, style, color=colour, marker=marker, markersize=3.5, linewidth=1.7, label=policy)
+    axes.plot(x, y, style, color=colour, marker=marker, markersize=3.5, linewidth=1.7, label=name)
 
 
 def legend(figure: Any) -> None:
@@ -67,7 +86,9 @@ def legend(figure: Any) -> None:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=max(1, len(entries)))
+    longest = max(map(len, entries), default=1)
+    across = max(1, min(len(entries), int(figure.get_figwidth() * 13 / (longest + 5))))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=across)
 
 
 def in_units(axis: Axis, unit: str = "B") -> None:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: `code` is a user's own text, such as a statement.
-Kind = Literal["text", "code", "bytes", "count", "ratio", "share"]
+Kind = Literal["text", "code", "bytes", "count", "ratio", "share", "flag"]
 
 #: A page folds away a table with more rows than this.
 LONG_TABLE = 30
@@ -33,7 +33,7 @@ class ReportField(NamedTuple):
 
     @property
     def numeric(self) -> bool:
-        return self.kind not in ("text", "code")
+        return self.kind not in ("text", "code", "flag")
 
     def shown(self, value: Any) -> str:
         if value is None:
@@ -41,6 +41,8 @@ class ReportField(NamedTuple):
         match self.kind:
             case "bytes":
                 return format_bytes(value)
+            case "flag":
+                return "yes" if value else "no"
             case "count":
                 return f"{value:,}"
             case "ratio":
@@ -75,7 +77,7 @@ class ReportTable:
 class Chart:
     caption: str
     draw: Callable[[Figure], None]
-    #: In inches, at a width of 9.
+    #: In inches, at a width of 9. `draw` must also cope with a figure as narrow as a phone.
     height: float = 3.8
 
 
@@ -99,4 +101,4 @@ def times(ratio: float) -> str:
 
 
 def described(run: Run) -> str:
-    return f"{run.policy} at {run.granularity} granularity with {format_bytes(run.capacity)}"
+    return f"{run.name} at {run.granularity} granularity with {format_bytes(run.capacity)}"

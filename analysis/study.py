@@ -12,7 +12,7 @@ from analysis.optimum import SOLVER_SECONDS, Optimum, Static, cost_of, link_cost
 from federation.errors import InputError
 from traces.logs import Skip
 from traces.replay import Mismatch
-from traces.runs import Run, Workload
+from traces.runs import SIMULATED, Run, Workload
 from traces.saved_runs import load_runs, save_runs
 
 #: A smaller cache is preferred if it costs no more than this many times the best.
@@ -74,10 +74,20 @@ class Study:
     def workload(self) -> Workload:
         return self.results[0].run.workload
 
+    def parts(self) -> list[Study]:
+        """A study for each method, the measured ones first. Their figures are never mixed."""
+        methods = dict.fromkeys(result.run.workload.method for result in self.results)
+        if len(methods) == 1:
+            return [self]
+        return [
+            replace(self, results=[r for r in self.results if r.run.workload.method == method])
+            for method in sorted(methods, key=lambda method: method == SIMULATED)
+        ]
+
     @cached_property
     def best(self) -> ScoredRun | None:
         """Of the policies that a service can run: the smallest cache that is nearly the best."""
-        online = [r for r in self.results if r.run.policy not in ("none", "static")]
+        online = [r for r in self.results if r.run.name not in ("none", "static")]
         if not online:
             return None
         least = min(result.cost for result in online)
@@ -143,16 +153,25 @@ def score(
     first = optima[runs[0].workload]
 
     def scored(run: Run) -> ScoredRun:
-        # Replays differ by a few bytes, and a bound is only sure for the bytes it was made from.
         bound = optima[run.workload].lower_bound(run.granularity)
         static = first.static(run.granularity, run.capacity)
         return ScoredRun(run, static, bound, (mismatches or {}).get(run))
 
     if policies is None:
-        return [scored(run) for run in runs]
+        return _with_one_bound([scored(run) for run in runs])
     settings = dict.fromkeys((run.granularity, run.capacity) for run in runs)
     runs = [*runs, *(first.static(*each).run for each in settings)]
-    return [scored(run) for policy in policies for run in runs if run.policy == policy]
+    return _with_one_bound([scored(r) for policy in policies for r in runs if r.policy == policy])
+
+
+def _with_one_bound(results: Sequence[ScoredRun]) -> list[ScoredRun]:
+    """Replays of one trace differ by a few bytes. The least of their bounds holds for them all."""
+
+    def kind(result: ScoredRun) -> tuple[str, str]:
+        return result.run.workload.method, result.run.granularity
+
+    least = {kind(r): r.bound for r in sorted(results, key=lambda r: r.bound, reverse=True)}
+    return [replace(result, bound=least[kind(result)]) for result in results]
 
 
 def combine(studies: Iterable[Study]) -> Study:
@@ -163,6 +182,7 @@ def combine(studies: Iterable[Study]) -> Study:
                 f"{first.title} and {other.title} are of different traces; report on each alone"
             )
         titles = dict.fromkeys([first.title, other.title])
-        results, remarks = [*first.results, *other.results], [*first.remarks, *other.remarks]
+        results = _with_one_bound([*first.results, *other.results])
+        remarks = [*first.remarks, *other.remarks]
         first = replace(first, title="; ".join(titles), results=results, remarks=remarks)
     return first

@@ -17,14 +17,16 @@ from federation.settings import Settings
 from federation.statistics import TableStatistics
 from federation.types import DEFAULT_WIDTH
 from mediator.cache.regions.cells import Box
-from mediator.ledger import Entry, read_entries
+from mediator.ledger import Cost, Entry, read_entries
 from mediator.objects import ALL_COLUMNS, Extent, ObjectId
 from mediator.sites.snapshots import reflection_from, statistics_from
 from mediator.sites.statistics import stored_bytes
 from mediator.store.file import open_read_only, recall
 from mediator.store.manifest import Status, extent_from, read_manifest
 from traces.runs import (
+    BOOKED,
     DECISIONS,
+    KEPT,
     Access,
     Price,
     Run,
@@ -58,12 +60,14 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
             counted = db.execute("SELECT queries FROM totals WHERE site = ''").fetchone()
             lent = db.execute("SELECT site, peer_bytes FROM totals WHERE peer_bytes").fetchall()
             policy = (recall(db, "adviser") or {}).get("policy")
+            named = _named_queries(db)
             prices, cubes = _prices(db, reader.accesses), _cubes(db)
         except (sqlite3.Error, ValueError) as error:
             raise CacheError(f"cannot read the cache file {path}: {error}") from None
     if not counted or not counted[0]:
         raise CacheError(f"the ledger in {path} holds no query yet; report once some have run")
     contents = contents_of(whole)
+    kept = any(id.column == KEPT for id in contents)
     # The service saves its statistics only now and then, so a table may be loaded and have none.
     for id, size in [*contents.items(), *((load.id, load.size) for load in reader.loads.values())]:
         if size and id.extent.cell is None:
@@ -95,11 +99,19 @@ def read_ledger(path: Path, settings: Settings | None = None) -> Run:
         prices,
         links,
         notes=notes,
+        method=BOOKED,
     )
     costs = decisions.astype(np.int8), bypass, fetch, cache
     loads = list(reader.loads.values())
     outcome = *costs, loads, contents, (), cubes, dict(lent)
-    return Run(workload, policy or "unknown", granularity, capacity, *outcome)
+    total = sum(reader.costs.values(), Cost())
+    return Run(
+        *(workload, policy or "unknown", granularity, capacity, *outcome),
+        keeps=settings.cache.keeps if settings else bool(total.kept_bytes or kept),
+        kept_bytes=total.kept_bytes,
+        packed_bytes=total.packed_bytes,
+        users=_users(reader.costs, counted[0], named),
+    )
 
 
 class _LedgerReader:
@@ -110,14 +122,17 @@ class _LedgerReader:
         #: By statement and object, since a load is booked range by range.
         self.loads: dict[tuple[int, ObjectId], RunLoad] = {}
         self.folded = False
+        #: By user.
+        self.costs: dict[str, Cost] = {}
         self._loaded: set[tuple[TableId, str]] = set()
 
     def enter(self, entry: Entry) -> None:
         cost, detail = entry.cost, entry.detail
+        self.costs[entry.user] = self.costs.get(entry.user, Cost()) + cost
         left = [cost.sequence_bytes, cost.bypass_bytes, cost.fetch_bytes, cost.cache_bytes]
         if entry.kind == "subquery":
             shares = tuple(_share(entry, *share) for share in detail.get("shares", ()))
-            if entry.decision == "cache":
+            if entry.decision == "cache" and not cost.kept_bytes:
                 shares = tuple(s._replace(stand_in=not self._was_loaded(s)) for s in shares)
             self._add(entry, Access(entry.site, shares, detail.get("cacheable", False)), left)
             return
@@ -159,6 +174,23 @@ class _LedgerReader:
         fetch = round(entry.cost.fetch_bytes * share)
         earlier = self.loads.get((entry.query, id), RunLoad(len(self.numbers), id, 0, 0))
         self.loads[entry.query, id] = earlier._replace(size=size, fetch=earlier.fetch + fetch)
+
+
+def _named_queries(db: sqlite3.Connection) -> dict[str, int]:
+    """Each named user's statements. A file of the first release has no users."""
+    if not db.execute("SELECT 1 FROM sqlite_schema WHERE name = 'user_totals'").fetchone():
+        return {}
+    return dict(db.execute("SELECT user, queries FROM user_totals").fetchall())
+
+
+def _users(costs: dict[str, Cost], queries: int, named: dict[str, int]) -> dict[str, Any]:
+    """The name "" stands for the users who have none, and for what no statement caused."""
+    counts = {**named, "": queries - sum(named.values())} if named else {}
+    return {
+        user: {"queries": count, **costs.get(user, Cost()).as_dict()}
+        for user, count in counts.items()
+        if count or user in costs
+    }
 
 
 def _cubes(db: sqlite3.Connection) -> dict[str, dict[str, Any]]:

@@ -32,6 +32,12 @@ from traces.logs import Skip
 #: `Run.decisions` holds indices into this. Saved runs store them, so the order is fixed.
 DECISIONS = (Decision.BYPASS, Decision.CACHE, Decision.PARTIAL, Decision.PEER)
 
+#: How a workload's figures were come by. Saved runs store these words.
+REPLAYED, SIMULATED, BOOKED = "replayed", "simulated", "booked"
+
+#: In place of a column's name: the kept answers that were made from a table.
+KEPT = "(kept answers)"
+
 _NO_BOX = (math.nan,) * 4
 
 
@@ -113,6 +119,7 @@ class Workload:
     #: For each sub-query the cells, or else the columns, that an empty cache would consider.
     #: It is not plain data, so a workload that was read from disk has none.
     regional: Callable[[], NeededSets] | None = field(default=None, repr=False)
+    method: str = SIMULATED
 
     def __len__(self) -> int:
         return len(self.yields)
@@ -160,6 +167,20 @@ class Run:
     cubes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     #: By site, of a service that has peers.
     peer_bytes: Mapping[str, int] = field(default_factory=dict)
+    #: Whether answers were kept, and the part of `cache` that they served.
+    keeps: bool = False
+    kept_bytes: int = 0
+    #: What packing took off `bypass`.
+    packed_bytes: int = 0
+    #: Of a service whose users have names: each one's `queries` and bytes, as in `Cost`.
+    users: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        """Its policy, and whether it kept answers if that is not the policy's default."""
+        if self.keeps == CacheSettings(policy=self.policy).keeps:
+            return self.policy
+        return f"{self.policy} {'with' if self.keeps else 'without'} keeping"
 
     @property
     def total_bytes(self) -> int:
@@ -182,6 +203,10 @@ class Run:
             "bypass_bytes": int(self.bypass.sum()),
             "fetch_bytes": int(self.fetch.sum()),
             "cache_bytes": int(self.cache.sum()),
+            "keep_answers": self.keeps,
+            "kept_bytes": self.kept_bytes,
+            "loaded_bytes": int(self.cache.sum()) - self.kept_bytes,
+            "packed_bytes": self.packed_bytes,
             "total_bytes": self.total_bytes,
             "used_bytes": sum(self.contents.values()),
             "saving": self.saving,
@@ -190,11 +215,12 @@ class Run:
 
 
 def contents_of(objects: Iterable[Stored]) -> dict[ObjectId, int]:
-    """Their sizes. The fragments that were computed from a table count as one object of it."""
+    """Their sizes. A table's fragments count as one object of it, and so do its kept answers."""
     sizes: dict[ObjectId, int] = {}
     for stored in objects:
-        recipe = stored.layout.recipe
-        id = ObjectId(Extent(recipe.tables[0]), "(fragments)") if recipe else stored.id
+        id = stored.id
+        if recipe := stored.layout.recipe:
+            id = ObjectId(Extent(recipe.tables[0]), KEPT if recipe.spare else "(fragments)")
         sizes[id] = sizes.get(id, 0) + stored.size
     return sizes
 
@@ -202,7 +228,8 @@ def contents_of(objects: Iterable[Stored]) -> dict[ObjectId, int]:
 class WorkloadBuilder:
     """Takes sub-queries in order. Sizes are read from the facts when it is built."""
 
-    def __init__(self, catalogue: Catalogue, facts: Facts) -> None:
+    def __init__(self, catalogue: Catalogue, facts: Facts, method: str = SIMULATED) -> None:
+        self._method = method
         self._catalogue = catalogue
         self._facts = facts
         self.patterns = Patterns()
@@ -251,6 +278,7 @@ class WorkloadBuilder:
             tuple(skipped),
             tuple(notes),
             cache(partial(_regional, self.demands, self._catalogue, self._facts)),
+            self._method,
         )
 
     def _access(self, site: str, shape: QueryShape, cacheable: bool) -> Access:
@@ -284,8 +312,9 @@ class WorkloadBuilder:
 class RunBuilder:
     """Takes what each sub-query cost, in the workload's order."""
 
-    def __init__(self, policy: str, granularity: str, capacity: int) -> None:
-        self._settings = policy, granularity, capacity
+    def __init__(self, settings: CacheSettings, capacity: int) -> None:
+        self._settings, self._capacity = settings, capacity
+        self._kept = self._packed = 0
         self._numbers = array("q")
         self._loads: list[RunLoad] = []
 
@@ -296,8 +325,13 @@ class RunBuilder:
         cache: int,
         loads: Iterable[tuple[ObjectId, int, int]] = (),
         other_fetch: int = 0,
+        *,
+        kept: int = 0,
+        packed: int = 0,
     ) -> None:
         """Each load is (object, size, bytes fetched); `other_fetch` is for probes and the like."""
+        self._kept += kept
+        self._packed += packed
         for id, size, fetch in loads:
             self._loads.append(RunLoad(len(self._numbers) // 4, id, size, fetch))
             other_fetch += fetch
@@ -309,8 +343,13 @@ class RunBuilder:
         decisions, *costs = np.array(self._numbers, dtype=np.int64).reshape(-1, 4).T
         bypass, fetch, cache = (each.copy() for each in costs)
         outcome = decisions.astype(np.int8), bypass, fetch, cache, self._loads, dict(contents)
-        policy, granularity, capacity = self._settings
-        return Run(workload, policy, granularity, capacity, *outcome, tuple(notes))
+        own = self._settings
+        return Run(
+            *(workload, own.policy, own.granularity, self._capacity, *outcome, tuple(notes)),
+            keeps=own.keeps,
+            kept_bytes=self._kept,
+            packed_bytes=self._packed,
+        )
 
 
 class _SetsBuilder:

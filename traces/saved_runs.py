@@ -16,12 +16,14 @@ from federation.errors import InputError
 from mediator.objects import ObjectId
 from mediator.store.manifest import extent_from
 from traces.logs import Skip
-from traces.runs import Access, Price, Run, RunLoad, Share, Workload
+from traces.runs import REPLAYED, SIMULATED, Access, Price, Run, RunLoad, Share, Workload
 
 FORMAT, VERSION = "bypass-yield runs", 1
 
 _OF_WORKLOAD = ("statement", "access", "yields", "estimates", "rows", "boxes")
 _OF_RUN = ("decisions", "bypass", "fetch", "cache")
+#: The first release wrote none of these, and ignores them.
+_FIGURES = ("keeps", "kept_bytes", "packed_bytes", "users")
 
 
 def save_runs(path: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> None:
@@ -53,6 +55,7 @@ def save_runs(path: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> None
                 "cost_per_byte": each.cost_per_byte,
                 "skipped": [(skip.line, skip.reason, skip.statement) for skip in each.skipped],
                 "notes": each.notes,
+                "method": each.method,
             }
             for each in workloads
         ],
@@ -63,6 +66,7 @@ def save_runs(path: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> None
         "objects": list(objects),
         "cubes": [run.cubes for run in runs],
         "peer_bytes": [run.peer_bytes for run in runs],
+        "figures": [{name: getattr(run, name) for name in _FIGURES} for run in runs],
     }
     with path.open("wb") as file:
         np.savez_compressed(
@@ -83,6 +87,13 @@ def load_runs(path: Path) -> tuple[list[Run], dict[str, Any]]:
         ) from None
 
 
+def _first_method(header: Mapping[str, Any], workload: int) -> str:
+    """The first release tells it only by the title. Its demo simulated the last workload."""
+    title, last = header["about"].get("title", ""), workload == len(header["workloads"]) - 1
+    simulated = title.startswith("Simulation of") or (last and title == "The demo federation")
+    return SIMULATED if simulated else REPLAYED
+
+
 def _runs(header: Mapping[str, Any], archive: Any) -> list[Run]:
     objects = [ObjectId(extent_from(extent), column) for extent, column in header["objects"]]
     workloads = [
@@ -96,6 +107,7 @@ def _runs(header: Mapping[str, Any], archive: Any) -> list[Run]:
             cost_per_byte=saved["cost_per_byte"],
             skipped=[Skip(*skip) for skip in saved["skipped"]],
             notes=saved["notes"],
+            method=saved.get("method") or _first_method(header, at),
             **{name: archive[f"workload{at}.{name}"] for name in _OF_WORKLOAD},
         )
         for at, saved in enumerate(header["workloads"])
@@ -114,6 +126,7 @@ def _runs(header: Mapping[str, Any], archive: Any) -> list[Run]:
             notes=notes,
             cubes=header["cubes"][at],
             peer_bytes=header["peer_bytes"][at],
+            **(header["figures"][at] if "figures" in header else {}),
             **{name: archive[f"run{at}.{name}"] for name in _OF_RUN},
         )
         for at, (workload, policy, granularity, capacity, notes) in enumerate(header["runs"])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from html import escape
 from importlib.resources import files
 
-from analysis.charts import svg
+from analysis.charts import NARROW, WIDE, svg
 from analysis.document import LONG_TABLE, Chart, ReportTable, Section, printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -56,11 +56,17 @@ def _table(table: ReportTable) -> str:
         if kind == "text" and all(len(cells[at]) <= _SHORT for cells in rows):
             classes[at] = "short"
 
-    def row(tag: str, cells: Sequence[str]) -> str:
-        pairs = zip(classes, cells, strict=True)
-        return f"<tr>{''.join(f'<{tag} class={c}>{escape(v)}</{tag}>' for c, v in pairs)}</tr>"
+    headings = [field.heading for field in fields]
 
-    head = row("th", [field.heading for field in fields])
+    def row(tag: str, cells: Sequence[str]) -> str:
+        """On a phone, a row is a card in which each cell shows its heading."""
+        parts = (
+            f'<{tag} class={kind} data-heading="{escape(heading)}">{escape(cell)}</{tag}>'
+            for kind, heading, cell in zip(classes, headings, cells, strict=True)
+        )
+        return f"<tr>{''.join(parts)}</tr>"
+
+    head = row("th", headings)
     body = "\n".join(row("td", cells) for cells in rows)
     html = f'<div class="table"><table><thead>{head}</thead><tbody>\n{body}</tbody></table></div>'
     if len(rows) > LONG_TABLE:
@@ -70,8 +76,12 @@ def _table(table: ReportTable) -> str:
 
 def _chart(chart: Chart) -> str:
     """As an image, an SVG keeps its ids and styles to itself."""
-    source = f"data:image/svg+xml;base64,{b64encode(svg(chart)).decode()}"
+    wide, narrow = (
+        f"data:image/svg+xml;base64,{b64encode(svg(chart, width)).decode()}"
+        for width in (WIDE, NARROW)
+    )
     caption = _text(chart.caption)
     return (
-        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
+        f'<figure><picture><source media="(max-width: 40rem)" srcset="{narrow}">'
+        f'<img src="{wide}" alt="{caption}"></picture><figcaption>{caption}</figcaption></figure>'
     )

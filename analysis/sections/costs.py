@@ -25,6 +25,10 @@ _BREAKDOWN = (
     ReportField("lower_bound", "", "bytes"),
     ReportField("over_static", "÷ static", "ratio"),
     ReportField("over_bound", "÷ bound", "ratio"),
+    ReportField("keep_answers", "keeps", "flag"),
+    ReportField("kept_bytes", "", "bytes"),
+    ReportField("loaded_bytes", "", "bytes"),
+    ReportField("packed_bytes", "", "bytes"),
 )
 
 
@@ -48,6 +52,8 @@ def breakdown(study: Study) -> Section:
         text.append(f"The solver was stopped early: static may be up to {gap:.2%} too high.")
     if any(result.run.granularity == "region" for result in study.results):
         text.append("At region granularity static can be beaten, and the bound is a loose one.")
+    if any(result.run.keeps or result.run.packed_bytes for result in study.results):
+        text.append("Static and the bound neither keep nor pack, so a run that does can beat them.")
     figures = [result.as_dict() for result in study.results]
     rows = [[each.get(field.key) for field in fields] for each in figures]
     return Section("Cost breakdown", text, [ReportTable("breakdown", fields, rows)])
@@ -81,7 +87,7 @@ def hindsight(study: Study) -> Section:
     text = [
         "Static is the best set of objects to load once and keep, their fetch included. A policy "
         "that swaps objects can beat it. The lower bound is static with no limit on size, which "
-        "no policy at that granularity can beat."
+        "no policy at that granularity can beat by loads alone."
     ]
     if any(granularity == "region" for granularity, _ in results):
         text.append(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from analysis.charts import in_units, legend, line
+from analysis.charts import in_units, legend, line, side_by_side
 from analysis.document import Chart, ReportField, ReportTable, Section
 from analysis.study import Study
 from federation.sizes import format_bytes
@@ -31,22 +31,22 @@ def cumulative_cost(study: Study) -> Section:
         if result.run.capacity == capacity:
             panel = curves.setdefault(result.run.granularity, {"none": _curve(result.run, True)})
             panel["static"] = _curve(result.static.run)
-            panel[result.run.policy] = _curve(result.run)
+            panel[result.run.name] = _curve(result.run)
     rows = [
-        (policy, granularity, capacity, *point)
+        (name.split()[0], granularity, capacity, *point, name)
         for granularity, panel in curves.items()
-        for policy, curve in panel.items()
+        for name, curve in panel.items()
         for point in zip(*curve, strict=True)
     ]
-    keys = ("policy", "granularity", "cache_size", "queries", "total_bytes")
+    keys = ("policy", "granularity", "cache_size", "queries", "total_bytes", "run")
     top = _HEADROOM * max(1, int(study.workload.yields.sum()))
     caption = f"Wide-area bytes so far, with a cache of {format_bytes(capacity)}. A step is a load."
-    if any(row[-1] > top for row in rows):
+    if any(row[4] > top for row in rows):
         caption += " A line that leaves the chart costs far more than no cache."
 
     def draw(figure: Figure) -> None:
         for axes in _panels(figure, curves, "", "queries"):
-            axes.set_ylim(0, min(top, 1.05 * max(1, *(row[-1] for row in rows))))
+            axes.set_ylim(0, min(top, 1.05 * max(1, *(row[4] for row in rows))))
             axes.margins(x=0)
             in_units(axes.xaxis, "")
             in_units(axes.yaxis)
@@ -63,7 +63,7 @@ def cost_against_size(study: Study) -> Section | None:
         run, panel = result.run, points.setdefault(result.run.granularity, {})
         panel.setdefault("none", {})[run.capacity] = max(1, int(run.workload.yields.sum()))
         for each in (result.static.run, run):
-            panel.setdefault(each.policy, {})[run.capacity] = max(1, each.total_bytes)
+            panel.setdefault(each.name, {})[run.capacity] = max(1, each.total_bytes)
     curves = {
         granularity: {policy: (list(at), list(at.values())) for policy, at in panel.items()}
         for granularity, panel in points.items()
@@ -92,7 +92,7 @@ def _curve(run: Run, uncached: bool = False) -> tuple[list[int], list[int]]:
 
 
 def _panels(figure: Figure, curves: Curves, marker: str, label: str) -> list[Axes]:
-    panels = list(figure.subplots(1, len(curves), sharey=True, squeeze=False)[0])
+    panels = side_by_side(figure, len(curves))
     for axes, (granularity, panel) in zip(panels, curves.items(), strict=True):
         for policy, (x, y) in panel.items():
             line(axes, policy, x, y, marker)

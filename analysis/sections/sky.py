@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.charts import INK
+from analysis.charts import INK, is_narrow
 from analysis.document import Chart, ReportField, ReportTable, Section, described
 from analysis.study import Study
 from federation.counts import format_count
@@ -45,7 +45,11 @@ def sky_map(study: Study) -> Section | None:
         axes.set(title=title, xlabel="right ascension (°)", aspect="equal")
 
     def draw(figure: Figure) -> None:
-        whole, near = figure.subplots(1, 2, width_ratios=(2, 1))
+        if is_narrow(figure):
+            figure.set_figheight(5.4)
+            whole, near = figure.subplots(2, 1, height_ratios=(2, 3))
+        else:
+            whole, near = figure.subplots(1, 2, width_ratios=(2, 1))
         panel(whole, "the whole sky")
         whole.set(xlim=(360, 0), ylim=(-90, 90), ylabel="declination (°)")
         whole.set(xticks=range(0, 361, 60), yticks=range(-90, 91, 30))

@@ -87,6 +87,11 @@ sweep_options = _stacked(
         callback=_sizes,
         help="Such as 8000, 500MB, 2GiB or 30%; all is 10% to 100%.",
     ),
+    click.option(
+        "--keep-answers/--no-keep-answers",
+        default=None,
+        help="Keep what was shipped. By default only bundle-by does.",
+    ),
     click.option("--limit", type=click.IntRange(1), help="Take only the first N statements."),
     click.option("--seed", type=click.IntRange(0), help="For space-eff-by's coin."),
     click.option(
@@ -201,6 +206,7 @@ class SweepOptions(StudyOutput):
     policies: list[str]
     granularities: list[str]
     sizes: list[Size]
+    keep_answers: bool | None
     limit: int | None
     seed: int | None
     seconds: float

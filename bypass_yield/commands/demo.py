@@ -79,7 +79,7 @@ def command(folder: Path, rows: int, queries: int) -> None:
     click.echo(err=True)
     show(sections_of(replayed, [problems.mismatches, costs.breakdown]), Console())
     study = _with_sweep(replayed, folder)
-    show([recommendation(study)], Console())
+    show([recommendation(replayed)], Console())
     StudyOutput(html=folder / "report.html", save=folder / "runs.npz").write_files(study)
     if any(done.mismatches.values()):
         raise click.ClickException("some answers differ from those with no cache")
@@ -104,7 +104,7 @@ def _generate(folder: Path, rows: int, queries: int) -> tuple[Settings, Log]:
 
 
 def _with_sweep(replayed: Study, folder: Path) -> Study:
-    """The other sizes, and whole tables, simulated from what the replay measured."""
+    """Several sizes, and whole tables, simulated from what the replay measured."""
     from analysis.study import score
     from traces.logs import read_log
     from traces.replay import RecordedFacts
@@ -114,11 +114,9 @@ def _with_sweep(replayed: Study, folder: Path) -> Study:
     schema, log = read_schema(folder / "schema"), read_log(folder / "trace.jsonl")
     sizes = [(replayed.federation_bytes or 0) * share // 100 for share in _SIMULATED_SHARES]
     runs = simulate(log, schema, POLICIES, ["table", "column"], sizes, facts=RecordedFacts(schema))
-    real = replayed.results[0].run
-    others = [r for r in runs if (r.granularity, r.capacity) != (real.granularity, real.capacity)]
     remark = (
         f"columns at {_REPLAYED_SHARE}% were replayed and verified; "
         "the other runs are simulated from the yields that the replay measured"
     )
-    results = [*replayed.results, *score(others, ALL_POLICIES, seconds=0.5)]
+    results = [*replayed.results, *score(runs, ALL_POLICIES, seconds=0.5)]
     return replace(replayed, results=results, remarks=[*replayed.remarks, remark])

@@ -39,6 +39,8 @@ def command(trace: Path, config: Path, verify: bool, record: Path | None, **opti
     sweep.check([trace, config, settings.cache.path], record)
     if sweep.seed is not None:
         settings = replace(settings, cache=replace(settings.cache, seed=sweep.seed))
+    if sweep.keep_answers is not None:
+        settings = replace(settings, cache=replace(settings.cache, keep_answers=sweep.keep_answers))
     policies = sweep.policies or [settings.cache.policy]
     if record:
         trace_writer(record)

@@ -71,6 +71,7 @@ def command(log: Path, folder: Path | None, config: Path | None, **options: Any)
             default.seed if sweep.seed is None else sweep.seed,
             lambda *counts: progress("Simulating", *counts),
             facts=facts,
+            keep_answers=default.keep_answers if sweep.keep_answers is None else sweep.keep_answers,
         )
     workload = runs[0].workload
     if not workload.queries:

@@ -25,7 +25,7 @@ from federation.settings import CacheSettings
 from federation.sites.protocol import KeyRange
 from federation.sql.tree import Query
 from mediator.cache.advice.advice import Advice
-from mediator.cache.advice.adviser import Adviser
+from mediator.cache.advice.adviser import CLAIM, Adviser
 from mediator.cache.loads import Load
 from mediator.cache.remote import RemoteCaches
 from mediator.cache.workers import Workers
@@ -46,8 +46,6 @@ log = logging.getLogger(__name__)
 _PAUSE = 30.0
 #: In place of a column's name: the results that were computed from a table.
 _RESULTS = ""
-#: The adviser's object for the room that spare results claim.
-_CLAIM = ObjectId(Extent(TableId("", "")), _RESULTS)
 
 
 @dataclass(slots=True)
@@ -212,9 +210,9 @@ class Cache:
             if size:
                 # A little more, so that the next few answers change nothing.
                 size += min(size // 16, max(0, self.spare_room() - size))
-                self.store.drop(self._adviser.hold({_CLAIM: size}, self))
+                self.store.drop(self._adviser.hold({CLAIM: size}, self))
             else:
-                self._adviser.dropped(_CLAIM)
+                self._adviser.dropped(CLAIM)
             self._claimed = size
 
     def release(self, extent: Extent, recipe: Recipe | None) -> str | None:

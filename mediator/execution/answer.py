@@ -90,6 +90,8 @@ class Outcome:
     kept: bool = False
     #: As the adviser saw it; `advice` is None if the policy was not asked.
     query: Query | None = None
+    #: Whether the cache could evaluate it, given its columns.
+    translated: bool = False
     advice: Advice | None = None
     loads: list[Load] = field(default_factory=list)
     reuse: Reuse | None = None

@@ -82,6 +82,7 @@ class Runner:
         with self.probing(outcome) as io:
             prepared = self.prepare(subquery, io)
         outcome.sql, outcome.query = prepared.sql, prepared.local
+        outcome.translated = prepared.translation is not None
         outcome.estimate = prepared.estimate.bytes
         return prepared
 

@@ -2,6 +2,7 @@ import csv
 import io
 import json
 from base64 import b64decode
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -13,10 +14,11 @@ from analysis.formats.data import as_csv, as_json
 from analysis.formats.page import as_html
 from analysis.formats.terminal import show
 from analysis.sections import sections_of
-from analysis.study import Study, load_study, score
+from analysis.study import Study, combine, load_study, score
 from federation.errors import InputError
 from federation.settings import POLICIES
 from tests.analysis.workloads import log_of, schema_of
+from tests.browser import chromium, find_chromium
 from traces.simulation import simulate
 
 NAME = "<script>x</script> $\\b$ [red]"
@@ -37,9 +39,8 @@ def schema(tmp_path_factory):
 
 
 def study_of(schema, yields, policies=POLICIES, granularities=("column",), sizes=(10**7,)):
-    return Study(
-        "<b>log</b>", score(simulate(log_of(yields), schema, policies, granularities, sizes))
-    )
+    runs = simulate(log_of(yields), schema, policies, granularities, sizes, keep_answers=False)
+    return Study("<b>log</b>", score(runs))
 
 
 def report(study):
@@ -127,6 +128,61 @@ def test_hostile_text_stays_text_in_csv_and_the_terminal(study):
     show(sections_of(study), Console(file=out, force_terminal=False))
     assert "\x1b" not in out.getvalue()
     assert "[/bold]" in out.getvalue() and NAME in out.getvalue()
+
+
+def test_the_saving_is_split_by_kind_and_survives_saving(schema, tmp_path):
+    log = log_of([(f"SELECT x FROM t WHERE x = {n % 6}", 3000) for n in range(12)])
+    runs = [
+        run
+        for keeps in (True, False)
+        for run in simulate(log, schema, ["none", "gds"], ["column"], [10**7], keep_answers=keeps)
+    ]
+    Study("", score(runs)).save(tmp_path / "runs")
+    found = report(load_study(tmp_path / "runs"))
+    keys = ("kept_bytes", "loaded_bytes", "fetch_bytes", "saved_bytes")
+    assert {row["run"]: [row[key] for key in keys] for row in found["savings"]} == {
+        "none with keeping": [18_000, 0, 0, 18_000],
+        "gds with keeping": [0, 36_000, 8000, 28_000],
+        "gds": [0, 36_000, 8000, 28_000],
+    }
+    ends = {row["run"]: row["total_bytes"] for row in found["cumulative"]}
+    assert (ends["none"], ends["none with keeping"]) == (36_000, 18_000)
+
+
+def as_replayed(study, scale):
+    """As if each yield had been measured to be larger."""
+    own = study.workload
+    workload = replace(own, method="replayed", yields=own.yields * scale)
+    runs = [replace(r.run, workload=workload, bypass=r.run.bypass * scale) for r in study.results]
+    return Study("replay", score(runs))
+
+
+def test_replayed_and_simulated_figures_are_never_mixed(schema):
+    def at(*sizes):
+        return study_of(schema, [("SELECT x FROM t", 300)] * 9, ["none"], sizes=sizes)
+
+    studies = [at(10**5, 10**7), as_replayed(at(10**4), 2), as_replayed(at(10**6), 3)]
+    found = report(combine(studies))
+    for prefix, sizes, bound in (("", [10**4, 10**6], 5400), ("simulated_", [10**5, 10**7], 2700)):
+        assert [row["cache_size"] for row in found[f"{prefix}breakdown"]] == sizes
+        assert [row["lower_bound"] for row in found[f"{prefix}hindsight"]] == [bound] * 2
+    titles = [section.title for section in sections_of(combine(studies))]
+    assert [title for title in titles if title.startswith("Cost against")] == [
+        "Cost against cache size (replayed)",
+        "Cost against cache size (simulated)",
+    ]
+
+
+@pytest.mark.skipif(not find_chromium(), reason="Chromium is not installed")
+def test_the_page_fits_a_phone(study):
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 360, "height": 740})
+        page.set_content(as_html(study.title, sections_of(study)))
+        page.locator("details").evaluate_all("all => all.forEach(each => each.open = true)")
+        too_wide = "all => all.filter(each => each.scrollWidth > each.clientWidth + 1).length"
+        assert page.locator("html, .table").evaluate_all(too_wide) == 0
+        scales = page.locator("img").evaluate_all("all => all.map(i => i.width / i.naturalWidth)")
+        assert len(scales) == 6 and min(scales) > 0.85
 
 
 def test_saved_runs_give_the_same_report(study, tmp_path):

@@ -11,9 +11,10 @@ import pyarrow as pa
 from federation.errors import BypassYieldError, QueryError
 from federation.sql.tree import Select
 from mediator.ledger import Cost
+from mediator.objects import ObjectId
 from traces.logs import Log, Record, Skip
-from traces.replay.recording import as_measured, measured_loads
-from traces.runs import Run, RunBuilder, WorkloadBuilder, contents_of
+from traces.replay.recording import as_measured, is_cacheable, measured_loads
+from traces.runs import REPLAYED, Run, RunBuilder, WorkloadBuilder, contents_of
 
 if TYPE_CHECKING:
     from mediator.core import Mediator
@@ -61,8 +62,9 @@ def play(
             witness(record, result)
         advance()
     skipped.sort(key=lambda skip: skip.line)
+    store = mediator.cache.store
     workload = recorder.workload.build(len(records), skipped, log.notes)
-    run = recorder.run.build(workload, contents_of(mediator.cache.store.objects()))
+    run = recorder.run.build(workload, contents_of([*store.objects(), *store.objects(spare=True)]))
     return Played(replace(run, cubes=mediator.stats().get("cubes", {})), records)
 
 
@@ -83,9 +85,8 @@ class _RunRecorder:
     """Builds a workload and a run from a mediator's answers and its ledger."""
 
     def __init__(self, mediator: Mediator) -> None:
-        cache = mediator.settings.cache
-        self.workload = WorkloadBuilder(mediator.catalogue, mediator.site_stats)
-        self.run = RunBuilder(cache.policy, cache.granularity, mediator.capacity)
+        self.workload = WorkloadBuilder(mediator.catalogue, mediator.site_stats, REPLAYED)
+        self.run = RunBuilder(mediator.settings.cache, mediator.capacity)
         self._ledger = mediator.ledger
         self._entered: dict[str, Cost] = {}
 
@@ -99,10 +100,9 @@ class _RunRecorder:
             cost.sequence_bytes,
             outcome.estimate,
             outcome.rows,
-            cacheable=outcome.advice is not None,
+            cacheable=is_cacheable(outcome),
         )
-        other = cost.fetch_bytes - sum(fetch for _, _, fetch in loads)
-        self.run.add(outcome.decision, cost.bypass_bytes, cost.cache_bytes, loads, other)
+        self._add(outcome.decision, cost, loads)
         self._entered[outcome.site] = self._entered.get(outcome.site, Cost()) + cost
 
     def balance(self, statement: int) -> None:
@@ -110,12 +110,12 @@ class _RunRecorder:
         for site, (_, booked) in self._ledger.totals()[1].items():
             entered = self._entered.get(site, Cost())
             if booked != entered:
-                sequence = booked.sequence_bytes - entered.sequence_bytes
-                self.workload.add(statement, site, _NO_TABLE, sequence, cacheable=False)
-                self.run.add(
-                    "bypass",
-                    booked.bypass_bytes - entered.bypass_bytes,
-                    booked.cache_bytes - entered.cache_bytes,
-                    other_fetch=booked.fetch_bytes - entered.fetch_bytes,
-                )
+                cost = booked - entered
+                self.workload.add(statement, site, _NO_TABLE, cost.sequence_bytes, cacheable=False)
+                self._add("bypass", cost, [])
                 self._entered[site] = booked
+
+    def _add(self, decision: str, cost: Cost, loads: Sequence[tuple[ObjectId, int, int]]) -> None:
+        other = cost.fetch_bytes - sum(fetch for _, _, fetch in loads)
+        moved = (cost.bypass_bytes, cost.cache_bytes, loads, other)
+        self.run.add(decision, *moved, kept=cost.kept_bytes, packed=cost.packed_bytes)

@@ -39,6 +39,11 @@ def measured_loads(outcome: Outcome) -> Iterator[tuple[ObjectId, Measured]]:
             yield id, Measured(None, load.abandoned_rows or 0, wasted // len(lost))
 
 
+def is_cacheable(outcome: Outcome) -> bool:
+    """Whether the policy heard of it, or would have but for the kept answers."""
+    return outcome.advice is not None or (outcome.kept and outcome.translated)
+
+
 def is_recorded(log: Log, schema: Schema) -> bool:
     """Whether a replay wrote the log, and the folder names sites that it could have run on."""
     recorded = any("subqueries" in record.extra for record in log.records)
@@ -77,8 +82,10 @@ def _entry(outcome: Outcome) -> dict[str, Any]:
         "estimate": outcome.estimate,
         "bytes": outcome.measured,
         "rows": outcome.rows,
-        "cacheable": outcome.advice is not None,
+        "cacheable": is_cacheable(outcome),
     }
+    if outcome.shipped and (plain := outcome.shipped + outcome.cost.packed_bytes) > 0:
+        entry["packed"] = outcome.cost.packed_bytes / plain
     if outcome.loads:
         entry["loads"] = {str(id): load._asdict() for id, load in measured_loads(outcome)}
     return entry

@@ -58,7 +58,7 @@ def replay(
     own = settings.cache
     capacities, whole = _resolve(settings, sizes or [own.size])
     wanted = list(product(policies or [own.policy], granularities or [own.granularity], capacities))
-    cached = [each for each in wanted if each[0] != "none"]
+    cached = [each for each in wanted if each[0] != "none" or own.keep_answers]
     needs_uncached = verify or len(cached) < len(wanted)
     total, done = (len(cached) + needs_uncached) * len(log.records), count(1)
 
@@ -73,13 +73,13 @@ def replay(
     with ExitStack() as stack:
         uncached, references = None, None
         if needs_uncached:
-            oracle = stack.enter_context(scratch(settings))
+            oracle = stack.enter_context(scratch(settings, keeps=False))
             if verify:
                 references = References(oracle, stack.enter_context(tempfile.TemporaryFile()))
             uncached = _not_empty(once(oracle, references.keep if references else None))
         for policy, granularity, capacity in wanted:
             found: list[Mismatch] = []
-            if uncached and policy == "none":
+            if uncached and (policy, granularity, capacity) not in cached:
                 run = replace(uncached.run, granularity=granularity, capacity=capacity)
                 played.append(replace(uncached, run=run))
             else:
@@ -109,17 +109,26 @@ def _resolve(settings: Settings, sizes: Sequence[Size | str | int]) -> tuple[lis
 
 @contextmanager
 def scratch(
-    settings: Settings, policy: str = "none", granularity: str = "column", capacity: int = 0
+    settings: Settings,
+    policy: str = "none",
+    granularity: str = "column",
+    capacity: int = 0,
+    *,
+    keeps: bool = True,
 ) -> Iterator[Mediator]:
+    """Unless it `keeps`, it keeps no answers whatever the settings say."""
     from mediator.core import scratch_mediator
 
     size = parse_size(capacity)
     chosen = replace(settings.cache, policy=policy, granularity=granularity, size=size)
-    # The run with no policy is what the others are measured and verified against.
-    cubes = {} if policy == "none" else settings.cubes
-    with scratch_mediator(
-        replace(settings, cache=chosen, cubes=cubes), sequential=True
-    ) as mediator:
+    settings = replace(settings, cache=chosen if keeps else replace(chosen, keep_answers=False))
+    if policy == "none":
+        settings = replace(settings, cubes={})
+    if policy == "none" and not settings.cache.keeps:
+        # This is what the other runs are measured and verified against.
+        sites = {name: replace(s, pack_results=False) for name, s in settings.sites.items()}
+        settings = replace(settings, sites=sites)
+    with scratch_mediator(settings, sequential=True) as mediator:
         yield mediator
 
 

@@ -3,9 +3,10 @@
 A record's `subqueries`, which a replay writes, is a list in the order of the decisions:
 
     {"name": "q1", "estimate": 812.5, "bytes": 790, "rows": 20, "cacheable": true,
-     "loads": {"sdss.Star.ra": {"size": 8000, "rows": 1000, "fetch": 8120}}}
+     "packed": 0.4, "loads": {"sdss.Star.ra": {"size": 8000, "rows": 1000, "fetch": 8120}}}
 
 `name` is the plan's, and defaults to the entry's place. A load that was abandoned has no `size`.
+`packed` is the share that packing took off what was shipped.
 """
 
 from __future__ import annotations
@@ -65,13 +66,23 @@ class _Yield(NamedTuple):
     estimate: float | None
     rows: int
     cacheable: bool
+    packed: float | None = None
+
+
+class LogReading(NamedTuple):
+    workload: Workload
+    #: The loads that were measured, by the object's name.
+    loads: dict[str, Measured]
+    #: For each sub-query: its record, its outline, and the share that packing takes off.
+    origins: list[tuple[Record, Outline, float]]
 
 
 def read_workload(
     log: Log, schema: Schema, builder: WorkloadBuilder, progress: Progress | None = None
-) -> tuple[Workload, dict[str, Measured]]:
-    """The workload, and the loads that were measured, by the object's name."""
+) -> LogReading:
     reader = StatementReader(schema, builder.patterns)
+    origins: list[tuple[Record, Outline, float]] = []
+    packing: dict[object, float] = {}
     skipped, queries = list(log.skipped), 0
     loads: dict[str, Measured] = {}
     remarks: Counter[tuple[str, str, str]] = Counter()
@@ -83,7 +94,11 @@ def read_workload(
         if isinstance(yields, str):
             skipped.append(Skip(record.line, yields, record.statement))
             continue
-        for outline, demand, measured, estimate, rows, cacheable in yields:
+        for outline, demand, measured, estimate, rows, cacheable, packed in yields:
+            # One that was not shipped when it was measured is packed as the last of its shape.
+            packed = packing.get(demand.shape, 0.0) if packed is None else packed
+            packing[demand.shape] = packed
+            origins.append((record, outline, packed))
             builder.add(
                 queries, outline.site, demand, measured, estimate, rows, cacheable=cacheable
             )
@@ -100,7 +115,8 @@ def read_workload(
         if count
     ]
     skipped.sort(key=lambda skip: skip.line)
-    return builder.build(queries, skipped, [*log.notes, *schema.notes, *counted]), loads
+    notes = [*log.notes, *schema.notes, *counted]
+    return LogReading(builder.build(queries, skipped, notes), loads, origins)
 
 
 def _yields(
@@ -146,7 +162,9 @@ def _as_measured(
             raise ValueError(estimate)
         rows = round(measured / outline.width) if entry.get("rows") is None else entry["rows"]
         cacheable = bool(entry.get("cacheable", outline.cacheable))
-        yield _Yield(outline, demand, measured, estimate, _count(rows), cacheable)
+        if (packed := entry.get("packed")) is not None and not -math.inf < packed < 1:
+            raise ValueError(packed)
+        yield _Yield(outline, demand, measured, estimate, _count(rows), cacheable, packed)
 
 
 def _count(value: Any) -> int:

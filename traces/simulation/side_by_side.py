@@ -34,13 +34,17 @@ def pays(series: Sequence[tuple[str, str]], statements: int) -> bool:
 
 
 def runs(
-    simulator: Simulator, series: Sequence[tuple[str, str]], capacities: Sequence[int], seed: int
+    simulator: Simulator,
+    series: Sequence[tuple[str, str]],
+    capacities: Sequence[int],
+    seed: int,
+    keep_answers: bool | None,
 ) -> Iterator[list[Run]]:
     """For each policy and granularity, in order, its run at each capacity."""
     context = multiprocessing.get_context("fork")
     count = _processes(len(series))
     with ProcessPoolExecutor(count, context, _inherited.append, (simulator,)) as pool:
-        results = pool.map(partial(_series, capacities, seed), series)
+        results = pool.map(partial(_series, capacities, seed, keep_answers), series)
         if _by_region(series):
             # `static` will need these, and the workload keeps them.
             simulator.workload.bundles("region")
@@ -56,8 +60,12 @@ def _processes(series: int) -> int:
     return min(series, len(os.sched_getaffinity(0)), _MOST_PROCESSES)
 
 
-def _series(capacities: Sequence[int], seed: int, setting: tuple[str, str]) -> list[dict[str, Any]]:
+def _series(
+    capacities: Sequence[int], seed: int, keep_answers: bool | None, setting: tuple[str, str]
+) -> list[dict[str, Any]]:
     """All of each run but its workload, which the parent has."""
-    done = [_inherited[0].run(*setting, capacity, seed) for capacity in capacities]
+    done = [
+        _inherited[0].run(*setting, capacity, seed, None, keep_answers) for capacity in capacities
+    ]
     names = [field.name for field in fields(Run) if field.name != "workload"]
     return [{name: getattr(run, name) for name in names} for run in done]

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 from cachetools import FIFOCache
 
+from federation.catalogue import TableId
 from federation.errors import BypassYieldError
 from federation.sql.tree import Call, FunctionScan, Literal, Query, SiteCall
 from federation.sql.walk import walk
 from mediator.cache.advice.demands import Demand, Pattern, Patterns
 from mediator.cache.regions.footprints import as_written
-from mediator.planner import Plan, Planner, localise
+from mediator.objects import ANY_TABLE
+from mediator.planner import Plan, Planner, SubQuery, localise
 from mediator.planner.sites import is_volatile
 from mediator.planner.templates import LexedSql, lex
 from traces.schema_folder import Schema
@@ -29,6 +31,9 @@ class Outline(NamedTuple):
     pattern: Pattern
     width: float
     cacheable: bool
+    volatile: bool
+    #: The first that it reads.
+    table: TableId
 
 
 class StatementReader:
@@ -60,6 +65,10 @@ class StatementReader:
             return known
         return [(outline, outline.pattern.demand(spelling)) for outline in known]
 
+    def subqueries(self, sql: str, dialect: str | None) -> Sequence[SubQuery]:
+        """Of a statement that `read` has taken, with their constants. This is far slower."""
+        return self._plan(sql, dialect).subqueries
+
     def _outline(
         self, shape: LexedSql, dialect: str | None
     ) -> tuple[Sequence[Outline] | str, tuple[int, ...]]:
@@ -73,7 +82,8 @@ class StatementReader:
             return "the query is nested too deeply", every
         outlines, free, cones = [], set(), False
         for subquery, query in zip(plan.subqueries, queries, strict=True):
-            cacheable = not is_volatile(query)
+            volatile = is_volatile(query)
+            cacheable = not volatile
             for node in walk(query):
                 if type(node) is Literal:
                     free.add(node.slot)
@@ -82,7 +92,9 @@ class StatementReader:
                 elif type(node) is Call:
                     cones |= node.name == "sky_distance"
             pattern, width = self._patterns.read(query), result_width(query, self._schema)
-            outlines.append(Outline(subquery.name, subquery.site, pattern, width, cacheable))
+            table = subquery.tables[0].id if subquery.tables else TableId(subquery.site, ANY_TABLE)
+            facts = (pattern, width, cacheable, volatile, table)
+            outlines.append(Outline(subquery.name, subquery.site, *facts))
         free.update(_slots(plan.combine))
         # The planner works out a cone's box, and a LIMIT that it pushes down, from the constants.
         limits = (outline.pattern.limit for outline in outlines)

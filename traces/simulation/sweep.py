@@ -12,15 +12,17 @@ from federation.catalogue import Catalogue
 from federation.errors import InputError, did_you_mean
 from federation.settings import GRANULARITIES, POLICIES, CacheSettings
 from federation.sizes import Size, parse_size
-from mediator.cache.advice.adviser import Adviser
+from mediator.cache.advice.adviser import CLAIM, Adviser
 from mediator.decisions import Decision, Facts
 from mediator.objects import ObjectId
-from traces.logs import Log
+from traces.logs import Log, Record
 from traces.runs import Run, RunBuilder, WorkloadBuilder
 from traces.schema_folder import Schema
 from traces.simulation import side_by_side
+from traces.simulation.keeping import Keepable, KeptModel, read_keepable
 from traces.simulation.reading import PROGRESS_STEP, Measured, Progress, read_workload
 from traces.simulation.sizes import SchemaFacts, federation_bytes
+from traces.simulation.statements import Outline, StatementReader
 
 _CELL_NOTES = (
     "a sky cell's rows are taken from the table's rows spread evenly over its sky_area_deg2 "
@@ -40,11 +42,12 @@ def simulate(
     progress: Progress | None = None,
     *,
     facts: Facts | None = None,
+    keep_answers: bool | None = None,
 ) -> list[Run]:
     """A run for each policy, granularity and size, with the size varying fastest.
 
     `progress` is called with the work done and the work in all. `facts` takes the place of
-    rows × width, as a service's own do to repeat its decisions.
+    rows × width, as a service's own do to repeat its decisions. `keep_answers` is the setting.
     """
     for what, names, known in (
         ("policy", policies, POLICIES),
@@ -67,12 +70,14 @@ def simulate(
     series = list(product(policies, granularities))
     runs: list[Run] = []
     if side_by_side.pays(series, length):
-        for done in side_by_side.runs(simulator, series, capacities, seed):
+        for done in side_by_side.runs(simulator, series, capacities, seed, keep_answers):
             runs += done
             if report := stage(len(runs)):
                 report(1, 1)
     else:
-        runs = [simulator.run(*each, seed, stage(n)) for n, each in enumerate(settings, 1)]
+        runs = [
+            simulator.run(*each, seed, stage(n), keep_answers) for n, each in enumerate(settings, 1)
+        ]
     if last := stage(len(settings)):
         last(1, 1)
     return runs
@@ -87,7 +92,10 @@ class Simulator:
         self._catalogue = schema.catalogue if facts else _ordered(schema.catalogue)
         self._facts = facts or SchemaFacts(schema)
         builder = WorkloadBuilder(self._catalogue, self._facts)
-        self.workload, self._measured = read_workload(log, schema, builder, progress)
+        self.workload, self._measured, self._origins = read_workload(log, schema, builder, progress)
+        self._schema, self._reader = schema, StatementReader(schema, builder.patterns)
+        #: By statement, dialect and name. They are read when the first run keeps answers.
+        self._keepables: dict[tuple[str, str | None, str], Keepable] = {}
         self._demands = builder.demands
         #: Whether a whole column is sure to turn out as the adviser expects.
         self._plain = facts is None and not self._measured
@@ -101,8 +109,11 @@ class Simulator:
         capacity: int,
         seed: int = 0,
         progress: Progress | None = None,
+        keep_answers: bool | None = None,
     ) -> Run:
-        settings = CacheSettings(policy=policy, granularity=granularity, seed=seed)
+        settings = CacheSettings(
+            policy=policy, granularity=granularity, seed=seed, keep_answers=keep_answers
+        )
         done = self._done.setdefault(settings, [])
         for least, beyond, run in done:
             if least <= capacity < beyond:
@@ -115,38 +126,62 @@ class Simulator:
         self, settings: CacheSettings, capacity: int, progress: Progress | None
     ) -> tuple[float, float, Run]:
         adviser = Adviser(settings, capacity, self._catalogue, self._facts)
-        builder = RunBuilder(settings.policy, settings.granularity, capacity)
-        self._play(adviser, builder, progress)
+        builder = RunBuilder(settings, capacity)
+        kept = KeptModel(adviser, capacity, self._schema) if settings.keeps else None
+        self._play(adviser, kept, builder, progress)
         sizes = adviser.contents.sizes
-        contents = {id: sizes[key] for key, id in adviser.inventory.ids.items()}
-        run = builder.build(self.workload, contents)
-        if any(load.id.extent.cell for load in run.loads):
-            run = replace(run, notes=_CELL_NOTES)
+        contents = {id: sizes[key] for key, id in adviser.inventory.ids.items() if id != CLAIM}
+        run = builder.build(self.workload, contents | (kept.contents() if kept else {}))
+        notes = _CELL_NOTES if any(load.id.extent.cell for load in run.loads) else ()
+        run = replace(run, notes=(*notes, *(kept.notes() if kept else ())))
         return adviser.contents.least, adviser.contents.beyond, run
 
-    def _play(self, adviser: Adviser, builder: RunBuilder, progress: Progress | None) -> None:
+    def _play(
+        self, adviser: Adviser, kept: KeptModel | None, book: RunBuilder, progress: Progress | None
+    ) -> None:
+        """In the service's order: kept answers, the policy, the difference, and the site."""
         workload = self.workload
         columns = workload.yields.tolist(), workload.estimates.tolist(), workload.rows.tolist()
-        for done, (demand, measured, estimate, rows) in enumerate(
-            zip(self._demands, *columns, strict=True)
+        for done, (demand, (record, outline, packing), measured, estimate, rows) in enumerate(
+            zip(self._demands, self._origins, *columns, strict=True)
         ):
             if progress and done % PROGRESS_STEP == 0:
                 progress(done, len(workload))
-            if demand is None:
-                builder.add("bypass", measured, 0)
+            asked = kept and kept.ask(self._keepable(record, outline), rows, measured)
+            if asked and asked.is_covered():
+                book.add(Decision.CACHE, 0, measured, kept=measured)
                 continue
-            advice = adviser.judge(demand, estimate, ())
-            decision, shipped = advice.decision, round(measured * advice.shipped)
+            decision, plain, spared, extra = Decision.BYPASS, measured, 0, 0
             loads: Sequence[tuple[ObjectId, int, int]] = ()
-            if advice.loads:
-                read = advice.objects
-                loads, lost = self._load(adviser, advice.loads, {*read, *advice.loads})
-                for id, _, fetch in loads:
-                    adviser.fetched([id], fetch)
-                if lost.intersection(read):
-                    decision, shipped = Decision.BYPASS, measured
-            adviser.observe(advice, measured, rows, shipped)
-            builder.add(decision, shipped, measured - shipped, loads)
+            if advice := demand and adviser.judge(demand, estimate, ()):
+                decision, plain = advice.decision, round(measured * advice.shipped)
+                if advice.loads:
+                    read = advice.objects
+                    loads, lost = self._load(adviser, advice.loads, {*read, *advice.loads})
+                    for id, _, fetch in loads:
+                        adviser.fetched([id], fetch)
+                    if lost.intersection(read):
+                        decision, plain = Decision.BYPASS, measured
+            if asked and decision is Decision.BYPASS:
+                spared, extra = asked.ship()
+                decision, plain = Decision.PARTIAL if spared else decision, measured - spared
+            packed = round(plain * packing)
+            if advice:
+                adviser.observe(advice, measured, rows, plain - packed)
+            if kept and loads:
+                kept.give_way()
+            if asked and decision is not Decision.CACHE:
+                asked.keep()
+            served = measured - plain
+            book.add(decision, plain - packed, served, loads, extra, kept=spared, packed=packed)
+
+    def _keepable(self, record: Record, outline: Outline) -> Keepable | None:
+        place = (record.statement, record.dialect, outline.name)
+        if place not in self._keepables and not outline.volatile:
+            self._keepables[place] = read_keepable(
+                record, outline, self._reader.subqueries(*place[:2])
+            )
+        return self._keepables.get(place)
 
     def _load(
         self, adviser: Adviser, ids: Mapping[ObjectId, int], locked: Container[ObjectId]

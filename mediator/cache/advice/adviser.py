@@ -21,7 +21,7 @@ from typing import Any, Protocol, TypeVar
 
 from cachetools import FIFOCache
 
-from federation.catalogue import Catalogue
+from federation.catalogue import Catalogue, TableId
 from federation.errors import CacheError
 from federation.settings import CacheSettings
 from federation.sizes import format_bytes
@@ -34,7 +34,7 @@ from mediator.cache.advice.inventory import Inventory
 from mediator.cache.advice.prices import Prices
 from mediator.cache.regions import OUTSIDE
 from mediator.decisions import Decision, Facts
-from mediator.objects import ALL_COLUMNS, ObjectId
+from mediator.objects import ALL_COLUMNS, Extent, ObjectId
 from mediator.policies import new_policy
 from mediator.policies.contents import Contents
 from mediator.policies.protocol import Policy
@@ -42,6 +42,8 @@ from mediator.policies.protocol import Policy
 T = TypeVar("T")
 
 STATE_VERSION = 2
+#: The held object that stands for the room which kept answers claim.
+CLAIM = ObjectId(Extent(TableId("", "")), "")
 
 _KEPT_SHAPES = 2_000
 _KEPT_PIECES = 40_000

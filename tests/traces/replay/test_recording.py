@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from tests.traces.replay.small_sky import random_trace
@@ -32,10 +34,11 @@ def test_a_simulation_repeats_a_replays_decisions(
     settings, schema, tmp_path, policy, granularity, size
 ):
     chosen = [policy], [granularity], [size]
+    settings = replace(settings, cache=replace(settings.cache, keep_answers=False))
     (played,) = replay(random_trace(1, 45), settings, *chosen).played
     write_trace(tmp_path / "recorded.csv", played.records)
     log = read_log(tmp_path / "recorded.csv")
-    (simulated,) = simulate(log, schema, *chosen, facts=RecordedFacts(schema))
+    (simulated,) = simulate(log, schema, *chosen, facts=RecordedFacts(schema), keep_answers=False)
     assert played.run.loads
     assert decided(simulated) == decided(played.run)
     if (policy, granularity) == ("gds", "region"):

@@ -149,19 +149,23 @@ def test_the_bundles_of_a_workload(schema):
 
 
 @needs_sdss
-def test_little_is_lost_on_a_log_with_little_to_gain():
+def test_a_log_with_nothing_to_load_gains_by_its_repeats():
     trace = read_log(SDSS / "logs" / "dr16_sqllog_2020.csv")
     schema = read_schema(SDSS / "schema" / "dr16")
-    for run in simulate(trace, schema, ["bundle-by"], ["column", "region"], ["20GB"]):
+    for run in simulate(trace, schema, ["bundle-by"], ["region"], ["2GB"]):
         assert run.workload.queries >= 0.99 * (len(trace.records) + len(trace.skipped))
-        assert run.saving >= 0.97
+        assert run.saving >= 3.5
+        assert run.totals()["fetch_bytes"] <= 0.01 * run.total_bytes
 
 
 @needs_sdss
-def test_regions_pay_on_the_browsing_log():
+def test_regions_pay_on_the_browsing_log_and_keeping_pays_more():
+    """On a part of it. `benchmarks.policies` runs the whole."""
     trace = read_log(SDSS / "logs" / "dr7_browsing.csv.gz")
-    (run,) = simulate(
-        trace, read_schema(SDSS / "schema" / "dr7"), ["bundle-by"], ["region"], ["20GB"]
+    simulator = Simulator(Log(trace.records[20_000:22_000], []), read_schema(SDSS / "schema/dr7"))
+    loading, keeping = (
+        simulator.run("bundle-by", "region", 2 * 10**9, keep_answers=keeps)
+        for keeps in (False, True)
     )
-    assert run.workload.queries == 38_144
-    assert run.saving >= 2.2
+    assert loading.workload.queries == 2000
+    assert 1.5 < loading.saving < 4.5 < keeping.saving
