@@ -69,7 +69,15 @@ def test_no_policy_beats_the_bound(schema, seed):
         box = f"ra BETWEEN {ra} AND {ra + side} AND dec BETWEEN 0 AND {side}"
         yields.append((f"SELECT mag FROM sky WHERE {box}", random.randrange(90_000)))
     random.shuffle(yields)
-    runs = simulate(log_of(yields), schema, POLICIES, GRANULARITIES, [9000, 30_000, 10**7], seed)
+    runs = simulate(
+        log_of(yields),
+        schema,
+        POLICIES,
+        GRANULARITIES,
+        [9000, 30_000, 10**7],
+        seed,
+        keep_answers=False,
+    )
     assert any(load.id.extent.cell for run in runs for load in run.loads)
     for result in score(runs, [*POLICIES, "static"]):
         assert 0 < result.bound <= result.cost, result.as_dict()
