@@ -17,7 +17,7 @@ from tests.mediator.engine.test_limits import GREEDY, PLACES, ROWS, SWOLLEN
 from tests.service import service_process
 
 _MEMORY = 300_000_000
-_LIMITS = f'memory = {_MEMORY}\nquery_spill = "100MB"\ntimeout = "5s"'
+_LIMITS = f'memory = {_MEMORY}\nquery_spill = "100MB"\ntimeout = "8s"'
 #: Bytes of address space, so that a failure here cannot take the machine.
 _CAP = 4_000_000_000
 _STATEMENTS = {name: sql for name, (sql, _) in GREEDY.items()} | {
