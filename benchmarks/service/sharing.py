@@ -26,12 +26,16 @@ def hit(rng):
     return f"SELECT id, ra, r FROM obj WHERE ra BETWEEN {low} AND {low + 0.05}"
 
 
+def repeat(rng):
+    return "SELECT id, ra, r FROM obj WHERE ra BETWEEN 1 AND 1.05"
+
+
 def bypass(rng):
     return f"SELECT g FROM obj WHERE id = {rng.getrandbits(60)}"
 
 
 def main(folder, options):
-    times, others = {"idle": [], "stalled site": [], "flood": []}, Counter()
+    times, others = {"idle": [], "stalled site": [], "flood": [], "flood of repeats": []}, Counter()
     with start_postgres() as server, Proxy.before(objects(server, 200_000)) as link:
         file = settings_file(folder, {"a": link.url}, service=_TOKENS, policy="none")
         with service_process(file) as running, closing(Client(running.url, "bob")) as bob:
@@ -57,6 +61,10 @@ def main(folder, options):
                 with _asking(running.url, hit, others):
                     eventually(lambda: bob.json("/health")["waiting"] > 0.9 * _CLIENTS, 60)
                     measure(times["flood"])
+                answered = bob.json("/stats")["queries"]
+                with _asking(running.url, repeat, others):
+                    eventually(lambda n=answered: bob.json("/stats")["queries"] > n + 2 * _CLIENTS, 60)
+                    measure(times["flood of repeats"])
     figures = {name: np.percentile(each, [50, 99]) * 1e3 for name, each in times.items()}
     table(
         ["beside", "median, ms", "99th percentile, ms", "against idle"],
@@ -65,7 +73,7 @@ def main(folder, options):
             for name, (median, high) in figures.items()
         ],
     )
-    print(f"The flood's replies, by status: {dict(others)}")
+    print(f"The floods' replies, by status: {dict(others)}")
 
 
 @contextmanager

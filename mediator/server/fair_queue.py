@@ -18,6 +18,8 @@ from time import monotonic
 _PACE = 0.05
 #: Seconds for which a user counts as present after asking for a slot.
 _PRESENT = 2.0
+#: Seconds between a user's quick requests while others are present, after a burst of so many.
+_SPACING, _BURST = 0.002, 10
 
 
 class ClaimState(Enum):
@@ -154,6 +156,7 @@ class PacedQueue(FairQueue):
         self._latest = ""
         self._shared_until = 0.0
         self._started: dict[str, float] = {}
+        self._due: dict[str, float] = {}
         self._asked = -_PRESENT
 
     @property
@@ -163,11 +166,25 @@ class PacedQueue(FairQueue):
 
     def request(self, claim: Claim) -> None:
         if not claim.resumed:
-            now = monotonic()
-            if claim.owner != self._latest and (self.waiting or now - self._asked < _PRESENT):
-                self._shared_until = now + _PRESENT
-            self._latest, self._asked = claim.owner, now
+            self._arrive(claim.owner)
         super().request(claim)
+
+    def delay(self, owner: str) -> float:
+        """Seconds that a request must wait which is so quick that it needs no slot."""
+        now = self._arrive(owner)
+        if now >= self._shared_until:
+            return 0.0
+        if len(self._due) > self._size + self._backlog:
+            self._due = {each: due for each, due in self._due.items() if due > now}
+        self._due[owner] = max(self._due.get(owner, 0.0), now - _BURST * _SPACING) + _SPACING
+        return max(0.0, self._due[owner] - now)
+
+    def _arrive(self, owner: str) -> float:
+        now = monotonic()
+        if owner != self._latest and (self.waiting or now - self._asked < _PRESENT):
+            self._shared_until = now + _PRESENT
+        self._latest, self._asked = owner, now
+        return now
 
     def _may_start(self, claim: Claim) -> bool:
         if not super()._may_start(claim):

@@ -43,8 +43,7 @@ async def _send(
     headers, repeats = {"Content-Type": format.media_type}, request.app[MEDIATOR].repeats
     form = (name, spreadsheet)
     key = RepeatKey(statement.sql, statement.dialect, statement.site, statement.max_rows, form)
-    # The token may have been withdrawn while the request's body was on its way.
-    admission.slots.users.check(user)
+    await admission.slots.pace(user)
     if (reply := repeats.recall(key, user.name, user.address, logs.note)) is not None:
         return web.Response(body=reply, headers=headers)
     mark, answers = repeats.mark(), list[Answer]()

@@ -94,6 +94,12 @@ class Slots:
             message = f"the statement is longer than {format_bytes(limit)} (max_statement)"
             raise InputError(f"{message}; split it up", code="too_large", status=413)
 
+    async def pace(self, user: User) -> None:
+        """Before answering on the event loop, with no slot, which a flood could otherwise fill."""
+        if delay := self.queue.delay(user.account):
+            await asyncio.sleep(delay)
+        self.users.check(user)
+
     @asynccontextmanager
     async def admit(
         self, user: User, statement: str = "", *, patient: bool = False

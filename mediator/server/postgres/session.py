@@ -243,6 +243,7 @@ class Session:
         form = ("postgres", portal.formats, portal.promised, variables["timezone"])
         key, user = RepeatKey(sql, DIALECT, self._site, None, form), self.user
         plain = variables.search_path is None
+        await self._admission.slots.pace(user)
         if plain and (repeat := repeats.recall(key, user.name, user.address, logs.note)):
             portal.description, portal.waiting = repeat
             return

@@ -80,6 +80,8 @@ def test_a_user_is_paced_only_beside_others(monkeypatch):
     now += 0.06
     queue.dispatch()
     assert states(flood) == "RGGW"
+    assert [queue.delay("ann") for _ in range(510)][-1] == pytest.approx(1.0)
+    assert queue.delay("bob") == 0
 
 
 def test_a_stalled_site_holds_no_slot_and_shows_as_slow_and_then_down(tmp_path, postgres_server):
