@@ -102,6 +102,14 @@ class QueryBudget:
         self.service = service
         self.spilled = 0
 
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        before = _CURRENT.set(self)
+        try:
+            yield
+        finally:
+            _CURRENT.reset(before)
+
     def covering(self, items: Generator[T, None, None]) -> Generator[T, None, None]:
         """The same items, with this as the current budget while each is made."""
         with closing(items):

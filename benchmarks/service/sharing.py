@@ -63,7 +63,9 @@ def main(folder, options):
                     measure(times["flood"])
                 answered = bob.json("/stats")["queries"]
                 with _asking(running.url, repeat, others):
-                    eventually(lambda n=answered: bob.json("/stats")["queries"] > n + 2 * _CLIENTS, 60)
+                    eventually(
+                        lambda n=answered: bob.json("/stats")["queries"] > n + 2 * _CLIENTS, 60
+                    )
                     measure(times["flood of repeats"])
     figures = {name: np.percentile(each, [50, 99]) * 1e3 for name, each in times.items()}
     table(

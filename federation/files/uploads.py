@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from federation.budget import current_budget
 from federation.errors import InputError
 from federation.files.table import ReadOptions, TooLargeError
 from federation.files.text import TextFile
 
-#: An upload may unpack to this many times its size, or to `_ALWAYS` bytes if that is more.
+#: An upload may unpack to this many times its size, or to `_ALWAYS` bytes if that is more,
+#: within its query's memory.
 _GROWTH, _ALWAYS = 10, 32_000_000
 
 
@@ -24,7 +26,7 @@ def is_votable(data: bytes) -> bool:
 def read_upload(data: bytes, most_columns: int) -> pa.Table:
     from federation.files.formats import open_table
 
-    limit = max(_ALWAYS, _GROWTH * len(data))
+    limit = min(max(_ALWAYS, _GROWTH * len(data)), current_budget().service.query_memory)
     with tempfile.TemporaryDirectory(prefix="upload-") as folder:
         file = TextFile(Path(folder, "upload"))
         file.path.write_bytes(data)

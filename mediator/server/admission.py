@@ -18,6 +18,7 @@ from typing import TypeVar
 import pyarrow as pa
 from aiohttp import web
 
+from federation.budget import QueryBudget
 from federation.errors import CancelledError
 from federation.io_context import Cancellation
 from mediator.core import Mediator
@@ -77,7 +78,8 @@ class AdmissionControl:
         `statement` stands for it in the list of running queries.
         """
         async with self.slots.admit(USER.get(), statement) as slot:
-            return await slot.call(lambda: work(slot.cancellation))
+            with QueryBudget(self._mediator.budget).current():
+                return await slot.call(lambda: work(slot.cancellation))
 
     def answer(self, statement: QueryRequest, slot: Slot) -> Answer:
         """Start a query. It blocks, so call it only from work that is passed to `slot.call`."""

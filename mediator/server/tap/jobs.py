@@ -23,6 +23,7 @@ from typing import TypeVar
 
 from aiohttp import web
 
+from federation.budget import QueryBudget
 from federation.counts import format_count
 from federation.errors import BusyError, BypassYieldError, CacheError, InputError
 from federation.settings import ServiceSettings
@@ -249,7 +250,8 @@ class Jobs:
                 await self._save(job)
                 user, slots = self._user_of(job), self._admission.slots
                 async with slots.admit(user, job.statement, patient=True) as slot:
-                    await slot.call(partial(self._execute, job, slot))
+                    with QueryBudget(self._mediator.budget).current():
+                        await slot.call(partial(self._execute, job, slot))
             self._enter(job, Phase.COMPLETED)
         except BypassYieldError as error:
             if error.code == "stopping":

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from federation.budget import current_budget
 from federation.catalogue import Catalogue
 from federation.errors import BypassYieldError, InputError, QueryError
 from federation.files import is_votable, read_upload
@@ -62,7 +63,7 @@ class TapQuery:
 
     def statement(self, catalogue: Catalogue, uploads: Mapping[str, bytes]) -> QueryRequest:
         """Blocks, to read the uploads, and the columns that TAP_SCHEMA is asked about."""
-        adql, tables = self.adql, {name: _read_upload(name, data) for name, data in uploads.items()}
+        adql, tables = self.adql, _read_uploads(uploads)
         rows = rows_to_ask(self._most_rows(catalogue))
         if self._is_for_archive(catalogue):
             most = catalogue.terms(self.site or "").limits.most_rows
@@ -136,6 +137,15 @@ def uploads_in(parameters: Parameters) -> dict[str, bytes]:
             raise InputError(f"two uploads are called {name}; rename one")
         uploads[name.lower()] = parts.pop(part)
     return uploads
+
+
+def _read_uploads(uploads: Mapping[str, bytes]) -> dict[str, pa.Table]:
+    tables = {}
+    for name, data in uploads.items():
+        tables[name] = _read_upload(name, data)
+        size = sum(table.nbytes for table in tables.values())
+        current_budget().service.require_memory(size, "what it uploads")
+    return tables
 
 
 def _read_upload(name: str, data: bytes) -> pa.Table:

@@ -199,6 +199,15 @@ def test_a_gzip_bomb_is_refused(tmp_path, kind):
         assert post_query(running, "SELECT 1").ok
 
 
+def test_uploads_that_each_fit_are_refused_together(tmp_path):
+    packed = gzip.compress(b"a,b\n" + (b"1," + b"x" * 10_000 + b"\n") * 2500, 1)
+    names, form = "tuv", {"LANG": "ADQL", "QUERY": "SELECT a FROM TAP_UPLOAD.t"}
+    form["UPLOAD"] = ";".join(f"{name},param:{name}" for name in names)
+    with service(small_settings(tmp_path), memory=100_000_000) as running:
+        reply = http.post(f"{running.url}/tap/sync", form, files=dict.fromkeys(names, packed))
+    assert reply.status_code == 400 and "what it uploads takes over 64.00 MB" in reply.text
+
+
 @pytest.mark.parametrize("way", ["--url", "-c"])
 def test_a_backup_taken_under_load_opens_whole(tmp_path, way):
     file, copy, done = small_file(tmp_path), tmp_path / "copy" / "cache.db", []
