@@ -16,7 +16,7 @@ import pyarrow as pa
 from federation.catalogue import Column, ListedTable, Table
 from federation.errors import QueryError, SettingsError, did_you_mean
 from federation.settings import SiteSettings
-from federation.sites.tap.names import parts_of
+from federation.sites.tap.names import parts_of, spellings
 from federation.sql.tree import Item, Literal, Op, Ref, Scan, Select
 from federation.types import ColumnType, Kind
 from federation.votable import Field, VOTableError
@@ -91,12 +91,14 @@ class TapSchemaReader:
         """With their columns and keys, less those that have no columns."""
         if not tables:
             return []
-        names = [table.written for table in tables]
+        names = [name for table in tables for name in spellings(table.written)]
         select = self._select("columns", self._names_in("TAP_SCHEMA.columns"))
-        rows = self._rows(select, "table_name", names)
+        found = self._rows(select, "table_name", names)
+        # Two spellings of one name may fall in two requests.
+        rows = {(row["table_name"], row["column_name"]): row for row in found}.values()
         columns: dict[str, list[Row]] = {}
         for row in sorted(rows, key=lambda row: row.get("column_index") or 0):
-            columns.setdefault(row["table_name"], []).append(row)
+            columns.setdefault(_bare(row["table_name"]), []).append(row)
         targets: dict[str, list[str]] = {}
         with suppress(QueryError):
             keys = self._rows(self._select("keys"), "target_table", names)
@@ -104,7 +106,7 @@ class TapSchemaReader:
             targets = _targets(keys, self._rows(self._select("key_columns"), "key_id", ids))
         described = []
         for table in tables:
-            if own := tuple(map(_column, columns.get(table.written, ()))):
+            if own := tuple(map(_column, columns.get(_bare(table.written), ()))):
                 key = _key(own, list(map(_bare, targets.get(table.written, []))))
                 described.append(replace(table, columns=own, key=key))
         return described
@@ -136,11 +138,11 @@ def _chosen(settings: SiteSettings, offered: list[str]) -> list[Literal]:
 
 
 def _bare(written: str) -> str:
-    return ".".join(parts_of(written)) if written.startswith('"') else written
+    return ".".join(parts_of(written)) if written.startswith(('"', "'")) else written
 
 
 def _column(row: Row) -> Column:
-    written, type = row["column_name"], _type(row)
+    written, type = row["column_name"].strip("'"), _type(row)
     words: dict[str, Any] = {
         name: (row.get(name) or "").strip() for name in ("unit", "ucd", "utype", "description")
     }

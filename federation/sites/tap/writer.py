@@ -41,8 +41,6 @@ _AS_FUNCTIONS = {
 _CASTS = ("smallint", "integer", "bigint", "real", "double", "char", "varchar", "timestamp")
 _OPPOSITES = {"=": "<>", "<>": "=", "<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 _OUTPUT_NAME = re.compile(r"c[0-9]+", re.IGNORECASE)
-#: Makes a sum of small integers one of 64 bits, which ADQL 2.0 has no CAST for.
-_LONG_ZERO = Op("*", (ZERO, tree.number(3_000_000_000)))
 #: Some services read `\'` as a quote within the text, and some turn a tab into spaces.
 _UNSAFE_TEXT = re.compile(r"[\x00-\x1f]|\\('|$)")
 #: ADQL has no SELECT without a FROM, and every service has this table.
@@ -228,9 +226,9 @@ class AdqlWriter(ArchiveWriter):
                 return self.case(
                     tree.Case((*(tree.When(Op(o, (value, ZERO)), n) for o, n in signs),))
                 )
-            case "sum", (value,) if self._is_whole(value):
+            case "sum", (value,) if self._casts and self._is_whole(value):
                 # DaCHS sends a sum in its argument's type, and fails when that overflows.
-                return super().call(replace(call, args=(Op("+", (value, _LONG_ZERO)),)))
+                return f"CAST({super().call(call)} AS BIGINT)"
         if call.name not in _FUNCTIONS:
             self.refuse(f"function {call.name}")
         return super().call(call)

@@ -24,7 +24,7 @@ SPECTRA = "SELECT * FROM sky.spectra WHERE id > 0 ORDER BY id"
 QUERIES = [
     SPECTRA,
     "SELECT flux, ra - 180 AS x, dec, code FROM sky.spectra WHERE dec < 19 ORDER BY id",
-    "SELECT COUNT(*), MAX(mjd) AS last_one FROM sky.spectra",
+    "SELECT COUNT(*) AS n, MAX(mjd) AS last_one FROM sky.spectra",
 ]
 ATTRIBUTES = ("name", "ID", "datatype", "arraysize", "xtype", "unit", "ucd", "utype", "ref")
 
@@ -53,12 +53,13 @@ def fetch(url, query, **more):
 def all_that_astropy_reads(data):
     document = votable.parse(io.BytesIO(data))
     table = document.get_first_table()
+    columns = table.to_table().columns.values()
     services = [each for each in document.resources if each.type == "meta"]
     return {
         "fields": [
             [str(getattr(f, a)) for a in (*ATTRIBUTES, "description")] for f in table.fields
         ],
-        "rows": [[repr(np.ma.array(value).tolist()) for value in row] for row in table.array],
+        "rows": [[np.ma.array(v).tolist() for v in column] for column in columns],
         "meta": table.to_table().meta,
         "frames": [(each.ID, each.system, each.epoch) for each in document.iter_coosys()],
         "services": [
@@ -76,7 +77,7 @@ def _params(holder):
 def test_astropy_reads_the_same_directly_bypassed_and_cached(dachs, plain, cached, query):
     direct = all_that_astropy_reads(fetch(dachs.url, query))
     if query == SPECTRA:
-        assert direct["frames"] and direct["services"] and len(direct["rows"]) == 5
+        assert direct["frames"] and direct["services"] and len(direct["rows"][0]) == 5
     before = cached.mediator.stats()["cache_bytes"]
     for running in (plain, cached):
         for path, format in (("/site/vo/tap", "votable"), ("/tap", "votable/td")):

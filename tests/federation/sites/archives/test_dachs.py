@@ -254,7 +254,7 @@ def test_what_adql_spells_otherwise(dachs, plain, sql):
 )
 def test_errors_name_their_cause(plain, sql, cause):
     with pytest.raises(QueryError, match=cause):
-        ask(plain, sql)
+        ask(plain, sql, dialect="postgresql")
 
 
 def test_the_nearest_come_first_by_the_archives_own_geometry(dachs, plain, cached):
