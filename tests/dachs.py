@@ -181,6 +181,19 @@ def start_dachs():
             server.wait()
 
 
+@contextmanager
+def start_postgres_with_extensions():
+    """The PostgreSQL alone. It has ICU, q3c, pgSphere and the usual extensions."""
+    for package, path in _PACKAGES.items():
+        if package.startswith("postgresql") and not path.exists():
+            raise MissingServerError(f"the Debian package {package} is not installed")
+    with (
+        _folder() as folder,
+        start_postgres(_POSTGRES, extension_destdir=_mended_pgsphere(folder)) as postgres,
+    ):
+        yield postgres
+
+
 def _mended_pgsphere(folder):
     """A private copy of pgsphere's script, for Debian's `extension_destdir`.
 

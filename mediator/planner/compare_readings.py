@@ -22,7 +22,8 @@ from federation.sql.lineage import Lineage
 from federation.sql.walk import find
 from mediator.planner import bind_geometry as geometry
 from mediator.planner.bind import Binder
-from mediator.planner.tokens import MARK, cast_targets
+from mediator.planner.parse import shown
+from mediator.planner.tokens import cast_targets
 
 
 class Gap(IntEnum):
@@ -162,7 +163,7 @@ def misgrouped(binder: Binder, site_dialect: str) -> str:
         while left is not None and left.key in precedence and not wrong:
             wrong, left = level(left) < level(node), _operands(left)[-1]
         if wrong:
-            return node.sql("postgres").replace(MARK, "")[:60]
+            return shown(node)
     return ""
 
 

@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 
 from sqlglot import exp
 from sqlglot.dialects.postgres import Postgres
-from sqlglot.errors import ParseError, TokenError
+from sqlglot.errors import ErrorLevel, ParseError, TokenError
 from sqlglot.tokenizer_core import Token, TokenType
 
 from federation.errors import QueryError, did_you_mean
@@ -169,9 +169,14 @@ def _located(error: ParseError, tokens: list[Token], sql: str) -> QueryError:
     return syntax_error(sql, start, cause[0].lower() + cause[1:])
 
 
+def shown(node: exp.Expr) -> str:
+    """Part of a statement, for a message."""
+    return node.sql(Postgres, unsupported_level=ErrorLevel.IGNORE).replace(MARK, "")[:60]
+
+
 def unsupported(what: str | exp.Expr) -> QueryError:
     if not isinstance(what, str):
-        what = what.sql(dialect=Postgres).replace(MARK, "")[:60]
+        what = shown(what)
     return QueryError(f"{what} is not supported", code="unsupported")
 
 

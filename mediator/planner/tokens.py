@@ -310,8 +310,8 @@ def _select_items(tokens: list[Token], select: int, sql: str) -> list[tuple[int,
             offset = tokens[first].start if first < len(tokens) else len(sql)
             raise syntax_error(sql, offset, "a column or an expression is missing")
         if last > first and _type(tokens, last) is T.STRING:
-            unit = _word(tokens, last - 1) == "ZONE"
-            if _type(tokens, last - 1) in _ENDS_VALUE and not unit:
+            operand = _word(tokens, last - 1) == "ZONE" or _type(tokens, last - 4) is T.OPERATOR
+            if _type(tokens, last - 1) in _ENDS_VALUE and not operand:
                 tokens[last].token_type = T.IDENTIFIER
     return items
 
