@@ -65,6 +65,7 @@ class _Split:
     held: HeldRows
     difference: Difference
     columns: tuple[str, ...]
+    sql: str
 
 
 @dataclass
@@ -152,7 +153,7 @@ class Attempt:
         kept = format_count(len(split.held.answers), "kept answer")
         reason = f"about {format_count(split.difference.spared, 'row')} of it are in {kept}"
         outcome.routing = Routing(Decision.PARTIAL, f"{reason}; only the rest is shipped")
-        outcome.sql = self._text(split.difference.statements)
+        outcome.sql = split.sql
         self.read = split.held.answers
         return rows
 
@@ -178,8 +179,8 @@ class Attempt:
         """Keep these rows: the outputs, or else these columns."""
         keeping, subquery = self.keeping, self.prepared.subquery
         tables = [table.id for table in subquery.tables]
-        calls = any(type(node) in (SiteCall, FunctionScan) for node in walk(subquery.query))
-        if calls or not tables or not is_modelled(self.prepared):
+        calls = (type(node) in (SiteCall, FunctionScan) for node in walk(subquery.query))
+        if any(calls) or not tables or not is_modelled(self.prepared):
             tables.append(TableId(self.site, ANY_TABLE))
         recipe = Recipe(tuple(tables), "kept answers", {}, OWNER, spare=True)
         answer = KeptAnswer(self.site, self.key, 0, 0, self.made)
@@ -286,11 +287,11 @@ class Attempt:
                 return None
             held = gather(overlap, list(shares), store, self._evaluation(query))
             difference = write_difference(held, shares, rest, columns, self.prepared.batches)
-            longer = len(self._text(difference.statements)) - len(self.prepared.sql)
+            sql = self._text(difference.statements)
         except (NotServedError, QueryError):
             return None
-        pays = difference.spared * held.row_bytes() > longer
-        return _Split(held, difference, columns) if pays else None
+        pays = difference.spared * held.row_bytes() > len(sql) - len(self.prepared.sql)
+        return _Split(held, difference, columns, sql) if pays else None
 
     def _with_difference(self, split: _Split, outcome: Outcome) -> Batches:
         held, difference, columns = split.held, split.difference, split.columns

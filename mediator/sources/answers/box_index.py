@@ -39,7 +39,9 @@ class BoxIndex(Generic[T]):
                 self._split(at)
 
     def remove(self, item: T, boxes: Boxes) -> None:
-        for at in {self._bucket(boxes[n : n + 1]) for n in range(len(boxes))}:
+        buckets = {self._bucket(boxes[n : n + 1]) for n in range(len(boxes))}
+        # From the last, since closing one moves those after it.
+        for at in sorted(buckets, reverse=True):
             others = np.array([each is not item for each in self._items[at]], bool)
             self._fill(at, self._boxes[at][others], [e for e in self._items[at] if e is not item])
             if not self._items[at]:
