@@ -26,7 +26,7 @@ from federation.io_context import IOContext
 from federation.loop_thread import LoopThread
 from federation.peer_settings import PeerSettings
 from mediator.sources.peers.codec import LONGEST, PeerError, decode, encode
-from mediator.sources.peers.messages import REPLIES, VERSION, Borrow, Message, Question, Reply
+from mediator.sources.peers.messages import REPLIES, VERSION, Message, Reply, RowRequest
 from mediator.sources.peers.networks import Networks
 
 T = TypeVar("T")
@@ -76,7 +76,7 @@ class Client:
         return dict(zip(messages, self._run(each(), context), strict=True))
 
     def transfer(
-        self, peer: str, message: Borrow | Question, longer: float, most: float, context: IOContext
+        self, peer: str, message: RowRequest, longer: float, most: float, context: IOContext
     ) -> IO[bytes]:
         """The whole reply, of up to `most` bytes, within the message's timeout plus `longer`."""
         body = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(self._spill))  # noqa: SIM115

@@ -2,12 +2,13 @@
 
 A frame is three 32-bit numbers (the lengths of its JSON and of its data, and the JSON's CRC-32),
 the JSON and the data. An empty frame says that the peer is still at work. The receiver knows the
-types that it expects, and takes no schema from the sender.
+types that it expects, except of a kept answer. Those are told in JSON, and must be plain ones.
 """
 
 from __future__ import annotations
 
 import json
+import re
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
@@ -17,12 +18,22 @@ from typing import IO
 import pyarrow as pa
 
 from federation.types import empty_batch
+from mediator.decisions import NotServedError
 from mediator.sources.peers.codec import PeerError, decode, encode
 from mediator.sources.peers.messages import Opening
 from mediator.store.chunks import DamagedChunkError, pack, unpack
 
 _HEAD = struct.Struct("<III")
 _LONGEST_JSON = 10_000
+_DECIMAL = re.compile(r"decimal128\((\d\d?), (\d\d?)\)")
+_PLAIN_TYPES = {
+    str(type): type
+    for type in (
+        *(pa.type_for_alias(f"{u}int{bits}") for u in ("", "u") for bits in (8, 16, 32, 64)),
+        *(pa.bool_(), pa.float32(), pa.float64(), pa.string(), pa.binary(), pa.date32()),
+        *(pa.time64("us"), pa.timestamp("us"), pa.timestamp("us", "UTC")),
+    )
+}
 
 HEARTBEAT = _HEAD.pack(0, 0, 0)
 
@@ -32,6 +43,49 @@ class _ChunkHeader:
     rows: int
     form: str
     checksum: int
+
+
+@dataclass(frozen=True, slots=True)
+class _Field:
+    name: str
+    type: str
+    #: Each byte as one character.
+    metadata: dict[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class _Fields:
+    fields: tuple[_Field, ...] = ()
+
+
+def write_fields(schema: pa.Schema) -> bytes:
+    """A frame for after the opening."""
+    fields = []
+    for each in schema:
+        if _type_named(str(each.type)) is None:
+            raise NotServedError(f"a column of the type {each.type} cannot be sent")
+        pairs = (each.metadata or {}).items()
+        metadata = {key.decode("latin-1"): value.decode("latin-1") for key, value in pairs}
+        fields.append(_Field(each.name, str(each.type), metadata))
+    return _frame(_Fields(), encode(_Fields(tuple(fields))))
+
+
+def read_fields(file: IO[bytes]) -> pa.Schema:
+    fields = []
+    try:
+        for each in decode(_Fields, _next(file)[1]).fields:
+            metadata = {k.encode("latin-1"): v.encode("latin-1") for k, v in each.metadata.items()}
+            fields.append(pa.field(each.name, _type_named(each.type), metadata=metadata or None))
+    except (ValueError, TypeError):
+        raise PeerError("it described a column that cannot be taken") from None
+    if not fields:
+        raise PeerError("it described no columns")
+    return pa.schema(fields)
+
+
+def _type_named(name: str) -> pa.DataType | None:
+    digits = _DECIMAL.fullmatch(name)
+    return pa.decimal128(int(digits[1]), int(digits[2])) if digits else _PLAIN_TYPES.get(name)
 
 
 def write_rows(opening: Opening, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:

@@ -20,7 +20,8 @@ from mediator.sources.columns.reader import Reader
 from mediator.sources.peers.fragments import Fragments
 from mediator.sources.peers.frames import write_rows
 from mediator.sources.peers.hand_off import EvictionHandOff
-from mediator.sources.peers.messages import Borrow, Opening, Question
+from mediator.sources.peers.kept_answers import KeptAnswerLoans
+from mediator.sources.peers.messages import Borrow, Opening, Question, Recall, RowRequest
 from mediator.sources.peers.pushdown import filter_rows, positions_of
 from mediator.sources.peers.questions import Questions
 from mediator.sources.peers.transport import PeerTransport
@@ -35,18 +36,23 @@ _GONE = "it no longer has what was asked for, in this release"
 
 @dataclass
 class Lender:
-    """Answers a peer's requests for rows: cached columns, or a sub-query evaluated on them."""
+    """Answers a peer's requests for rows: cached columns, a sub-query on them, or a kept answer."""
 
     transport: PeerTransport
     questions: Questions
     reader: Reader
     hand_off: EvictionHandOff
     fragments: Fragments
+    kept: KeptAnswerLoans | None
 
     def serve(
-        self, message: Borrow | Question, cancellation: Cancellation
+        self, message: RowRequest, cancellation: Cancellation
     ) -> Generator[bytes, None, None]:
         """The frames of the reply. All is read before the first, so a slow peer pins nothing."""
+        if isinstance(message, Recall):
+            refusal = write_rows(Opening(refusal=_GONE), ())
+            yield from self.kept.serve(message) if self.kept else refusal
+            return
         with ExitStack() as stack:
             try:
                 if isinstance(message, Borrow):

@@ -183,8 +183,17 @@ class Question:
 
 
 @dataclass(frozen=True, slots=True)
+class Recall:
+    """Send me this kept answer, which you have said that you hold."""
+
+    name: str
+    patience: float
+    oldest: float
+
+
+@dataclass(frozen=True, slots=True)
 class Opening:
-    """Comes before the rows that answer a `Borrow` or a `Question`."""
+    """Comes before the rows that answer a `RowRequest`."""
 
     #: Those that follow, and those that the objects have in all.
     rows: int = 0
@@ -206,6 +215,7 @@ class Noticed:
     known: bool
 
 
+RowRequest = Borrow | Question | Recall
 Message = Ask | Lookup | Gift | Notice
 Reply = Found | Located | Bid | Noticed
 

@@ -70,7 +70,7 @@ class Node:
         self.broker = Broker(id)
         self.broker_lost = False
         self._own_cache = own_cache
-        self._cost_per_byte = cost_per_byte
+        self.cost_per_byte = cost_per_byte
         self._since = ""
         self._reported: PooledPolicy | None = None
 
@@ -83,7 +83,7 @@ class Node:
         self.neighbours.bar(url)
 
     def usable(self, peer: str) -> bool:
-        return self.neighbours.usable(peer) and self._cost_per_byte(peer) < math.inf
+        return self.neighbours.usable(peer) and self.cost_per_byte(peer) < math.inf
 
     def find(self, keys: Iterable[str]) -> Conversation[Findings]:
         """Who has these objects, and what has been paid toward them?"""
@@ -98,7 +98,7 @@ class Node:
 
         def enter_holdings(peer: str, hops: int, holdings: Sequence[Holding]) -> None:
             if holdings and self.usable(peer):
-                cost = self._cost_per_byte(peer)
+                cost = self.cost_per_byte(peer)
                 for holding in holdings:
                     if holding.name in named:
                         source = Replica(peer, cost, hops, holding)
@@ -153,7 +153,7 @@ class Node:
     def consult(self, survey: StatisticsRequest, price: float) -> Conversation[list[Figures]]:
         """The statistics of neighbours, if asking costs less than a probe at this price a byte."""
         near = [peer for peer in self.neighbours.ranked if self.usable(peer)][:_MOST_CONSULTED]
-        asked = [peer for peer in near if self._cost_per_byte(peer) * len(near) < price]
+        asked = [peer for peer in near if self.cost_per_byte(peer) * len(near) < price]
         if not asked:
             return []
         replies = yield Round(dict.fromkeys(asked, Ask(self.url, (), survey)), 0.5)
@@ -179,7 +179,7 @@ class Node:
             self.neighbours.answered(peer)
 
     def tell(self, ask: Ask) -> Found:
-        if ask.sender and ask.sender != self.url and self._cost_per_byte(ask.sender) < math.inf:
+        if ask.sender and ask.sender != self.url and self.cost_per_byte(ask.sender) < math.inf:
             # Asking for nothing is a greeting, from a peer that has come or come back.
             (self.neighbours.meet if ask.names else self.neighbours.answered)(ask.sender)
         pool, holdings, rents = self._own_cache.pool, [], {}
@@ -194,7 +194,7 @@ class Node:
 
     def gifts(self, gift: Gift) -> list[Need]:
         """What it could take of a gift, at the paper's benefit: the site's cost less the link's."""
-        worth = gift.worth - self._cost_per_byte(gift.sender)
+        worth = gift.worth - self.cost_per_byte(gift.sender)
         if not self.settings.voluntary or not gift.sender or worth <= 0:
             return []
         sizes = {self._own_cache.key(holding.name): holding.size for holding in gift.holdings}

@@ -27,13 +27,15 @@ from mediator.sources.peers.messages import (
     Message,
     Notice,
     Question,
+    Recall,
     Reply,
+    RowRequest,
 )
 
 log = logging.getLogger(__name__)
 
 _KINDS: dict[str, Any] = {
-    k.__name__.lower(): k for k in (Ask, Lookup, Gift, Borrow, Question, Notice)
+    k.__name__.lower(): k for k in (Ask, Lookup, Gift, Borrow, Question, Notice, Recall)
 }
 _HEADERS = {PROTOCOL_HEADER: str(VERSION)}
 _LENDERS, _PIECE_BYTES = 8, 256 * 1024
@@ -67,7 +69,7 @@ class PeerRoutes:
             message = await asyncio.to_thread(decode, kind, await request.read())
         except PeerError as error:
             raise InputError(f"the peer's message is refused: {error}") from None
-        if isinstance(message, Borrow | Question):
+        if isinstance(message, RowRequest):
             return await self._rows(request, message)
         reply = await asyncio.to_thread(lambda: encode(self._reply(message)))
         return web.Response(body=reply, content_type="application/json", headers=_HEADERS)
@@ -75,7 +77,7 @@ class PeerRoutes:
     def close(self) -> None:
         self._threads.shutdown(wait=False)
 
-    async def _rows(self, request: web.Request, message: Borrow | Question) -> web.StreamResponse:
+    async def _rows(self, request: web.Request, message: RowRequest) -> web.StreamResponse:
         response, cancellation = web.StreamResponse(headers=_HEADERS), Cancellation(self._timeout)
         frames = self._lender.serve(message, cancellation)
         work = self._threads.submit(_piece, frames)

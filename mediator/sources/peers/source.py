@@ -24,6 +24,7 @@ from mediator.cache.loads import Load, Supply
 from mediator.execution.sources import Offer, RouteHandler, Services, Source, Tier
 from mediator.objects import ObjectId
 from mediator.prepared import PreparedSubQuery
+from mediator.sources.answers.source import AnswerSource, may_keep
 from mediator.sources.columns.reader import Reader
 from mediator.sources.cubes import OWNER, CubeSource
 from mediator.sources.peers.advisory import PeerAdvisory
@@ -31,6 +32,7 @@ from mediator.sources.peers.client import Client
 from mediator.sources.peers.fragments import Fragments
 from mediator.sources.peers.hand_off import EvictionHandOff
 from mediator.sources.peers.holdings import CacheHoldings
+from mediator.sources.peers.kept_answers import KeptAnswerLoans
 from mediator.sources.peers.lender import Lender
 from mediator.sources.peers.look_up import PeerLookUp, find
 from mediator.sources.peers.messages import Ask, Gift, Lookup, Message, Notice, Reply
@@ -52,10 +54,10 @@ _BORROWED_SHARE, _HAND_OFF_SHARE = 0.05, 0.05
 
 
 class PeerSource(Source):
-    """Offers roll-ups of the peers' fragments. As the cache's `RemoteCaches`, it also has their
-    columns weighed in the policy's own offer."""
+    """Offers the peers' kept answers, and roll-ups of their fragments. As the cache's
+    `RemoteCaches`, it also has their columns weighed in the policy's own offer."""
 
-    name, tier = "peers", Tier.PAID
+    name, tier, takes_opaque = "peers", Tier.PAID, True
 
     def __init__(self, settings: PeerSettings, services: Services) -> None:
         self.settings = settings
@@ -80,12 +82,19 @@ class PeerSource(Source):
         services.cache.attach(self)
         cubes = cast(CubeSource, services.sources[OWNER]).cubes
         self._fragments = Fragments(cubes, transport, services.estimator, self.look_up)
-        self.lender = Lender(transport, self._questions, reader, self._hand_off, self._fragments)
+        answers, self._kept = services.sources.get(AnswerSource.name), None
+        if isinstance(answers, AnswerSource):
+            self._kept = KeptAnswerLoans(answers.store, transport, services.spill)
+        means = self._questions, reader, self._hand_off, self._fragments, self._kept
+        self.lender = Lender(transport, *means)
         self._routes = PeerRoutes(settings.token, whole.service.timeout, self.reply, self.lender)
 
     def offers(self, prepared: PreparedSubQuery, io: IOContext) -> list[Offer]:
-        offer = None if prepared.batches else self._fragments.offer(prepared, io)
-        return [offer] if offer else []
+        whole = not (prepared.batches or prepared.subquery.opaque)
+        offers = [self._fragments.offer(prepared, io) if whole else None]
+        if self._kept is not None and may_keep(prepared, self._services):
+            offers.append(self._kept.offer(prepared))
+        return [offer for offer in offers if offer]
 
     def routes(self) -> dict[str, RouteHandler]:
         return {"/peers/{version}/{kind}": self._routes.receive}
@@ -141,6 +150,8 @@ class PeerSource(Source):
             case Ask():
                 with self.transport.transaction():
                     found = self._node.tell(message)
+                if self._kept is not None and (kept := self._kept.holdings(message.names)):
+                    found = replace(found, holdings=found.holdings + kept)
                 if message.survey is None:
                     return found
                 return replace(found, figures=self._statistics.tell(message.survey))

@@ -22,7 +22,7 @@ from mediator.sources.peers.client import AbsentError, Client
 from mediator.sources.peers.codec import PeerError
 from mediator.sources.peers.frames import read_opening, read_rows
 from mediator.sources.peers.holdings import CacheHoldings
-from mediator.sources.peers.messages import Borrow, Opening, Pick, Question, Reply
+from mediator.sources.peers.messages import Borrow, Opening, Pick, Reply, RowRequest
 from mediator.sources.peers.node import Node
 from mediator.sources.peers.pushdown import POSITION, FilteredRows
 from mediator.sources.peers.search import Conversation
@@ -175,7 +175,7 @@ class PeerTransport:
 
     @contextmanager
     def transfer(
-        self, peer: str, message: Borrow | Question, read: float, sent: float, context: PeerContext
+        self, peer: str, message: RowRequest, read: float, sent: float, context: PeerContext
     ) -> Iterator[tuple[Opening, IO[bytes]]]:
         """The peer is expected to read and to send so many bytes. A failure names it."""
         if not self._has_time(context) or not self.node.neighbours.usable(peer):
