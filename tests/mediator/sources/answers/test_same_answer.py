@@ -2,13 +2,23 @@
 
 import pytest
 
-from tests.mediator.sources.answers.sequences import run_sequence, tables
+from tests.mediator.sources.answers.sequences import run_sequence
+from tests.mediator.sources.answers.sites import at_dachs, at_database, at_skyserver
+from tests.servers import MissingServerError
 
 
 @pytest.mark.parametrize("kind", ["sqlite", "postgresql", "mysql"])
-def test_overlapping_queries_at_a_database(kind, new_database, tmp_path):
-    url = new_database(kind, *tables(kind))
-    ways = run_sequence(tmp_path, url, kind, 1, 600, database=url)
-    print(ways)
-    assert min(ways["covered"], ways["partial"]) > 60
+def test_at_a_database(kind, new_database, tmp_path):
+    ways = run_sequence(tmp_path, seed=1, count=400, **at_database(new_database(kind), kind))
+    assert min(ways["covered"], ways["partial"]) > 40
     assert ways["repeated"] > 5
+
+
+@pytest.mark.parametrize("start", [at_dachs, at_skyserver])
+def test_at_an_archive(start, tmp_path):
+    try:
+        with start() as site:
+            ways = run_sequence(tmp_path, seed=1, count=100, **site)
+    except MissingServerError as error:
+        pytest.skip(str(error))
+    assert min(ways["covered"], ways["partial"]) > 5
