@@ -146,7 +146,14 @@ def generated_rows():
 
 
 @contextmanager
-def start_dachs():
+def start_dachs(more=None):
+    """`more` has further tables, which start empty: the XML of each one's columns, by name."""
+    text = _RESOURCE
+    for name, columns in (more or {}).items():
+        table = f'<table id="{name}" onDisk="True" adql="True">{columns}</table>'
+        text = text.replace(
+            '<data id="import">', f'{table}<data id="import"><make table="{name}"/>'
+        )
     if missing := [package for package, path in _PACKAGES.items() if not path.exists()]:
         raise MissingServerError(f"DaCHS needs the Debian packages {', '.join(missing)}")
     with (
@@ -158,7 +165,7 @@ def start_dachs():
         _run(["init", "-d", f"host={HOST} port={postgres.port} user=postgres dbname=gavo"], options)
         resource = folder / "root" / "inputs" / "sky" / "q.rd"
         resource.parent.mkdir()
-        resource.write_text(_RESOURCE)
+        resource.write_text(text)
         for path in (resource.parent, resource):
             path.chmod(0o755)
         _run(["imp", "sky/q"], options)

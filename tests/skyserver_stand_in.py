@@ -190,6 +190,18 @@ class StandIn:
         self.per_minute, self.minute = 100_000, 60.0
         self.statements, self.refusals, self._times = [], 0, []
 
+    def change(self, *statements):
+        """Run DuckDB's own SQL on its tables."""
+        for statement in statements:
+            self._db.cursor().execute(statement)
+
+    def describe(self, tables):
+        """List further tables, with their columns as in `_TABLES`."""
+        self.change("DROP TABLE info.columns")
+        _describe(
+            self._db, "columns", {**_TABLES, "PhotoPrimary": _TABLES["PhotoObjAll"], **tables}
+        )
+
     def rows(self, sql):
         """The exact answer to T-SQL, with no limit or filter."""
         return self._db.cursor().execute(_for_duckdb(sql)).fetchall()

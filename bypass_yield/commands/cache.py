@@ -64,6 +64,9 @@ def list_(source: Target, as_json: bool) -> None:
         )
         for (table, column, part), objects in sorted(groups.items())
     ]
+    for each in contents.get("kept", ()):
+        answers = format_count(each["answers"], "answer")
+        rows.append((each["table"], "", answers, "", format_bytes(each["bytes"]), "keeping"))
     names = ("table", "column", "extent", "rows", "size", "loaded by")
     numeric = [name in ("rows", "size") for name in names]
     click.echo("".join(table_text(names, numeric, [rows])), nl=False)

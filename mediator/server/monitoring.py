@@ -15,6 +15,7 @@ from mediator.server.access import public
 from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.cluster_metrics import cluster_metrics
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply
+from mediator.server.keeping_metrics import keeping_metrics
 from mediator.sites.health import STATES
 from mediator.sites.probes import SiteProber
 
@@ -81,6 +82,7 @@ class Metrics(Collector):
             for site, figures in stats["sites"].items():
                 family.add_metric([site], figures[key])
             yield family
+        yield from keeping_metrics(_PREFIX, stats)
         if "cluster" in stats:
             yield from cluster_metrics(_PREFIX, stats["cluster"])
         yield from self._sites()

@@ -16,7 +16,7 @@ export function showContents({ objects, loading, used_bytes, capacity_bytes }) {
     html("th", { scope: "col", class: "number" }, "Size"),
   ];
   const table = html("table", {}, html("thead", {}, html("tr", {}, headings)), html("tbody", {}, lines));
-  byId("contents").replaceChildren(lines.length ? table : hint("Nothing is cached yet."));
+  byId("contents").replaceChildren(lines.length ? table : hint(used_bytes ? "No columns are loaded." : "Nothing is cached yet."));
 }
 
 function line({ table, own, size }) {

@@ -1,5 +1,6 @@
 // Starts the console, and keeps its figures current while it is in view.
 
+import { showAnswers } from "./answers.js";
 import { askForToken, describe, documentAt } from "./api.js";
 import { showCluster } from "./cluster.js";
 import { showContents } from "./contents.js";
@@ -42,6 +43,7 @@ async function refresh(options) {
     const [contents, history] = await Promise.all(["cache", "history"].map((route) => documentAt(route, options)));
     if (turn < latest && drawn !== null) return;
     showContents(contents);
+    showAnswers(stats, contents);
     showCubes(stats);
     showPeers(stats);
     showCluster(stats);
