@@ -10,7 +10,7 @@ from bypass_yield.cli import main
 from mediator.core import Mediator
 from tests.shared_data import SDSS, needs_sdss
 from tests.traces.replay.small_sky import random_trace, small_sky
-from traces.logs import write_trace
+from traces.logs import Record, write_trace
 
 REQUIRED = {"queries", "skipped", "sequence_bytes", "bypass_bytes", "fetch_bytes", "total_bytes"}
 
@@ -41,6 +41,19 @@ def test_replay_record_schema_simulate_and_report(settings):
     assert "Cost breakdown" in run("report runs")
     rows = list(csv.DictReader(io.StringIO(run("report runs --csv - --table sites"))))
     assert [row["site"] for row in rows] == ["optical", "vla"]
+
+
+@pytest.mark.parametrize("command", ["replay", "simulate"])
+def test_keeping_follows_the_policy_unless_an_option_says_otherwise(settings, command):
+    write_trace("twice.csv", [Record(1, "SELECT mag FROM star WHERE mag > 20", rows=50)] * 2)
+
+    def kept(option):
+        line = f"{command} twice.csv -c federation.toml --policy none,bundle-by --json {option}"
+        return [(each["keep_answers"], each["kept_bytes"] > 0) for each in json.loads(run(line))]
+
+    assert kept("") == [(False, False), (True, True)]
+    assert kept("--keep-answers") == [(True, True)] * 2
+    assert kept("--no-keep-answers") == [(False, False)] * 2
 
 
 def test_several_runs_are_a_list_in_the_order_asked_for(settings):
@@ -116,7 +129,8 @@ def test_the_demo_runs_twice_in_one_place(tmp_path, monkeypatch):
 )
 def test_real_logs_simulate_as_they_are(log, schema):
     arguments = [str(SDSS / "logs" / log), "--schema", str(SDSS / "schema" / schema)]
-    result = CliRunner().invoke(main, ["simulate", *arguments, "--granularity=column", "--json"])
+    options = ["--granularity=column", "--no-keep-answers", "--json"]
+    result = CliRunner().invoke(main, ["simulate", *arguments, *options])
     found = json.loads(result.stdout)
     assert found["queries"] >= 0.99 * (found["queries"] + found["skipped"])
     assert found["lower_bound"] <= found["total_bytes"]

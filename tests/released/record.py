@@ -20,6 +20,9 @@ from pathlib import Path
 import click
 
 RELEASE = "cccfc59"
+#: These decide otherwise than the release did, so their totals are today's. Record them again
+#: after `release`.
+CHANGED = ("bundle-by", "rate-profile")
 
 
 @click.group(help=__doc__)
@@ -42,7 +45,7 @@ def release(checkout):
 
     assert Path(bypass_yield.__file__).is_relative_to(checkout)
     record_all()
-    totals.callback([*POLICIES, "static"])
+    totals.callback([policy for policy in (*POLICIES, "static") if policy not in CHANGED])
 
 
 @record.command()

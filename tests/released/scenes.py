@@ -49,6 +49,9 @@ def totals(command, policy):
     source, sizes = ["-c", "federation.toml", "--limit", 100], "40%,100%"
     if command == "simulate":
         source, sizes = ["--schema", DATA / "schema"], "15%,40%,100%"
+    if policy == "bundle-by":
+        # The totals pin the policies. Keeping has tests of its own.
+        source.append("--no-keep-answers")
     runs = printed_json(
         *(command, DATA / "trace.jsonl", *source, "--policy", policy, "--granularity", "all"),
         *("--cache-size", sizes, "--seed", 1, "--static-seconds", 60 if policy == "static" else 0),

@@ -36,7 +36,7 @@ def test_the_budget_holds_and_every_byte_is_booked(settings, policy, granularity
     results = sum(record.bytes for record in played.records)
     probes = totals["bypass_bytes"] + totals["cache_bytes"] - results
     assert 0 <= probes < 0.05 * results
-    assert all(result.bound <= result.cost for result in score([run]))
+    assert all(result.bound <= result.cost + run.kept_bytes for result in score([run]))
     if policy == "none":
         assert (totals["total_bytes"], totals["fetch_bytes"]) == (totals["sequence_bytes"], 0)
     if policy == "gds":
