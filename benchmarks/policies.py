@@ -1,6 +1,7 @@
 """Every policy on real SkyServer logs and on generated workloads, at three cache sizes.
 
     python -m benchmarks.policies [--sdss FOLDER] [--queries N] [--seed N] [--granularity G]
+                                  [--no-keep-answers]
 
 Prints each saving (the cost with no cache over the cost with it), then how bundle-by compares.
 """
@@ -61,7 +62,7 @@ def compare(title: str, cells: Cells) -> None:
         }
 
     print(f"\nbundle-by's cost, {title} ({len(cells)} cells), as a geometric mean")
-    for other in (*PAPERS, "static"):
+    for other in ("none", *PAPERS, "static"):
         print(f"  over {other}'s: {geometric_mean(over(other).values()):.3f}")
     best = {k: v for k, v in over("none", "gds", *PAPERS).items() if k[0] != "adversarial"}
     name, percent = max(best, key=best.__getitem__)
@@ -74,10 +75,17 @@ def compare(title: str, cells: Cells) -> None:
 @click.option("--seed", default=0)
 @click.option("--granularity", type=click.Choice(GRANULARITIES), default="region")
 @click.option("--solver-seconds", default=10.0, help="For each `static`.")
+@click.option("--no-keep-answers", "loads_only", is_flag=True, help="For bundle-by too.")
 def main(
-    sdss: Path | None, queries: int, seed: int, granularity: str, solver_seconds: float
+    sdss: Path | None,
+    queries: int,
+    seed: int,
+    granularity: str,
+    solver_seconds: float,
+    loads_only: bool,
 ) -> None:
     cells: Cells = {}
+    keeps = False if loads_only else None
     print(
         f"{'workload':22}{'cache':>6}", *(f"{name:>12}" for name in (*POLICIES, "static")), " gap"
     )
@@ -88,7 +96,7 @@ def main(
             capacity = federation_bytes(schema) * percent // 100
             static = optimum.static(granularity, capacity)
             savings = cells[name, percent] = {
-                policy: simulator.run(policy, granularity, capacity, seed).saving
+                policy: simulator.run(policy, granularity, capacity, seed, None, keeps).saving
                 for policy in POLICIES
             } | {"static": static.run.saving}
             row = (f"{saving:12.2f}" for saving in savings.values())
