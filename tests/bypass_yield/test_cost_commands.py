@@ -45,7 +45,7 @@ def test_replay_record_schema_simulate_and_report(settings):
 
 @pytest.mark.parametrize("command", ["replay", "simulate"])
 def test_keeping_follows_the_policy_unless_an_option_says_otherwise(settings, command):
-    write_trace("twice.csv", [Record(1, "SELECT mag FROM star WHERE mag > 20", rows=50)] * 2)
+    write_trace("twice.csv", [Record(1, "SELECT mag FROM star WHERE mag > 2", rows=50)] * 2)
 
     def kept(option):
         line = f"{command} twice.csv -c federation.toml --policy none,bundle-by --json {option}"
