@@ -82,6 +82,8 @@ class Binder:
         self.syntax = parse(lexed.sql, dialect, site_forms=site_forms)
         #: Whether a column was found by a name that PostgreSQL would not match with its own.
         self.other_case = False
+        #: Whether a name was taken for an alias, though an outer query has such a column.
+        self.hidden_outer = False
         #: The nodes that have become a site's forms, and the last error for which none could.
         self.unmodelled: set[int] = set()
         self.refusal: QueryError | None = None

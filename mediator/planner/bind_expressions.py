@@ -150,6 +150,7 @@ class ExpressionBinder:
         written = Name.of(name)
         found = self.scope.resolve([part.name for part in path], written)
         self.binder.other_case |= Label(written.text, written.quoted).folded != found.label.folded
+        self.binder.hidden_outer |= not path and self.scope.hides_outer(written)
         return found
 
     def literal(self, node: exp.Literal) -> Literal:

@@ -246,6 +246,8 @@ def _in_nodes(binder: Binder, query: tree.Query, dialect: str) -> Iterator[Diffe
     syntax, mysql, sqlite = binder.syntax.tree, dialect == "mysql", dialect == "sqlite"
     if dialect == "postgresql" and binder.other_case:
         yield Difference(Gap.FOREIGN, "a name in another letter case")
+    if binder.hidden_outer and not sqlite:
+        yield Difference(Gap.MISREAD, "an alias that is also a column of an outer query")
     if sqlite and any(map(Lineage(query).holds_digits, find(query, tree.Ref))):
         yield Difference(Gap.FOREIGN, "an id that is kept as digits")
     for node in syntax.walk():
@@ -254,6 +256,8 @@ def _in_nodes(binder: Binder, query: tree.Query, dialect: str) -> Iterator[Diffe
                 yield Difference(Gap.MISREAD, "one text after another")
             case exp.Pos() if sqlite and not isinstance(node.this, exp.Literal):
                 yield Difference(Gap.MISREAD, "a plus sign, which drops a column's affinity")
+            case exp.Pos() if mysql and isinstance(node.parent, exp.Select):
+                yield Difference(Gap.MISREAD, "a plus sign, which is no part of a column's name")
             case exp.Pow() if mysql and binder.dialect != dialect:
                 yield Difference(Gap.AMBIGUOUS, "^")
             case exp.Literal() if mysql and node.is_number and node.name[:2].lower() == "0x":

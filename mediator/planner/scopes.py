@@ -129,6 +129,13 @@ class Scope:
             hint = f" (text goes in straight single quotes){hint}"
         raise QueryError(f"unknown column {written}{hint}", code="unknown_column")
 
+    def hides_outer(self, name: Name) -> bool:
+        """Whether the name is one of this SELECT's aliases, and a column of a query around it."""
+        if self.parent is None or (self.frame and self.frame.named(name)):
+            return False
+        outer = (scope.frame for scope in self.parent._outward() if scope.frame)
+        return bool(self._own((), name)) and any(frame.named(name) for frame in outer)
+
     def relation(self, path: Sequence[str]) -> RangeEntry:
         for scope in self._outward():
             found = scope._called(path)
