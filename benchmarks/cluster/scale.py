@@ -15,7 +15,7 @@ from federation.io_context import Cancellation
 from mediator.core import Mediator
 from mediator.engine.bounded import BoundedEngine
 from mediator.sources.cluster import tasks
-from mediator.sources.cluster.connection import Job
+from mediator.sources.cluster.connection import ClusterJob
 from mediator.sources.cluster.messages import ChunkList
 from tests.federations import rows_of, same_rows
 from tests.mediator.sources.cluster.processes import DaskProcesses, until, workers_of
@@ -92,7 +92,7 @@ def _task_cost(mediator, cluster, count=400):
     workers, trips = source.directory.workers, []
     ends = {"scheduler": psutil.Process(cluster.processes["scheduler"].pid)}
     ends["mediator"] = psutil.Process()
-    with Job(source.connection, Cancellation()) as job:
+    with ClusterJob(source.connection, Cancellation()) as job:
         for _ in range(20):
             began = time.perf_counter()
             job.result(job.submit(workers[0], tasks.get_chunks, ChunkList([])))

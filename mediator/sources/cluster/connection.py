@@ -48,7 +48,7 @@ class ClusterConnection:
         self.listed: dict[str, dict[str, Any]] = {}
         self.refused: dict[str, str] = {}
         #: When each running job began.
-        self.jobs: dict[Job, float] = {}
+        self.jobs: dict[ClusterJob, float] = {}
         self.loop = LoopThread("cluster")
         self._settings = settings
         self._security = _security(settings)
@@ -180,7 +180,7 @@ def _security(settings: ClusterSettings) -> Any:
     return security
 
 
-class Job:
+class ClusterJob:
     """The tasks of one query, or of one step of a load. It is used by one thread."""
 
     def __init__(self, connection: ClusterConnection, cancellation: Cancellation) -> None:

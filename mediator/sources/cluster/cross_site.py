@@ -38,8 +38,8 @@ from mediator.execution.runner import Runner
 from mediator.planner import Plan
 from mediator.planner.merge_derived import is_row_wise
 from mediator.prepared import PreparedSubQuery
-from mediator.sources.cluster.connection import Job
-from mediator.sources.cluster.evaluation import Evaluation, SpreadScan
+from mediator.sources.cluster.connection import ClusterJob
+from mediator.sources.cluster.evaluation import ClusterEvaluation, SpreadScan
 from mediator.sources.cluster.messages import Measure
 from mediator.sources.cluster.queries import ClusterQueries
 from mediator.sources.cluster.strategy import BROADCAST_BYTES, choose_strategy
@@ -82,7 +82,7 @@ class CrossSiteRun:
         tables = {name: _table_of(prepared) for name, (prepared, _) in ready.items()}
         query = self._combining(tables)
         cancellation = next(iter(self.outcomes.values())).traffic.cancellation
-        with Job(self.queries.connection, cancellation) as job, ExitStack() as stack:
+        with ClusterJob(self.queries.connection, cancellation) as job, ExitStack() as stack:
             found = {n: self._in_place(*ready[n], tables[n], stack) for n in ready}
             spread = {name: scan for name, scan in found.items() if scan is not None}
             sizes = {name: round(prepared.estimate.bytes) for name, (prepared, _) in ready.items()}
@@ -90,7 +90,7 @@ class CrossSiteRun:
             strategy = choose_strategy(query, whole, kind, sizes, spread)
             if strategy is None or {scan.alias for scan in find(query, Scan)} != ready.keys():
                 return None
-            evaluation, small = Evaluation(job, reader, spread), dict[str, Rows]()
+            evaluation, small = ClusterEvaluation(job, reader, spread), dict[str, Rows]()
             for name in ready.keys() - spread.keys():
                 prepared, advice = ready[name]
                 assert prepared.translation is not None

@@ -21,7 +21,7 @@ from mediator.engine.spool import Spool
 from mediator.planner.split_rows import PARTS
 from mediator.sources.cluster import tasks
 from mediator.sources.cluster.buckets import read_stream, to_stream
-from mediator.sources.cluster.connection import Job
+from mediator.sources.cluster.connection import ClusterJob
 from mediator.sources.cluster.directory import Worker
 from mediator.sources.cluster.exchange import RouteOrder, Zones, zones_between
 from mediator.sources.cluster.messages import ChunkName, Measure, Pages, PartOrder, ShareQuery
@@ -93,8 +93,8 @@ class _Bucket(NamedTuple):
 
 
 @dataclass(slots=True)
-class Evaluation:
-    job: Job
+class ClusterEvaluation:
+    job: ClusterJob
     reader: Reader
     scans: Mapping[str, SpreadScan]
     #: By alias.

@@ -19,7 +19,7 @@ from federation.sites.protocol import RANGE_ROWS
 from mediator.cache.workers import NextChunks
 from mediator.execution.sources import Services
 from mediator.sources.cluster import tasks
-from mediator.sources.cluster.connection import ClusterConnection, Job
+from mediator.sources.cluster.connection import ClusterConnection, ClusterJob
 from mediator.sources.cluster.messages import (
     ChunkName,
     ClusterError,
@@ -143,7 +143,7 @@ class ClusterLoader:
     ) -> dict[ChunkName, Packed]:
         sizes = {name: packed.size for name, packed in chunks.items()}
         worker = self._connection.directory.place(next(iter(chunks)).group, sum(sizes.values()))
-        with Job(self._connection, cancellation) as job:
+        with ClusterJob(self._connection, cancellation) as job:
             job.result(job.submit(worker, tasks.put_chunks, job.send(worker, Parcel(chunks))))
         self._connection.directory.add(worker, sizes)
         return tasks.without_data(chunks)
@@ -156,7 +156,7 @@ class ClusterLoader:
         # If the worker never reports, the site is taken to have sent it the whole range.
         likely = sum(self._facts.load_bytes(table, column, rows) for column in order.columns)
         report = LoadReport(round(likely))
-        with Job(self._connection, io.cancellation) as job:
+        with ClusterJob(self._connection, io.cancellation) as job:
             load = DirectLoad(self._sites[table.site].settings, order)
             future = job.submit(worker, tasks.load_range, load)
             try:

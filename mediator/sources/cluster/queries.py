@@ -18,9 +18,9 @@ from mediator.engine.protocol import EngineError, Rows
 from mediator.engine.spool import Spool
 from mediator.objects import ObjectId
 from mediator.sources.cluster import tasks
-from mediator.sources.cluster.connection import ClusterConnection, Job
+from mediator.sources.cluster.connection import ClusterConnection, ClusterJob
 from mediator.sources.cluster.directory import Worker
-from mediator.sources.cluster.evaluation import Evaluation, HeldGroup, SpreadScan
+from mediator.sources.cluster.evaluation import ClusterEvaluation, HeldGroup, SpreadScan
 from mediator.sources.cluster.loading import chunk_name
 from mediator.sources.cluster.messages import ChunkList, ChunkName, ClusterError
 from mediator.sources.cluster.strategy import choose_strategy, row_filter
@@ -59,7 +59,7 @@ class ClusterQueries:
             return None
         try:
             # It is registered first, so that nothing that it has located is deleted after a move.
-            with Job(self.connection, cancellation) as job:
+            with ClusterJob(self.connection, cancellation) as job:
                 found = {alias: self.locate(alias, scan, kind) for alias, scan in scans.items()}
                 spread = {alias: scan for alias, scan in found.items() if scan.groups}
                 groups = [group for scan in spread.values() for group in scan.groups]
@@ -103,7 +103,7 @@ class ClusterQueries:
         return SpreadScan(alias, groups, replace(scan, parts=own), kind, scan.schema, origins)
 
     def read(self, name: ChunkName, cancellation: Cancellation) -> pa.Array:
-        with Job(self.connection, cancellation) as job:
+        with ClusterJob(self.connection, cancellation) as job:
             if (worker := self.connection.directory.holder([name])) is None:
                 raise ClusterError(f"some rows of {name.column} are on a worker that is lost")
             future = job.submit(worker, tasks.get_chunks, ChunkList([name]), urgent=True)
@@ -122,7 +122,7 @@ class ClusterQueries:
     def _is_spread(self, id: ObjectId) -> bool:
         return (stored := self._store.complete(id)) is not None and self.is_remote(stored)
 
-    def _warm(self, job: Job, groups: Iterable[HeldGroup]) -> None:
+    def _warm(self, job: ClusterJob, groups: Iterable[HeldGroup]) -> None:
         """Bring the chunks into the mediator's memory, where later small queries find them."""
         hot, cold = self._store.hot, dict[Worker, dict[ChunkName, int]]()
         for group in groups:
@@ -139,7 +139,12 @@ class ClusterQueries:
                 hot.put(ids[name], array, packed.size)
 
     def _on_workers(
-        self, job: Job, query: Query, whole: Translation, kind: str, found: Mapping[str, SpreadScan]
+        self,
+        job: ClusterJob,
+        query: Query,
+        whole: Translation,
+        kind: str,
+        found: Mapping[str, SpreadScan],
     ) -> Spool:
         tables: dict[str, Rows] = {a: scan.rest for a, scan in found.items() if not scan.groups}
         spread = {
@@ -150,7 +155,7 @@ class ClusterQueries:
         sizes = {alias: scan.size for alias, scan in found.items()}
         large = [a for a, scan in spread.items() if sizes[a] >= self.min_scan / 2]
         remote = [alias for alias in large if not spread[alias].rest.parts]
-        evaluation = Evaluation(job, self.reader, spread)
+        evaluation = ClusterEvaluation(job, self.reader, spread)
         if strategy := choose_strategy(query, whole, kind, sizes, remote):
             try:
                 result = evaluation.run(strategy, kind, tables)

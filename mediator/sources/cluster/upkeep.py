@@ -15,7 +15,7 @@ from federation.sites.protocol import UnloadableError
 from mediator.execution.sources import Services
 from mediator.ledger import Cost, Entry
 from mediator.sources.cluster import tasks
-from mediator.sources.cluster.connection import ClusterConnection, Job
+from mediator.sources.cluster.connection import ClusterConnection, ClusterJob
 from mediator.sources.cluster.directory import Move, Worker
 from mediator.sources.cluster.loading import ClusterLoader, Wanted, chunk_name, layout_name
 from mediator.sources.cluster.messages import ChunkList, ChunkName, ClusterError
@@ -142,7 +142,7 @@ class Upkeep:
 
     def _move(self, moves: list[Move], cancellation: Cancellation) -> None:
         """Dask carries each from one worker to the other."""
-        with Job(self._connection, cancellation) as job:
+        with ClusterJob(self._connection, cancellation) as job:
             futures = []
             for move in moves:
                 parcel = job.submit(move.source, tasks.get_chunks, ChunkList(list(move.chunks)))
@@ -168,7 +168,7 @@ class Upkeep:
     def _delete(self, doomed: dict[Worker, list[ChunkName]], cancellation: Cancellation) -> None:
         if not any(doomed.values()):
             return
-        with Job(self._connection, cancellation) as job:
+        with ClusterJob(self._connection, cancellation) as job:
             futures = {
                 worker: job.submit(worker, tasks.delete_chunks, ChunkList(names), urgent=True)
                 for worker, names in doomed.items()

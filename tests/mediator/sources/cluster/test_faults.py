@@ -9,7 +9,7 @@ import pytest
 
 from federation.errors import CacheError
 from mediator.ledger import read_entries
-from mediator.sources.cluster.connection import Job
+from mediator.sources.cluster.connection import ClusterJob
 from tests.federations import ask, decisions, same_rows
 from tests.mediator.sources.cluster.processes import until, workers_of
 
@@ -49,7 +49,7 @@ def count_loads(mediator, monkeypatch, after_range=lambda number: None):
 
 def kill_in_mid_query(cluster, monkeypatch, name):
     """Once the query's tasks have been submitted, and the worker cannot have finished."""
-    result = Job.result
+    result = ClusterJob.result
 
     def killing(job, future):
         if name in cluster.processes:
@@ -57,7 +57,7 @@ def kill_in_mid_query(cluster, monkeypatch, name):
         return result(job, future)
 
     cluster.processes["w2"].send_signal(signal.SIGSTOP)
-    monkeypatch.setattr(Job, "result", killing)
+    monkeypatch.setattr(ClusterJob, "result", killing)
 
 
 def used(mediator):

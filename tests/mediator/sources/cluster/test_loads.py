@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from federation.errors import CacheError
-from mediator.sources.cluster.connection import Job
+from mediator.sources.cluster.connection import ClusterJob
 from tests.federations import ask, decisions, sqlite_site
 from tests.mediator.sources.cluster.processes import until, workers_of
 from tests.mediator.sources.cluster.test_faults import bytes_in_file, check, count_loads, used
@@ -64,9 +64,11 @@ def test_ranges_load_in_parallel_within_the_sites_limit(open_mediator, monkeypat
 def test_a_sites_address_reaches_workers_only_if_it_is_named(
     open_mediator, urls, oracle, monkeypatch, direct
 ):
-    mediator, submitted, submit = open_mediator(direct_loads=direct), [], Job.submit
+    mediator, submitted, submit = open_mediator(direct_loads=direct), [], ClusterJob.submit
     monkeypatch.setattr(
-        Job, "submit", lambda *args, **more: submitted.append(args[3:]) or submit(*args, **more)
+        ClusterJob,
+        "submit",
+        lambda *args, **more: submitted.append(args[3:]) or submit(*args, **more),
     )
     here = count_loads(mediator, monkeypatch)
     loaded = mediator.load("star", ["id", "type", "mag"])
@@ -78,7 +80,7 @@ def test_a_sites_address_reaches_workers_only_if_it_is_named(
 
 
 def test_a_workers_unreported_load_is_booked_as_the_whole_range(open_mediator, monkeypatch):
-    mediator, result = open_mediator(direct_loads={"photo": 1}), Job.result
+    mediator, result = open_mediator(direct_loads={"photo": 1}), ClusterJob.result
 
     def losing(job, future):
         for worker in mediator.sources["cluster"].directory.workers:
@@ -86,7 +88,7 @@ def test_a_workers_unreported_load_is_booked_as_the_whole_range(open_mediator, m
         return result(job, future)
 
     mediator.statistics(mediator.catalogue.find_table("star"))
-    monkeypatch.setattr(Job, "result", losing)
+    monkeypatch.setattr(ClusterJob, "result", losing)
     with pytest.raises(CacheError, match="lost"):
         mediator.load("star", ["id"])
     assert mediator.stats()["fetch_bytes"] == 500 * 8

@@ -102,7 +102,7 @@ def test_a_small_query_runs_no_task_once_its_chunks_are_here(open_mediator, orac
     mediator = open_mediator("star", min_scan=50_000)
     sql = "SELECT mag, name FROM star WHERE id = {}"
     assert ask(mediator, sql.format(30))[0] == oracle.execute(sql.format(30)).fetchall()
-    monkeypatch.delattr("mediator.sources.cluster.connection.Job.submit")
+    monkeypatch.delattr("mediator.sources.cluster.connection.ClusterJob.submit")
     rows, answer = ask(mediator, sql.format(33))
     assert rows == oracle.execute(sql.format(33)).fetchall() and decisions(answer) == ["cache"]
     assert ways(mediator) == {"distributed": 0, "streamed": 0, "small": 2, "missed": 0}
