@@ -1,6 +1,7 @@
 """How much a cluster holds, how fast it scans and matches, and what a task costs."""
 
 import statistics
+import sys
 import threading
 import time
 from contextlib import ExitStack, contextmanager
@@ -109,7 +110,7 @@ def _task_cost(mediator, cluster, count=400):
 
 
 def speed(folder, rows, repeats, hats):
-    memory = 200 * rows
+    memory = max(2 * 10**9, 200 * rows)
     with generated_sites(rows), ExitStack() as stack:
         enter = stack.enter_context
         with patch("mediator.core.BoundedEngine", partial(BoundedEngine, threads=1)):
@@ -157,6 +158,7 @@ def _race(what, contenders, repeats, same):
             began = time.perf_counter()
             answer = run()
             times[name].append(time.perf_counter() - began)
+            print(f"{what}, {name}: {times[name][-1]:.2f} s", file=sys.stderr)
             first = first or answer
             assert same(first, answer), f"{name} gives another answer"
     print(what)

@@ -125,7 +125,11 @@ class ClusterConnection:
             self.listed, now = asking.result()["workers"], time.monotonic()
             self.client, self.problem = client, ""
             # The scheduler's clock is not ours, so note when each heartbeat last changed.
-            beats = {address: facts["last_seen"] for address, facts in self.listed.items()}
+            # A worker that Dask has paused for want of memory runs no task, so it counts as silent.
+            beats = {
+                address: facts["last_seen"] if facts["status"] == "running" else 0.0
+                for address, facts in self.listed.items()
+            }
             heard = {
                 a: heard[a] if a in heard and heard[a][0] == beat else (beat, now)
                 for a, beat in beats.items()
@@ -146,6 +150,10 @@ class ClusterConnection:
             if worker.address not in alive:
                 log.info("the worker %s is no longer used", worker.address)
                 self.directory.lose(worker)
+                if worker.address in self.listed:
+                    # That frees its memory, so that it can go on and join again.
+                    there = [worker.address]
+                    self.spawn(self.client.run(tasks.close_share, self.cache, workers=there))
         for address in self._joining.keys() - alive:
             self._joining.pop(address).cancel()
             self.refused.pop(address, None)

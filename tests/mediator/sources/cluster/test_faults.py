@@ -8,6 +8,7 @@ from contextlib import closing, suppress
 import pytest
 
 from federation.errors import CacheError
+from federation.io_context import Cancellation
 from mediator.ledger import read_entries
 from mediator.sources.cluster.connection import ClusterJob
 from tests.federations import ask, decisions, same_rows
@@ -148,6 +149,36 @@ def test_a_damaged_chunk_is_a_miss_and_is_loaded_again(open_mediator, oracle):
         db.execute(f"UPDATE buffers SET data = zeroblob(length(data)) WHERE chunk = ({first})")
     assert "damaged" in check(mediator, oracle, "bypass").subqueries[0].reason
     until(lambda: decisions(ask(mediator, TOTALS)[1]) == ["cache"])
+    check(mediator, oracle, "cache")
+
+
+def test_a_worker_that_stays_paused_is_a_miss(open_mediator, oracle, monkeypatch):
+    mediator = open_mediator("star")
+    connection, address = (
+        mediator.sources["cluster"].connection,
+        workers_of(mediator)["w1"]["address"],
+    )
+
+    def pause_above(fraction):
+        async def tell():
+            await connection.client.run(
+                lambda dask_worker: setattr(
+                    dask_worker.memory_manager, "memory_pause_fraction", fraction
+                ),
+                workers=[address],
+            )
+
+        connection.loop.run(tell(), Cancellation())
+
+    pause_above(0.01)
+    try:
+        until(lambda: connection.listed[address]["status"] == "paused")
+        with monkeypatch.context() as patch:
+            patch.setattr("mediator.sources.cluster.connection._SILENCE", 2.0)
+            assert "lost" in check(mediator, oracle, "bypass").subqueries[0].reason
+    finally:
+        pause_above(0.8)
+    until(lambda: len(workers_of(mediator)) == 2)
     check(mediator, oracle, "cache")
 
 
