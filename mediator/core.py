@@ -232,6 +232,7 @@ class Mediator:
             self._housekeeper.unwatch(cancellation)
 
     def stats(self) -> dict[str, Any]:
+        self.repeats.settle()
         queries, sites = self.ledger.totals()
         used = dict.fromkeys([*self.registry.sites, *sites], 0)
         for stored in self.cache.store.objects():

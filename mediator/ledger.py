@@ -103,6 +103,7 @@ class Entry:
     rows: int = 0
     #: `shares`: [table, column, share of the entry's bytes]. A sub-query also has `cacheable` and
     #: `boxes`, a load `extent` and `sizes`, and a summary `subqueries` and `fetch_shares`.
+    #: A sub-query's entry that stands for several repeats of it has their number as `subqueries`.
     detail: dict[str, Any] = field(default_factory=dict)
     time: float = field(default_factory=time.time)
     #: The name of its statement's user, if that has one. `Ledger.book` fills it in.
@@ -143,7 +144,7 @@ class Ledger:
                 self._users[user] = queries, cost + entry.cost
             self._pending.append(entry)
             self._costs[entry.site] = self._costs.get(entry.site, Cost()) + entry.cost
-            self._queries[entry.site] += entry.kind == "subquery"
+            self._queries[entry.site] += entry.detail.get("subqueries", entry.kind == "subquery")
             self._changed = True
             # While the file cannot be written, the totals go on and the oldest details are lost.
             if len(self._pending) > DETAILED_ENTRIES // 5:

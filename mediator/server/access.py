@@ -12,6 +12,7 @@ import ipaddress
 import socket
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import lru_cache
 from typing import TypeVar
 from urllib.parse import urlsplit
 
@@ -146,6 +147,7 @@ def _address_in(hop: str) -> str:
     return next((each for each in (hop, _name_in(hop)) if _is_address(each)), "")[:60]
 
 
+@lru_cache(64)
 def _name_in(place: str | None) -> str:
     """The host's name in a URL or in `host:port`."""
     if not place:
@@ -156,6 +158,7 @@ def _name_in(place: str | None) -> str:
         return place
 
 
+@lru_cache(64)
 def _is_address(name: str) -> bool:
     try:
         ipaddress.ip_address(name)

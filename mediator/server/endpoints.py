@@ -52,16 +52,24 @@ async def read_fields(
     request: web.Request, kinds: Mapping[str, type], example: str
 ) -> dict[str, Any]:
     """The body's fields, each of its kind. One that is null is left out."""
+    return fields_in(await read_body(request), kinds, example)
+
+
+def fields_in(body: bytes, kinds: Mapping[str, type], example: str) -> dict[str, Any]:
+    return _checked(_parsed(body, example), kinds)
+
+
+async def read_body(request: web.Request) -> bytes:
     limit, body = largest_statement_body(request.app[MEDIATOR].settings.service), bytearray()
     while (request.content_length or 0) <= limit >= len(body):
         if not (piece := await request.content.readany()):
-            return _checked(_parsed(body, example), kinds)
+            return bytes(body)
         body += piece
     message = f"the request's body is larger than {format_bytes(limit)}; send a shorter statement"
     raise InputError(message, code="too_large", status=413)
 
 
-def _parsed(body: bytearray, example: str) -> dict[str, Any]:
+def _parsed(body: bytes, example: str) -> dict[str, Any]:
     try:
         document = json.loads(body)
     except (ValueError, RecursionError) as error:

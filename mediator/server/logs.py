@@ -58,6 +58,8 @@ def end(method: str, route: str, user: User, status: int, seconds: float) -> Non
     routine = (
         (method == "GET" or route.startswith("/peers/")) and status < 400 and "query" not in facts
     )
+    # A line would cost more than the whole of a repeat, which the query log has anyway.
+    routine = routine or "repeated" in facts
     log.log(logging.DEBUG if routine else logging.INFO, "request", extra={"facts": facts})
     if "error" in facts:
         failed_requests.error("request", extra={"facts": facts})

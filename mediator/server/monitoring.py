@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
@@ -51,10 +52,13 @@ class Metrics(Collector):
             registry=registry,
             buckets=_SECONDS,
         )
+        # Finding a metric by its labels costs several times what counting does.
+        self._requests_of = cache(self._requests.labels)
+        self._seconds_of = cache(self._seconds.labels)
 
     def count(self, route: str, status: int, error: str | None, seconds: float) -> None:
-        self._requests.labels(route, status).inc()
-        self._seconds.labels(route).observe(seconds)
+        self._requests_of(route, status).inc()
+        self._seconds_of(route).observe(seconds)
         if error is not None:
             self._errors.labels(error).inc()
 

@@ -35,7 +35,7 @@ _BACKWARD_ROWS = 10_000
 
 
 @dataclass(frozen=True, slots=True)
-class RowSet:
+class QueryRows:
     """A result. `answer` is set where it comes from the mediator."""
 
     columns: Sequence[ResultColumn]
@@ -46,7 +46,7 @@ class RowSet:
 class RowReader:
     """Moves through a result as FETCH does. Its methods block."""
 
-    def __init__(self, rows: RowSet) -> None:
+    def __init__(self, rows: QueryRows) -> None:
         self.columns, self.answer = rows.columns, rows.answer
         #: Whether the mediator has given all its rows.
         self.exhausted = False
@@ -155,7 +155,11 @@ class Cursor:
         self._failure: CancelledError | None = None
 
     async def open(
-        self, user: User, sql: str, start: Callable[[Slot], RowSet], then: Callable[[RowReader], T]
+        self,
+        user: User,
+        sql: str,
+        start: Callable[[Slot], QueryRows],
+        then: Callable[[RowReader], T],
     ) -> T:
         """Start the query, and in the same trip to a thread do the first thing with its rows."""
 
@@ -166,6 +170,7 @@ class Cursor:
         def cleanup() -> None:
             if self.reader is not None:
                 self.reader.close()
+                self.reader.discard()
 
         self._slot = slot = await self._held.enter_async_context(
             self._admission.slots.admit(user, sql)

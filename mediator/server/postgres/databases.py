@@ -119,10 +119,13 @@ class Database:
             return known and known.columns
         plan = self._mediator.plan(sql, DIALECT, cancellation=cancellation, site=self.site)
         found, certain = self._from_plan(plan)
-        with suppress(SiteError):
-            if not certain:
-                found = self._from_site(plan, (), cancellation) or found
-            self._keep(key, sql, found)
+        try:
+            found = found if certain else self._from_site(plan, (), cancellation) or found
+        except SiteError:
+            # What the cache can answer must not wait for the site each time.
+            if found is None:
+                return None
+        self._keep(key, sql, found)
         return found and found.columns
 
     def described(

@@ -9,7 +9,7 @@ from typing import NoReturn, TypeVar
 from mediator.server.postgres import commands
 from mediator.server.postgres.commands import Command
 from mediator.server.postgres.errors import PostgresError, unsupported
-from mediator.server.postgres.tokens import Token, identifier, split_statements, tokenize
+from mediator.server.postgres.tokens import Lexeme, identifier, split_statements, tokenize
 from mediator.server.postgres.types import type_named
 from mediator.server.postgres.values.copy import CopyOptions
 
@@ -46,7 +46,7 @@ def parse_command(sql: str) -> Command:
     """One statement, with no semicolon."""
     if _PLAIN_QUERY.match(sql):
         return commands.RunQuery("SELECT", query=sql)
-    return _Parser(sql).command()
+    return _CommandParser(sql).command()
 
 
 def parse_single(sql: str) -> tuple[str, Command | None]:
@@ -57,7 +57,7 @@ def parse_single(sql: str) -> tuple[str, Command | None]:
     return (statements[0], parse_command(statements[0])) if statements else ("", None)
 
 
-class _Parser:
+class _CommandParser:
     def __init__(self, sql: str) -> None:
         self._sql, self._tokens, self._at = sql, tokenize(sql), 0
 
@@ -258,10 +258,10 @@ class _Parser:
     def _name(self) -> str:
         return self._next().value if self._peek().kind in ("word", "name") else self._fail()
 
-    def _peek(self) -> Token:
-        return self._tokens[self._at] if self._at < len(self._tokens) else Token("", "", 0)
+    def _peek(self) -> Lexeme:
+        return self._tokens[self._at] if self._at < len(self._tokens) else Lexeme("", "", 0)
 
-    def _next(self) -> Token:
+    def _next(self) -> Lexeme:
         token = self._peek()
         if not token.kind:
             raise self._unexpected()

@@ -23,8 +23,9 @@ from mediator.server.postgres.errors import (
 from mediator.server.postgres.grammar import parse_command
 from mediator.server.postgres.messages import Body
 from mediator.server.postgres.portals import Portal, PreparedStatement
-from mediator.server.postgres.session import Session
+from mediator.server.postgres.session import ClientSession
 from mediator.server.postgres.tokens import split_statements
+from mediator.server.postgres.transactions import FAILED
 from mediator.server.postgres.values.conversions import to_text
 from mediator.server.slots import Slots
 
@@ -35,12 +36,16 @@ ROUTE = "postgres"
 _OVERHEAD_BYTES = 300_000
 #: A pipeline's messages are all there at once, so other clients get a turn after this many.
 _TURN = 50
+#: How a simple query wants its rows.
+_SIMPLE = Portal(None)
 
 
 class Conversation:
     """Answers one client's messages, in order, until it leaves."""
 
-    def __init__(self, channel: Channel, session: Session, slots: Slots, metrics: Metrics) -> None:
+    def __init__(
+        self, channel: Channel, session: ClientSession, slots: Slots, metrics: Metrics
+    ) -> None:
         self._channel, self._session, self._slots, self._metrics = channel, session, slots, metrics
         self._handlers: dict[bytes, Callable[[Body], Awaitable[None]]] = {
             b"Q": self._query,
@@ -53,6 +58,8 @@ class Conversation:
         }
         self._limit: asyncio.Timeout | None = None
         self._cancelled = False
+        #: Whether the last thing that it did was to be ready for a query that may run.
+        self._at_rest = False
         #: The present statement, and when work on it began; 0 between statements.
         self._sql, self._started = "", 0.0
 
@@ -64,7 +71,10 @@ class Conversation:
             kind, data = await channel.receive(self._slots.settings.max_statement + _OVERHEAD_BYTES)
             if kind == b"X":
                 return
-            if kind in self._handlers:
+            if kind == b"Q" and self._at_rest and await self._repeat(data):
+                pass
+            elif kind in self._handlers:
+                self._at_rest = False
                 # After an error, the rest of an extended query is passed over.
                 if not skipping:
                     skipping = not await self._attempt(kind, Body(data)) and kind not in b"QF"
@@ -118,7 +128,26 @@ class Conversation:
             channel.send(messages.parameter_status(name, value))
         channel.send(messages.message(b"Z", session.transaction.status))
         channel.flush()
-        self._started = 0.0
+        self._started, self._at_rest = 0.0, session.transaction.status != FAILED
+
+    async def _repeat(self, data: bytes) -> bool:
+        """Answer a simple query by the quick way, with none of the work that others need."""
+        session, started = self._session, time.perf_counter()
+        if data[-1:] != b"\0" or not self._slots.users.accepts(session.user):
+            return False
+        sql = data[:-1].rstrip(b"; \t\r\n").decode(errors="surrogateescape")
+        if (repeat := session.results.recall(sql, _SIMPLE)) is None:
+            return False
+        await self._slots.pace(session.user)
+        description, (rows, count, _) = repeat
+        session.statements.pop("", None)
+        ready = messages.message(b"Z", session.transaction.status)
+        self._channel.send(
+            description + rows + messages.command_complete(f"SELECT {count}") + ready
+        )
+        self._channel.flush()
+        self._metrics.count(ROUTE, 200, None, time.perf_counter() - started)
+        return True
 
     def _begin(self) -> None:
         if not self._started:

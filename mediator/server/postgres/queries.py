@@ -17,7 +17,7 @@ from mediator.server.admission import AdmissionControl, QueryRequest
 from mediator.server.postgres import types
 from mediator.server.postgres.catalog.engine import SessionView
 from mediator.server.postgres.catalog.translation import catalog_query
-from mediator.server.postgres.cursors import RowSet
+from mediator.server.postgres.cursors import QueryRows
 from mediator.server.postgres.databases import DIALECT, Database, Description
 from mediator.server.postgres.errors import unsupported
 from mediator.server.postgres.parameters import Template
@@ -47,11 +47,11 @@ class Queries:
     database: Database
     session: SessionView
 
-    def start(self, sql: str, slot: Slot, max_rows: int | None = None) -> RowSet:
+    def start(self, sql: str, slot: Slot, max_rows: int | None = None) -> QueryRows:
         database = self.database
         if (query := catalog_query(sql)) is not None:
             columns, table = database.catalog.run(query, self.session, slot.cancellation)
-            return RowSet(columns, iter(table.to_batches() or [empty_batch(table.schema)]))
+            return QueryRows(columns, iter(table.to_batches() or [empty_batch(table.schema)]))
         sql = self._under_settings(sql)
         # Asked first: a site may have no second connection to spare while its rows stream.
         expected = None
@@ -65,9 +65,9 @@ class Queries:
             ResultColumn(field.name, types.result_type(field, known.get(place)))
             for place, field in enumerate(answer.schema)
         ]
-        return RowSet(columns, answer, answer)
+        return QueryRows(columns, answer, answer)
 
-    def explain(self, sql: str, slot: Slot) -> RowSet:
+    def explain(self, sql: str, slot: Slot) -> QueryRows:
         sql, site = self._under_settings(sql), self.database.site
         found = self.mediator.explain(sql, DIALECT, cancellation=slot.cancellation, site=site)
         return text_rows(PLAN_COLUMNS, json.dumps(found, indent=2).splitlines())
@@ -108,9 +108,9 @@ class Queries:
         return self._on_path(sql)
 
 
-def text_rows(columns: Sequence[ResultColumn], *values: Sequence[str]) -> RowSet:
+def text_rows(columns: Sequence[ResultColumn], *values: Sequence[str]) -> QueryRows:
     arrays = [pa.array(each, pa.string()) for each in values]
-    return RowSet(columns, iter([pa.record_batch(arrays, [column.name for column in columns])]))
+    return QueryRows(columns, iter([pa.record_batch(arrays, [column.name for column in columns])]))
 
 
 def _sample(oid: int) -> str | None:

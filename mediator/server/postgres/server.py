@@ -22,7 +22,7 @@ from mediator.server.postgres.errors import PostgresError, as_shown, error_field
 from mediator.server.postgres.login import CancelRequest, authenticate, read_startup
 from mediator.server.postgres.protocol import ROUTE, Conversation
 from mediator.server.postgres.scram import Verifiers
-from mediator.server.postgres.session import Session
+from mediator.server.postgres.session import ClientSession
 from mediator.server.users import User
 
 _LOGIN_SECONDS = 60
@@ -88,7 +88,7 @@ class PostgresServer:
             raise PostgresError("53300", "sorry, too many clients already")
         pid = 1 + secrets.randbelow(2**31 - 1)
         key = pid.to_bytes(4) + secrets.token_bytes(4)
-        session = Session(channel, self._admission, self._databases, user, options, pid)
+        session = ClientSession(channel, self._admission, self._databases, user, options, pid)
         channel.send(messages.authentication(0) + messages.message(b"K", key))
         self._conversations[key] = conversation = Conversation(
             channel, session, slots, self._metrics

@@ -3,36 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from datetime import UTC
 from functools import partial
 from typing import TypeVar
 
 import pyarrow as pa
 
-from mediator.execution.repeats import RepeatKey
-from mediator.server import logs
 from mediator.server.admission import AdmissionControl
 from mediator.server.postgres import commands, messages, types
 from mediator.server.postgres.catalog.engine import SessionView
 from mediator.server.postgres.channel import Channel
 from mediator.server.postgres.commands import Command
-from mediator.server.postgres.cursors import Cursor, RowReader, RowSet
-from mediator.server.postgres.databases import DIALECT, Database, Databases, Description
+from mediator.server.postgres.cursors import Cursor, QueryRows, RowReader
+from mediator.server.postgres.databases import Database, Databases, Description
 from mediator.server.postgres.errors import PostgresError, unsupported
 from mediator.server.postgres.grammar import ALL_ROWS, parse_command, parse_single
 from mediator.server.postgres.portals import (
     DeclaredCursor,
     Portal,
     PreparedStatement,
-    encode_some,
 )
 from mediator.server.postgres.queries import PLAN_COLUMNS, Queries, text_rows
+from mediator.server.postgres.results import ResultSender
 from mediator.server.postgres.transactions import FAILED, IDLE, OPEN, TransactionState
 from mediator.server.postgres.types import ResultColumn, WireType
-from mediator.server.postgres.values.copy import CopyEncoder
-from mediator.server.postgres.values.rows import RowEncoder
 from mediator.server.postgres.variables import Variables, shown_name
-from mediator.server.slots import Slot
 from mediator.server.users import User
 
 T = TypeVar("T")
@@ -42,11 +36,9 @@ _MOST_STATEMENTS, _STATEMENT_BYTES, _MOST_PORTALS = 5000, 8 * 2**20, 64
 #: A longer statement is read in a thread, so that it holds up no other client.
 _BRIEF_SQL = 2000
 _WITH_ROWS = (commands.RunQuery, commands.Explain, commands.Show)
-#: The arrays and ranges of times with a zone, which come from sites as text in UTC.
-_ZONED = {1185, 3910, 3911, 4534, 6153}
 
 
-class Session:
+class ClientSession:
     """Carries commands out, and sends their rows and tags to the channel."""
 
     def __init__(
@@ -66,11 +58,13 @@ class Session:
         self._site = databases.find(given.pop("database", "") or role).site
         self.variables = Variables(role, given, lambda: self.database.is_unchanging())
         self.transaction = TransactionState(self.variables)
+        own = (user, self._site, self.variables, self._queries)
+        self.results = ResultSender(channel, admission, databases.mediator.repeats, *own)
         self.statements: dict[str, PreparedStatement] = {}
         self.portals: dict[str, Portal] = {}
         self.cursors: dict[str, DeclaredCursor] = {}
         #: The cursors that have outlived their transactions.
-        self._lasting: Container[str] = ()
+        self._lasting: set[str] = set()
 
     @property
     def database(self) -> Database:
@@ -149,6 +143,7 @@ class Session:
         if (portal := self.portals.pop(name, None)) is not None:
             await portal.close()
         elif (declared := self.cursors.pop(name, None)) is not None:
+            self._lasting.discard(name)
             await declared.cursor.close()
 
     async def start(self, portal: Portal) -> bytes:
@@ -157,15 +152,15 @@ class Session:
             self.check_runnable(portal.command)
             match command := self._resolved(portal.command):
                 case commands.RunQuery():
-                    await self._start_query(portal, command.query)
+                    await self.results.start_query(portal, command.query)
                 case commands.Explain():
-                    await self._open(
+                    await self.results.open(
                         portal, command.query, partial(self._queries().explain, command.query)
                     )
                 case commands.Show():
-                    self._begin_rows(portal, RowReader(self._show(command.name)))
+                    self.results.begin(portal, RowReader(self._show(command.name)))
                 case commands.FetchRows(tag="FETCH"):
-                    await self._start_fetch(portal, command)
+                    await self.results.start_fetch(portal, self._cursor(command.name), command)
         return portal.description or messages.NO_DATA
 
     async def execute(self, portal: Portal, limit: int = 0) -> None:
@@ -179,7 +174,7 @@ class Session:
             send(messages.command_complete(await self._carry_out(command)))
             return
         await self.start(portal)
-        count = await self._send_rows(portal, limit or ALL_ROWS)
+        count = await self.results.send(portal, limit or ALL_ROWS)
         if count == limit > 0:
             send(messages.PORTAL_SUSPENDED)
         else:
@@ -238,61 +233,6 @@ class Session:
             raise PostgresError("54000", "the statement's parameters are too large (max_statement)")
         return parse_command(template.with_sql(arguments)) if template else statement.command
 
-    async def _start_query(self, portal: Portal, sql: str) -> None:
-        repeats, variables = self._databases.mediator.repeats, self.variables
-        form = ("postgres", portal.formats, portal.promised, variables["timezone"])
-        key, user = RepeatKey(sql, DIALECT, self._site, None, form), self.user
-        plain = variables.search_path is None
-        await self._admission.slots.pace(user)
-        if plain and (repeat := repeats.recall(key, user.name, user.address, logs.note)):
-            portal.description, portal.waiting = repeat
-            return
-        mark = repeats.mark()
-        reader = await self._open(portal, sql, partial(self._queries().start, sql))
-        if plain and portal.waiting.last and reader.answer is not None:
-            size = len(portal.description or b"") + len(portal.waiting.data)
-            repeats.remember(key, mark, reader.answer, (portal.description, portal.waiting), size)
-
-    async def _open(self, portal: Portal, sql: str, start: Callable[[Slot], RowSet]) -> RowReader:
-        portal.cursor = Cursor(self._admission)
-        return await portal.cursor.open(self.user, sql, start, partial(self._begin_rows, portal))
-
-    async def _start_fetch(self, portal: Portal, command: commands.FetchRows) -> None:
-        declared = self._cursor(command.name)
-        portal.cursor, portal.borrows = declared.cursor, True
-        portal.formats = portal.formats or (declared.command.binary,)
-        steps = (command.direction, command.count)
-        await declared.cursor.call(lambda: self._begin_rows(portal, declared.reader, steps))
-
-    def _begin_rows(
-        self, portal: Portal, reader: RowReader, steps: tuple[str, int] = ("forward", ALL_ROWS)
-    ) -> RowReader:
-        """It blocks, for the first rows."""
-        columns, zone = portal.promised or reader.columns, self.variables.zone
-        if len(columns) != len(reader.columns):
-            raise unsupported("cached plan must not change result type")
-        if zone is not UTC and any(column.type.oid in _ZONED for column in columns):
-            raise unsupported(
-                "arrays and ranges of times are shown in UTC only; SET TIME ZONE 'UTC'"
-            )
-        formats = messages.each_format(portal.formats, len(columns), "columns")
-        portal.more = partial(encode_some, reader.fetch(*steps), RowEncoder(columns, formats, zone))
-        portal.waiting = portal.more()
-        portal.description = messages.row_description(columns, formats)
-        return reader
-
-    async def _send_rows(self, portal: Portal, limit: int) -> int:
-        count = 0
-        while True:
-            rows = min(portal.waiting.rows, limit - count)
-            data, portal.waiting = portal.waiting.split(rows)
-            self._channel.send(data)
-            count += rows
-            if count == limit or portal.waiting.last or portal.cursor is None:
-                return count
-            await self._channel.drain()
-            portal.waiting = await portal.cursor.call(portal.more)
-
     async def _carry_out(self, command: Command) -> str:
         """A command that has no rows. Returns its tag."""
         match command:
@@ -332,14 +272,14 @@ class Session:
                 self.statements, self.variables.changes = {}, ({}, {})
                 await self._close_all_but(())
             case commands.CopyOut():
-                return f"COPY {await self._copy(command)}"
+                return f"COPY {await self.results.copy(command)}"
         return command.tag
 
     def _set(self, values: Mapping[str, str | None], *, local: bool) -> None:
         for name, value in values.items():
             self.variables.set(name, value, local=local)
 
-    def _show(self, name: str) -> RowSet:
+    def _show(self, name: str) -> QueryRows:
         text = WireType(types.TEXT)
         if name != "all":
             return text_rows([ResultColumn(shown_name(name), text)], [self.variables[name]])
@@ -407,24 +347,6 @@ class Session:
             raise PostgresError(
                 "54000", f"the session has {_MOST_PORTALS} open cursors; close some"
             )
-
-    async def _copy(self, command: commands.CopyOut) -> int:
-        def begin(reader: RowReader) -> CopyEncoder:
-            encoder = CopyEncoder(command.options, reader.columns, self.variables.zone)
-            portal.more = partial(encode_some, reader.fetch("forward", ALL_ROWS), encoder)
-            portal.waiting = portal.more()
-            return encoder
-
-        cursor, start = Cursor(self._admission), partial(self._queries().start, command.query)
-        portal = Portal(command, cursor=cursor)
-        try:
-            encoder = await cursor.open(self.user, command.query, start, begin)
-            self._channel.send(encoder.opening())
-            count = await self._send_rows(portal, ALL_ROWS)
-            self._channel.send(encoder.closing())
-            return count
-        finally:
-            await cursor.close()
 
     def _warn(self, state: str, message: str) -> None:
         self._channel.send(messages.report("WARNING", {"C": state, "M": message}))

@@ -27,10 +27,12 @@ _ZONED_WORDS = re.compile(
 _WITH_OFFSET = r"'[^']*[0-9]:[0-9:.]+ ?(?:[-+][0-9:]+|Z|UTC)'"
 _TYPE = r"(?:timestamptz|timestamp\s+with\s+time\s+zone)"
 _ZONED_CONSTANT = re.compile(
-    rf"(?:CAST\s*\(\s*({_WITH_OFFSET})\s+AS\s+{_TYPE}\s*\)|{_TYPE}\s*({_WITH_OFFSET})"
-    rf"|({_WITH_OFFSET}))(?:\s*::\s*{_TYPE})?",
+    rf"CAST\s*\(\s*{_WITH_OFFSET}\s+AS\s+{_TYPE}\s*\)|{_TYPE}\s*{_WITH_OFFSET}"
+    rf"|{_WITH_OFFSET}\s*::\s*{_TYPE}",
     re.IGNORECASE,
 )
+#: Takes the place of such a constant, which is then held to the rules for a column.
+_STAND_IN = "zoned_constant"
 
 
 def syntax_of(sql: str) -> exp.Expr | None:
@@ -84,12 +86,15 @@ def depends_on_zone(sql: str, catalogue: Catalogue) -> bool:
 
     A zoned column may be selected, sorted, tested for NULL and compared with a zoned constant.
     """
-    sql = _ZONED_CONSTANT.sub(lambda found: found[1] or found[2] or found[3], sql)
+    sql, constants = _ZONED_CONSTANT.subn(f" {_STAND_IN} ", sql)
+    if re.search(r"(?i)'\s*(now|today|tomorrow|yesterday)\b", sql):
+        return True
     if _ZONED_WORDS.search(re.sub(r"'[^']*'", "''", sql)):
         return True
     words = {token.value.lower() for token in tokenize(sql) if token.kind in ("word", "name")}
     tables = (table for table in catalogue.tables.values() if table.name.lower() in words)
     zoned = {c.name.lower() for table in tables for c in table.columns if _is_zoned(c.type)}
+    zoned |= {_STAND_IN} if constants else set()
     if not zoned:
         return False
     if (tree := syntax_of(sql)) is None:

@@ -25,7 +25,7 @@ _ESCAPE = re.compile(r"\\([0-7]{1,3}|x[0-9a-fA-F]{1,2}|.)|''", re.DOTALL)
 _LETTERS = {"b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "'": "'"}
 
 
-class Token(NamedTuple):
+class Lexeme(NamedTuple):
     #: `word`, `name` (in double quotes), `string`, `number`, `parameter` or `symbol`.
     kind: str
     text: str
@@ -49,7 +49,7 @@ class Token(NamedTuple):
         return text[1:-1].replace(2 * text[0], text[0])
 
 
-def tokenize(sql: str) -> list[Token]:
+def tokenize(sql: str) -> list[Lexeme]:
     tokens, at = [], 0
     while found := _TOKEN.match(sql, at):
         kind, at = found.lastgroup or "", found.end()
@@ -58,7 +58,7 @@ def tokenize(sql: str) -> list[Token]:
         if kind == "comment":
             at = _comment_end(sql, at)
         elif kind != "space":
-            tokens.append(Token(kind, found[0], found.start()))
+            tokens.append(Lexeme(kind, found[0], found.start()))
     return tokens
 
 

@@ -188,6 +188,7 @@ class Variables:
         self.changes: Changes = ({}, {})
         self._reported: dict[str, str] = {}
         self._reported_at: Changes | None = None
+        self._bearing_at: Changes | None = None
 
     def __getitem__(self, name: str) -> str:
         key, (lasting, local) = name.lower(), self.changes
@@ -216,6 +217,13 @@ class Variables:
                 if self._reported.get(variable.name) != (value := self[variable.name]):
                     self._reported[variable.name] = value
                     yield variable.name, value
+
+    @property
+    def bearing(self) -> tuple[str, str]:
+        """The settings that a reply's bytes depend on."""
+        if self._bearing_at is not self.changes:
+            self._bearing, self._bearing_at = (self["timezone"], self["search_path"]), self.changes
+        return self._bearing
 
     @property
     def zone(self) -> tzinfo:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 from federation.io_context import IOContext
@@ -65,11 +66,13 @@ class ColumnSource(Source):
                 cache.observe(pin, outcome.measured, outcome.rows, outcome.shipped)
 
         def take_again(outcome: Outcome, times: int) -> None:
-            for _ in range(times):
-                pins[:] = [cache.decide(prepared, 0)]
-                self._services.loader.start(pins[0].ordered)
-                cache.unpin(pins[0])
-                observe(outcome)
+            # The policy sees one access with the yield of them all, after as many queries.
+            with cache.transaction() as adviser:
+                adviser.contents.time += times - 1
+            pins[:] = [cache.decide(prepared, 0)]
+            self._services.loader.start(pins[0].ordered)
+            cache.unpin(pins[0])
+            observe(replace(outcome, measured=times * outcome.measured, rows=0))
 
         return [Offer(Tier.POLICY, Routing(), take, expect=expect, observe=observe)]
 

@@ -1,5 +1,6 @@
 """Logins, limits, cancellation, settings, and clients that break the protocol."""
 
+import asyncio
 import random
 import signal
 import socket
@@ -9,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from urllib.parse import urlsplit
 
+import asyncpg
 import psycopg
 import pytest
 from psycopg import errors
@@ -107,6 +109,8 @@ def test_a_statement_timeout_is_honoured_and_the_session_goes_on(cold):
         ("SET TIME ZONE 'Asia/Tokyo'; SELECT id FROM kinds WHERE zoned > '2005-04-05'", "0A000"),
         ("SET TIME ZONE 'Asia/Tokyo'; SELECT zoned::date FROM kinds", "0A000"),
         ("SET TIME ZONE 'Asia/Tokyo'; SELECT current_date FROM kinds", "0A000"),
+        ("SET TIME ZONE 9; SELECT 1 FROM kinds WHERE day > timestamptz '2005-04-05 0:0Z'", "0A000"),
+        ("SET TIME ZONE 9; SELECT 1 FROM kinds WHERE day = 'today'", "0A000"),
         ("SET search_path = deep; SELECT id FROM star", "42P01"),
         ("BEGIN; DECLARE c CURSOR FOR SELECT id FROM star; MOVE 2 c; FETCH PRIOR c", "55000"),
         ("SELECT * FROM pg_class, read_text('/nonexistent')", "42883"),
@@ -154,6 +158,13 @@ def test_an_open_cursor_holds_its_slot_only_until_the_deadline(sky_url, tmp_path
             connection.execute("FETCH ALL many")
 
 
+async def ask_with_asyncpg(url, password, sql):
+    connection = await asyncpg.connect(url, password=password)
+    value = await connection.fetchval(sql)
+    await connection.close()
+    return value
+
+
 def test_the_password_is_a_token(tmp_path):
     tokens = {"ann": "ann's-tökenﬁ-0123456789", "bob": "bobs-token-0123456789"}
     with service(small_settings(tmp_path), pg_port=0, query_tokens=tokens) as running:
@@ -165,6 +176,7 @@ def test_the_password_is_a_token(tmp_path):
             psycopg.connect(url, password="")
         with pytest.raises(psycopg.OperationalError, match="use federation or sky or radio"):
             psycopg.connect(url, password=tokens["bob"], dbname="nowhere")
+        assert asyncio.run(ask_with_asyncpg(url, tokens["bob"], count)) == 3
         with psycopg.connect(url, password=tokens["ann"], autocommit=True) as connection:
             assert connection.execute(count).fetchall() == [(3,)]
             assert running.mediator.ledger.user_totals()["ann"][0] == 1

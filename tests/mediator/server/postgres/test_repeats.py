@@ -8,11 +8,12 @@ from dataclasses import replace
 import psycopg
 import pytest
 
+from mediator.server.admission import ADMISSION
 from tests.federations import settings_for, sqlite_site
 from tests.mediator.server.postgres.conftest import url_of
 from tests.served import post_query
 from tests.servers import execute
-from tests.service import eventually, service
+from tests.service import service
 
 SQL = "SELECT r FROM star WHERE id = 1"
 STARS = """CREATE TABLE star (id INTEGER PRIMARY KEY, r REAL); INSERT INTO star VALUES (1, 1.5);
@@ -73,7 +74,7 @@ def test_a_repeat_is_booked_as_the_first_hit_was(rig, tmp_path):
         assert (stats["queries"], stats["sites"]["sky"]["queries"]) == (6, 6)
         assert stats["cache_bytes"] == 6 * first["cache_bytes"] > 0
         assert stats["total_bytes"] == first["total_bytes"]
-        eventually(lambda: adviser.contents.time == clock + 6)
+        assert adviser.contents.time == clock + 6
     lines = [json.loads(line) for line in log.read_text().splitlines()]
     assert [line | {"time": 0} for line in lines] == [lines[0] | {"time": 0}] * 6
 
@@ -146,3 +147,35 @@ def test_each_format_has_its_own_reply(cached):
             assert post_query(cached.service, sql, format="csv").text.startswith("zoned\n2005")
             assert post_query(cached.service, sql, max_rows=0).json()["rows"] == []
             assert len(post_query(cached.service, sql).json()["rows"]) == 1
+
+
+def test_the_policy_is_paid_for_repeats_as_for_other_hits(rig):
+    with rig(policy="bundle-by", keep_answers=False) as each:
+        each.ask_until_quick()
+        hits = each.mediator.stats()["cache_bytes"]
+        with each.mediator.cache.transaction() as adviser:
+            assert adviser.contents.account.saved == hits
+
+
+def test_repeats_are_their_users_and_end_with_the_token(tmp_path):
+    tokens = {"ann": "anns-token-0123456789", "bob": "bobs-token-0123456789"}
+    settings = settings_for(tmp_path, {"sky": sqlite_site(tmp_path / "sky.db", STARS)})
+    settings = replace(settings, service=replace(settings.service, query_tokens=tokens))
+    with (
+        service(settings, pg_port=0) as running,
+        psycopg.connect(url_of(running), password=tokens["ann"], autocommit=True) as ann,
+    ):
+        mediator, bob = running.mediator, {"Authorization": f"Bearer {tokens['bob']}"}
+        mediator.load("star")
+        for _ in range(4):
+            ann.execute(SQL, prepare=False)
+            assert post_query(running, SQL, bob).ok
+        assert mediator.stats()["repeats"]["queries"] >= 4
+        totals = mediator.ledger.user_totals()
+        assert totals["ann"][0] == totals["bob"][0] == 4
+        assert totals["ann"][1].cache_bytes == totals["bob"][1].cache_bytes > 0
+        others = replace(settings.service, query_tokens={"eve": "eves-token-0123456789"})
+        running.app[ADMISSION].slots.configure(replace(settings, service=others))
+        assert post_query(running, SQL, bob).status_code == 401
+        with pytest.raises(psycopg.OperationalError, match="token is not accepted"):
+            ann.execute(SQL, prepare=False)

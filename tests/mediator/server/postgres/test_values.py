@@ -47,7 +47,8 @@ def test_types_and_bytes_are_the_sites(pair, sql, binary):
 
 @pytest.mark.parametrize("zone", ["Europe/Paris", "Asia/Kolkata", "GMT+3"])
 def test_times_are_shown_in_the_sessions_zone(cold, zone):
-    sql = "SELECT zoned FROM kinds WHERE zoned > '1800-01-01 00:00+00' ORDER BY zoned"
+    sql = "SELECT zoned FROM kinds WHERE zoned > '1800-01-01 00:00+00'"
+    sql += " AND zoned <> '2001-01-01 00:00+02'::timestamptz ORDER BY zoned"
     assert len(cold.both(lambda url: raw(url, sql, setup=f"SET TimeZone = '{zone}'"))[1]) == 3
 
 
