@@ -114,8 +114,8 @@ def test_the_demo_runs_twice_in_one_place(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     first, second = (run("demo --rows 500 --queries 12") for _ in range(2))
     assert first == second
-    assert all(word in first for word in ("bundle-by", "static", "0 mismatches"))
-    assert "Cost against cache size" in Path("bypass-yield-demo/report.html").read_text()
+    assert all(word in first for word in ("bundle-by", "online-by", "0 mismatches", "generated"))
+    assert "are generated" in Path("bypass-yield-demo/report.html").read_text()
 
 
 @needs_sdss
