@@ -34,6 +34,13 @@ def run(folder, site, kills, seed=0):
     churn, rng = Churn(folder, site, _ROWS), random.Random(seed)
     counts = ["kills", "kills in mid-load", "answers", "from rows kept before a kill"]
     seen = Counter(dict.fromkeys([*counts, *FAULTS, _OLDEST], 0))
+    # Ctrl-C ends a long run with the counts so far.
+    with suppress(KeyboardInterrupt):
+        _rounds(folder, churn, rng, kills, seen)
+    return seen
+
+
+def _rounds(folder, churn, rng, kills, seen):
     counted, ages, held, asked = 0, [], set(), []
     for left in range(kills, -1, -1):
         with (
@@ -50,7 +57,6 @@ def run(folder, site, kills, seed=0):
             if left:
                 ages = _kill_under_load(url, process, churn, rng, held, asked, seen)
                 _inspect_file(folder / "cache.db", seen)
-    return seen
 
 
 def _kill_under_load(url, process, churn, rng, held, asked, seen):

@@ -1,6 +1,7 @@
 """Many clients at once on a cache that churns: answers, refusals, memory, file handles, health."""
 
 import asyncio
+import itertools
 import os
 import random
 import time
@@ -76,13 +77,20 @@ async def _soak(running, churn, clients, seconds):
             else:
                 soak.outcomes[f"WRONG: {reply.status} {body.get('error', 'rows')}"] += 1
 
-    async def evict(rng):
+    async def operate():
         """So that the cache churns however well the policy settles."""
-        while time.monotonic() < start + seconds:
+        for turn in itertools.count():
+            for action, place in (("evict", turn - 2), ("load", turn)):
+                body = {"table": "t", "columns": [COLUMNS[place % len(COLUMNS)]]}
+                body["columns"] += ["id"] * (action == "load")
+                async with session.post(f"/cache/{action}", json=body, headers=_ADMIN) as reply:
+                    # The cache may be full of what running queries use.
+                    refused = reply.status == 409
+                    outcome = f"{action} by hand{', refused' * refused}"
+                    soak.outcomes[outcome if reply.ok or refused else f"WRONG: {reply.status}"] += 1
+            if time.monotonic() > start + seconds:
+                return
             await asyncio.sleep(1)
-            body = {"table": "t", "columns": [rng.choice(COLUMNS)]}
-            async with session.post("/cache/evict", json=body, headers=_ADMIN) as reply:
-                soak.outcomes["evictions by hand" if reply.ok else f"WRONG: {reply.status}"] += 1
 
     async def watch():
         while (asked := time.monotonic()) < start + seconds:
@@ -96,9 +104,7 @@ async def _soak(running, churn, clients, seconds):
     async with aiohttp.ClientSession(
         running.url, connector=aiohttp.TCPConnector(limit=0)
     ) as session:
-        await asyncio.gather(
-            watch(), evict(random.Random(0)), *(ask(random.Random(n)) for n in range(clients))
-        )
+        await asyncio.gather(watch(), operate(), *(ask(random.Random(n)) for n in range(clients)))
         async with session.get("/stats") as reply:
             soak.stats = await reply.json()
     return soak
