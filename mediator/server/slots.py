@@ -16,13 +16,13 @@ import concurrent.futures
 import contextvars
 import itertools
 import math
-import sys
 import threading
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from federation.counts import format_count
@@ -31,6 +31,7 @@ from federation.io_context import Cancellation
 from federation.settings import Settings
 from federation.sizes import format_bytes
 from mediator.server.fair_queue import Claim, ClaimState, FairQueue, PacedQueue
+from mediator.server.threads import ElasticPool
 from mediator.server.users import User, Users
 from mediator.waiting import SLOT
 
@@ -56,9 +57,8 @@ class Slots:
         #: Guards `suspended`, which counts queries by the site that they wait for.
         self.lock = threading.Lock()
         self.suspended: Counter[str] = Counter()
-        self.threads = _new_threads()
+        self.threads = ElasticPool(settings.service.max_queries)
         self.running = 0
-        self._most_running = 0
         self._ids = itertools.count(1)
         self._timer: asyncio.TimerHandle | None = None
         self._stopping = False
@@ -134,7 +134,7 @@ class Slots:
         for slot in self.queries.values():
             slot.cancel(CancelledError(_STOPPING, code="stopping"))
         await self._drain(CANCEL_SECONDS)
-        self.threads.shutdown(wait=False)
+        self.threads.close()
 
     async def _drain(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
@@ -164,7 +164,6 @@ class Slots:
             raise error
         slot.start()
         self.running += 1
-        self._most_running = max(self._most_running, self.running)
 
     def _keep_dispatching(self) -> None:
         """A paced claim becomes due as time passes, with no other event."""
@@ -189,10 +188,6 @@ class Slots:
         self.queries.pop(slot.id, None)
         self.running -= slot.started
         self.queue.release(slot.claim)
-        if not self.running and self._most_running > 2 * self.settings.max_queries:
-            # A pool never ends a thread, and a stalled site leaves hundreds.
-            self.threads.shutdown(wait=False)
-            self.threads, self._most_running = _new_threads(), 0
 
 
 class Slot:
@@ -240,7 +235,7 @@ class Slot:
         context = contextvars.copy_context()
         context.run(SLOT.set, self)
         self.claim.idle = False
-        self.latest = future = self._slots.threads.submit(context.run, work)
+        self.latest = future = self._slots.threads.submit(partial(context.run, work))
         try:
             return await asyncio.wrap_future(future)
         finally:
@@ -334,11 +329,6 @@ class Slot:
             with slots.lock:
                 if claim.state is ClaimState.WAITING:
                     slots.queue.overdraw(claim)
-
-
-def _new_threads() -> ThreadPoolExecutor:
-    """The queues bound their number, so admitted work never waits for a thread."""
-    return ThreadPoolExecutor(sys.maxsize, "query")
 
 
 def _too_many(cause: str) -> BusyError:
