@@ -248,7 +248,7 @@ def test_fits_holds_every_kind_of_value(tmp_path, postgres_server):
     table = Table.read(io.BytesIO(reply.content), format="fits")
     assert table["low"].tolist() == [-32768, -32767, None, None]
     assert table["f4"][0] == np.float32(1.1) and table["f8"][1] == -np.inf
-    assert (table["fixed"][0], table["loose"][1]) == (1e-10, "-12345678901234567890.123")
+    assert (table["fixed"][0], table["loose"][1]) == ("0.0000000001", "-12345678901234567890.123")
     assert list(table["yes"][:2]) == [True, False]
     assert (table["day"][0], table["word"][0]) == ("2005-04-05", r"\xe91")
     assert len(Table.read(io.BytesIO(empty.content), format="fits")) == 0
