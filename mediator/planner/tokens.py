@@ -78,6 +78,8 @@ def adjust(
         token.comments = []
         if _word(tokens, index) == "CONVERT" and _type(tokens, index + 1) is T.L_PAREN:
             _convert_to_cast(tokens, index)
+        if _is_disguised_call(tokens, index):
+            raise QueryError(f"the function {token.text} is not supported", code="unsupported")
         if token.token_type not in _QUOTED:
             _retag(tokens, index, dialect)
     _refuse_gaps(tokens, sql)
@@ -201,6 +203,17 @@ def _as_named_operator(token: Token) -> list[Token]:
 
 def _made(beside: Token, kind: T, text: str = "") -> Token:
     return Token(kind, text, beside.line, beside.col, beside.start, beside.end)
+
+
+def _is_disguised_call(tokens: list[Token], index: int) -> bool:
+    """sqlglot reads `like(a, b)` and `"like"(a, b)` as `b LIKE a`, which PostgreSQL does not."""
+    token = tokens[index]
+    if _type(tokens, index + 1) is not T.L_PAREN or token.text.upper() not in _THEIRS:
+        return False
+    if token.token_type is T.IDENTIFIER:
+        return _type(tokens, index - 1) not in (T.ALIAS, T.WITH, T.R_PAREN)
+    inside = (tokens[inner].token_type for inner in _same_depth(tokens, index + 2))
+    return token.token_type in (T.LIKE, T.ILIKE, T.RLIKE) and T.COMMA in inside
 
 
 def _convert_to_cast(tokens: list[Token], index: int) -> None:

@@ -56,7 +56,7 @@ def from_arrow(table):
 def _plain(value):
     if isinstance(value, datetime) and value.tzinfo:
         return value.astimezone(UTC).replace(tzinfo=None)
-    if isinstance(value, timedelta):
+    if isinstance(value, timedelta) and value.days == 0:
         return time.fromisoformat(str(value).zfill(8 if not value.microseconds else 15))
     return value
 

@@ -1,4 +1,4 @@
-"""The dialect semantics of MariaDB, in the adapter's session: UTC and an empty `sql_mode`.
+"""The dialect semantics of MariaDB, in the adapter's session: UTC and a fixed `sql_mode`.
 
 Types: integers, signed or not, FLOAT, DOUBLE, DECIMAL to 38 digits, CHAR, VARCHAR, TEXT, DATE,
 TIME, DATETIME and TIMESTAMP. Any other is only passed on.

@@ -1,7 +1,7 @@
 """Whether a statement may go to MariaDB or MySQL as written, judged by its tokens.
 
-The tokens are the server's own under an empty `sql_mode`. What it could cut up in two ways, such as
-`1.e` or a comment that it executes, is refused.
+The tokens are the server's own under the session's `sql_mode`. What it could cut up in two ways,
+such as `1.e` or a comment that it executes, is refused.
 """
 
 from __future__ import annotations

@@ -34,7 +34,8 @@ from federation.sites.server import (
 
 #: What an answer depends on, fixed. The server's usual write timeout would cut off a slow reader.
 _SESSION = (
-    "SET time_zone='+00:00',sql_mode='',div_precision_increment=4,net_write_timeout=3600",
+    "SET time_zone='+00:00',sql_mode='STRICT_TRANS_TABLES',div_precision_increment=4,"
+    "net_write_timeout=3600",
     "SET SESSION TRANSACTION READ ONLY",
 )
 _LOGIN_BYTES = 530

@@ -1,4 +1,4 @@
-"""The syntax of MariaDB and MySQL, with an empty `sql_mode`."""
+"""The syntax of MariaDB and MySQL, with a `sql_mode` that changes none of it."""
 
 from __future__ import annotations
 
