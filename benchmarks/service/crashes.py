@@ -93,9 +93,11 @@ def _kill_under_load(url, process, churn, rng, held, asked, seen):
 
     with ThreadPoolExecutor(3) as pool:
         workers = [pool.submit(repeat, s, random.Random(rng.random())) for s in (ask, ask, operate)]
-        enough.wait(60)
-        time.sleep(rng.uniform(0, 0.02))
-        process.kill()
+        try:
+            enough.wait(60)
+            time.sleep(rng.uniform(0, 0.02))
+        finally:
+            process.kill()
         killed = time.monotonic()
         process.join()
         for worker in workers:
