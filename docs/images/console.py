@@ -37,7 +37,7 @@ def browse(mediator):
 
 def photograph(url, statement, path):
     with chromium() as browser:
-        page = browser.new_page(viewport={"width": 1440, "height": 860})
+        page = browser.new_page(viewport={"width": 1440, "height": 1060})
         page.goto(url)
         page.get_by_title("first.RadioSource").click()
         page.fill("#sql", statement)
