@@ -154,8 +154,8 @@ def encode_fits(
             words = {"TUCD": told.ucd, "TUTYP": told.utype, "TCOMM": told.description}
             cards |= {key: _escaped(text) for key, text in words.items() if text}
         table |= {f"{key}{number}": value for key, value in cards.items()}
-    for cards in ({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}, table):
-        yield Header(cards).tostring().encode()
+    for header in ({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}, table):
+        yield Header(header).tostring().encode()
     step = max(1, _PIECE_BYTES // row.itemsize)
     for batch in batches():
         for piece in (batch.slice(start, step) for start in range(0, batch.num_rows, step)):
