@@ -18,12 +18,16 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
 from federation.catalogue import Catalogue, Column, Table
 from federation.kinds import KINDS
 from federation.types import ColumnType, Kind
 from mediator.planner import Planner
+from mediator.sources.answers.boxes import Boxes
 from mediator.sources.answers.index import KeptAnswer, KeptIndex, Lineup
 from mediator.sources.answers.overlaps import find_overlaps
+from mediator.sources.answers.regions import Region
 from mediator.sources.answers.row_queries import RowQuery, read_row_query
 from tests.mediator.sources.answers import sites
 from tests.mediator.sources.answers.sequences import run_sequence
@@ -46,13 +50,13 @@ def sequences(kind: str, seed: int, count: int) -> None:
     print(f"{kind}: {count:,} queries, no difference; {dict(ways)}")
 
 
-def _box(rng: random.Random, n: int) -> str:
+def _box(rng: random.Random, n: int) -> dict[str, tuple[float, float]]:
     ra, dec = rng.uniform(0, 359), rng.uniform(1, 60)
-    return f"ra > {ra:.4f} AND ra < {ra + 0.1:.4f} AND dec > {dec:.4f} AND dec < {dec + 0.1:.4f}"
+    return {"dec": (dec, dec + 0.1), "ra": (ra, ra + 0.1)}
 
 
-def _key(rng: random.Random, n: int) -> str:
-    return f"id = {1237648702949752000 + 17 * n}"
+def _key(rng: random.Random, n: int) -> dict[str, tuple[int, int]]:
+    return {"id": (1237648702949752000 + 17 * n,) * 2}
 
 
 def finding(few: int = 1000, many: int = 100_000, probes: int = 500) -> None:
@@ -61,14 +65,21 @@ def finding(few: int = 1000, many: int = 100_000, probes: int = 500) -> None:
     table = Table("sky", "star", tuple(Column(n, ColumnType(kind)) for n, kind in types.items()))
     planner = Planner(Catalogue([table], {"sky": "postgresql"}))
 
-    def filled(count: int, test: Callable[..., str]) -> tuple[KeptIndex, list[RowQuery]]:
+    def filled(count: int, draw: Callable[..., dict]) -> tuple[KeptIndex, list[RowQuery]]:
         index, rng, asked = KeptIndex(), random.Random(count), []
         for n in range(count):
-            query = read_row_query(planner.plan(_SELECT + test(rng, n)).query, "postgresql")
-            scope, region = query.extent(query.items)
-            lineup = Lineup("sky", query.source, scope, query.items, region.dimensions)
+            ranges = draw(rng, n)
+            if n % (count // probes) == 0:
+                tests = (f"{name} BETWEEN {a!r} AND {b!r}" for name, (a, b) in ranges.items())
+                plan = planner.plan(_SELECT + " AND ".join(tests))
+                asked.append(query := read_row_query(plan.query, "postgresql"))
+                scope, region = query.extent(query.items)
+                lineup = Lineup("sky", query.source, scope, query.items, region.dimensions)
+            # Planning them all would take minutes. A positive number's code is its bits.
+            ends = np.array(list(ranges.values())).view(np.int64)
+            boxes = Boxes(ends[:, :1], ends[:, 1:])
+            region = Region(lineup.dimensions, boxes, boxes)
             index.add(KeptAnswer("sky", str(n), 10, 1000, lineup=lineup, region=region))
-            asked += [query] * (n % (count // probes) == 0)
         return index, asked
 
     for name, test in (("boxes at random", _box), ("keys in order", _key)):

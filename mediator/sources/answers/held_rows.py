@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from federation.types import type_of_field
 from mediator.sources.answers.boxes import Boxes, Indices, Mask
 from mediator.sources.answers.evaluation import Evaluation, united
 from mediator.sources.answers.index import KeptAnswer
@@ -45,7 +46,12 @@ class HeldRows:
                 batches.append(rows.select(columns))
             elif len(own):
                 batches.append(rows.select(columns).take(own))
-        return united(batches or [self._parts[0][0].select(columns).slice(0, 0)])
+        taken = united(batches or [self._parts[0][0].select(columns).slice(0, 0)])
+        if not self.overlap.query.kind.is_archive:
+            return taken
+        # The header of an archive's reply tells of the query that it answered, and no other.
+        schema = pa.schema(type_of_field(each).field(each.name) for each in taken.schema)
+        return pa.RecordBatch.from_arrays(taken.columns, schema=schema)
 
     def row_bytes(self) -> float:
         batch = max((rows for rows, _ in self._parts), key=lambda rows: rows.batch.num_rows)

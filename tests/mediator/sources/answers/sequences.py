@@ -46,6 +46,9 @@ def table_rows(kind, rng, count=ROWS):
         odd = odd if kind in ("postgresql", "tap") else ()
         return "NULL" if roll < 0.06 else f"'{rng.choice(odd)}'" if odd and roll < 0.1 else value
 
+    # The stand-in for SkyServer minds trailing spaces, which SQL Server does not.
+    tags = [tag.strip() if kind == "skyserver" else tag for tag in _TAGS]
+
     def row():
         return (
             maybe(rng.randrange(200) / 10, "NaN"),
@@ -55,7 +58,7 @@ def table_rows(kind, rng, count=ROWS):
             maybe(
                 rng.randrange(-5, 30) + (0.5 if kind == "sqlite" and rng.random() < 0.004 else 0)
             ),
-            maybe(f"'{rng.choice(_TAGS)}'"),
+            maybe(f"'{rng.choice(tags)}'"),
             maybe(rng.randrange(-20, 60) / 4),
             maybe(f"'2020-01-{rng.randrange(1, 29):02}'"),
             maybe(_LONG + rng.randrange(60)),
@@ -104,12 +107,16 @@ class Explorer:
     def _new_subject(self):
         rng = self._rng
         self._left, self._seed = rng.randrange(15, 70), rng.getrandbits(40)
+        # An archive is slow, so its few queries are spread over more subjects.
+        self._left //= 3 if self._archive else 1
         names = [name for name in COLUMNS if name not in ("seen", "price") or not self._archive]
         self._tested = rng.choice(
             [["ra", "de"], ["ra", "de", "mag"], ["cone"], ["cone", "mag"], ["sid"], ["boxes"]]
             + [rng.sample(names, rng.randint(1, 2)) for _ in range(5)]
         )
-        self._key = rng.choice([name for name in _SORTED if name in names] + [None] * 5)
+        # Text is never sorted here for a TAP service.
+        keys = [name for name in _SORTED if name in names and not (self._archive and name == "tag")]
+        self._key = rng.choice(keys + [None] * 5)
         self._descending = rng.random() < 0.4
         self._text = rng.choice(["", "", "", "t.n * 2 > 3", "t.mag IS NOT NULL"])
         self._join = rng.choice(
@@ -148,7 +155,8 @@ class Explorer:
         """In order, and all written alike."""
         rng, style = self._rng, self._form.random()
         if name == "tag":
-            return [f"'{rng.choice(_TAGS)}'" for _ in range(count)]
+            tags = (rng.choice(_TAGS) for _ in range(count))
+            return [f"'{tag.strip() if self._archive else tag}'" for tag in tags]
         low, high = _RANGES[name]
         steps = sorted(rng.randrange(low, high, rng.choice([1, 5, 5])) for _ in range(count))
         match name:

@@ -18,7 +18,7 @@ def test_at_a_database(kind, new_database, tmp_path):
 def test_at_an_archive(start, tmp_path):
     try:
         with start() as site:
-            ways = run_sequence(tmp_path, seed=1, count=100, **site)
+            ways = run_sequence(tmp_path, seed=1, count=60, **site)
     except MissingServerError as error:
         pytest.skip(str(error))
-    assert min(ways["covered"], ways["partial"]) > 5
+    assert min(ways["covered"], ways["partial"]) > 2
