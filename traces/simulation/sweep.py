@@ -150,6 +150,8 @@ class Simulator:
             asked = kept and kept.ask(self._keepable(record, outline), rows, measured)
             if asked and asked.is_covered():
                 book.add(Decision.CACHE, 0, measured, kept=measured)
+                if demand:
+                    adviser.kept_shares.add(demand.shape.scans.values(), measured, 0)
                 continue
             decision, plain, spared, extra = Decision.BYPASS, measured, 0, 0
             loads: Sequence[tuple[ObjectId, int, int]] = ()
@@ -168,6 +170,8 @@ class Simulator:
             packed = round(plain * packing)
             if advice:
                 adviser.observe(advice, measured, rows, plain - packed)
+            if kept and demand:
+                adviser.kept_shares.add(demand.shape.scans.values(), spared, plain)
             if kept and loads:
                 kept.give_way()
             if asked and decision is not Decision.CACHE:

@@ -31,6 +31,7 @@ from mediator.cache.advice.bundles import Bundle, Bundles
 from mediator.cache.advice.covers import Pieces
 from mediator.cache.advice.demands import Demand, Patterns, QueryShape
 from mediator.cache.advice.inventory import Inventory
+from mediator.cache.advice.kept_shares import KeptShares
 from mediator.cache.advice.prices import Prices
 from mediator.cache.regions import OUTSIDE
 from mediator.decisions import Decision, Facts
@@ -86,6 +87,8 @@ class Adviser:
         self.contents = Contents(capacity)
         self.inventory = Inventory()
         self.prices = Prices(catalogue, facts)
+        #: The caller enters every result that the cache could evaluate, if answers are kept.
+        self.kept_shares = KeptShares()
         self.policy = new_policy(settings, self.contents)
         self._advisory: Advisory | None = None
         self._regional = settings.granularity == "region" and settings.policy != "none"
@@ -201,7 +204,8 @@ class Adviser:
                 self.policy.correct(request, error * share, hit)
             if not hit:
                 instead = advice.bought * (request is advice.bundles.whole.request)
-                self.policy.pay(request, shipped * price + instead)
+                weight = self.kept_shares.weight(advice.demand.shape.scans.values())
+                self.policy.pay(request, weight * (shipped * price + instead))
         if advice.cells is None or rows < _TELLING_ROWS:
             return
         shape, cover = advice.demand.shape, advice.cells.cover

@@ -83,6 +83,13 @@ class ColumnSource(Source):
         made = min(stored.layout.made for stored in objects)
         return Reuse(lambda: all(each.status is Status.COMPLETE for each in objects), made, count)
 
+    def finished(self, prepared: PreparedSubQuery, outcome: Outcome) -> None:
+        if prepared.translation is not None and self._services.settings.cache.keeps:
+            cost = outcome.cost
+            with self._services.cache.transaction() as adviser:
+                shipped = max(0, outcome.shipped + cost.packed_bytes)
+                adviser.kept_shares.add(prepared.scans, cost.kept_bytes, shipped)
+
     def _read(
         self, prepared: PreparedSubQuery, advice: Advice, evaluate: Evaluator, outcome: Outcome
     ) -> Spool:

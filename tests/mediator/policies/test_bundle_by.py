@@ -3,6 +3,7 @@ from random import Random
 import pytest
 
 from mediator.policies import demand, object_classes
+from mediator.yields.shares import columns_of
 from tests.mediator.cache.advice.bench import Bench, select, table, whole
 
 T = table("T", "abcd")
@@ -66,6 +67,16 @@ def test_rent_is_what_crossed_the_link():
         loads.append(len(advice.loads))
     assert loads == [0] * 10 + [1]
     assert bench.adviser.contents.account.saved == pytest.approx(800)
+
+
+@pytest.mark.parametrize(("kept", "bypasses"), [(0, 2), (3000, 16), (9000, 128)])
+def test_rent_counts_for_less_where_keeping_works(kept, bypasses):
+    """Keeping has saved none, half or three quarters of such results. No load is early."""
+    bench, query = Bench("bundle-by", 10**6, {T: 1000}), select((T, "a"))
+    bench.adviser.contents.account.early = float("inf")
+    bench.adviser.kept_shares.add(columns_of(query).values(), kept, 3000)
+    loads = [bool(bench.run(query, 4000).loads) for _ in range(200)]
+    assert loads.index(True) == bypasses
 
 
 def test_metadata_is_bounded_and_demand_never_overflows(monkeypatch):
