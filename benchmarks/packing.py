@@ -44,7 +44,7 @@ def main(rows: int) -> None:
         url = server.create_database(statements=[_TABLE.format(rows), "ANALYZE"])
         with Proxy.before(url) as link, closing(open_site(SiteSettings("a", link.url))) as site:
             catalogue = Catalogue(site.reflect(IOContext()).tables, {"a": site.kind})
-            print(f"{'rows':>9}{'bytes':>8}{'first row':>11}{'last row':>10}")
+            print(f"{'rows':>9}{'bytes':>8}{'first row':>11}{'last row':>10}{'ms later':>13}")
             for count in (rows, 10_000, 1000, 100, 10):
                 query = bind_sql(f"SELECT * FROM star LIMIT {count}", catalogue).query
                 turns = [
@@ -53,8 +53,10 @@ def main(rows: int) -> None:
                     for expected in (None, count)
                 ]
                 plain, packed = (map(min, zip(*turns[n::2], strict=True)) for n in (0, 1))
-                size, first, last = (a / b for a, b in zip(packed, plain, strict=True))
-                print(f"{count:9,}{size:8.2f}{first:11.2f}{last:10.2f}", flush=True)
+                pairs = list(zip(packed, plain, strict=True))
+                size, first, last = (a / b for a, b in pairs)
+                later = 1000 * (pairs[1][0] - pairs[1][1])
+                print(f"{count:9,}{size:8.2f}{first:11.2f}{last:10.2f}{later:13.1f}", flush=True)
 
 
 if __name__ == "__main__":
