@@ -36,7 +36,7 @@ from mediator.planner.sites import is_volatile
 from mediator.planner.spell_rows import distinct_on
 from mediator.planner.split_shapes import shape_of
 from mediator.planner.templates import LexedSql
-from mediator.planner.tokens import MARK
+from mediator.planner.tokens import MARK, SUBSCRIPT
 
 #: Each CTE in scope, as what binds a reference to it.
 Ctes = Mapping[str, Callable[[exp.Table], tuple[FromItem, Frame]]]
@@ -391,6 +391,10 @@ def _derived_name(node: exp.Expr, *, sure: bool = False) -> str:
             return node.name if node.this.args.get("quoted") else node.name.lower()
         case exp.Paren() | exp.Window() | exp.Filter() | exp.Collate() | exp.Subquery():
             return _derived_name(node.this, sure=sure)
+        case exp.Anonymous() if function_name(node) == SUBSCRIPT:
+            return _derived_name(node.expressions[0], sure=sure)
+        case exp.AtTimeZone():
+            return "timezone"
         case exp.WithinGroup():
             return function_name(node.this)
         case exp.Select():
