@@ -9,7 +9,7 @@ its value and then its fraction.
 from __future__ import annotations
 
 
-def _names(text: str) -> frozenset[str]:
+def word_set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
@@ -17,7 +17,7 @@ def _names(text: str) -> frozenset[str]:
 COMPARISONS = {"eq": "=", "neq": "<>", "lt": "<", "lte": "<=", "gt": ">", "gte": ">="}
 
 #: `min` and `max` of several arguments arrive as `scalar_min` and `scalar_max`.
-SCALARS = _names("""
+SCALARS = word_set("""
     abs acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh cot degrees exp floor ln log
     log10 log2 mod pi power radians round sign sin sinh sqrt tan tanh trunc width_bucket
     coalesce greatest least nullif scalar_max scalar_min typeof
@@ -28,22 +28,22 @@ SCALARS = _names("""
 """)
 
 #: Built in at some kinds of site only. Where a site lists one in its `functions`, that is meant.
-YIELDING = _names("""
+YIELDING = word_set("""
     acosd asind atan2d atand cosd cotd sind tand bit_count div
     initcap locate printf regexp_replace regexp_substr starts_with substring_index
     date_format date_part datediff hour minute second unixepoch
 """)
 
 #: Their value differs from call to call, so they are neither cached nor moved.
-VOLATILE = _names("current_date current_timestamp now random")
+VOLATILE = word_set("current_date current_timestamp now random")
 
-AGGREGATES = _names("""
+AGGREGATES = word_set("""
     avg bit_and bit_or bool_and bool_or corr count covar_pop covar_samp group_concat max min
     median percentile_cont regr_avgx regr_avgy regr_count regr_intercept regr_r2 regr_slope
     stddev stddev_pop stddev_samp string_agg sum total var_pop var_samp variance
 """)
 
-WINDOW_ONLY = _names("""
+WINDOW_ONLY = word_set("""
     cume_dist dense_rank first_value lag last_value lead nth_value ntile percent_rank rank
     row_number
 """)
@@ -73,7 +73,7 @@ SYNONYMS = {
     "varp": "var_pop",
 }
 
-RETURN_TEXT = _names("concat left lower ltrim replace right rtrim str substr substring upper")
+RETURN_TEXT = word_set("concat left lower ltrim replace right rtrim str substr substring upper")
 
 #: SQLite has no `extract`. Its site and the cache must put the same `strftime` in its place.
 STRFTIME_FIELDS = {

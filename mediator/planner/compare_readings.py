@@ -18,6 +18,7 @@ from sqlglot import exp
 from sqlglot.tokenizer_core import TokenType as T
 
 from federation.sql import tree
+from federation.sql.functions import word_set
 from federation.sql.lineage import Lineage
 from federation.sql.walk import find
 from mediator.planner import bind_geometry as geometry
@@ -40,10 +41,6 @@ class Gap(IntEnum):
 class Difference(NamedTuple):
     gap: Gap
     what: str
-
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
 
 
 def _levels(*levels: str) -> dict[str, int]:
@@ -83,13 +80,13 @@ _GRAMMARS = {
             f"bitwiseand bitwiseor bitwisexor bitwisenot dpipe regexplike operator {_SHIFTS}",
             *("add sub", "mul div mod", "pow", "collate", "neg pos"),
         ),
-        _words(f"""{_EVERYWHERE}{_AT_SERVERS}{_HYPERBOLIC}
+        word_set(f"""{_EVERYWHERE}{_AT_SERVERS}{_HYPERBOLIC}
             all array grouping some
             acosd asind atan2d atand bool_and bool_or cbrt corr cosd cotd covar_pop covar_samp
             date_part date_trunc div initcap random regr_avgx regr_avgy regr_count regr_intercept
             regr_r2 regr_slope sind split_part starts_with string_agg strpos tand to_char to_hex
             trunc width_bucket"""),
-        _words("""bigint bool boolean char character date dec decimal double float float4 float8
+        word_set("""bigint bool boolean char character date dec decimal double float float4 float8
             int int2 int4 int8 integer numeric real smallint text time timestamp timestamptz
             varchar"""),
         {"`": Gap.FOREIGN, "[": Gap.FOREIGN, "~~": Gap.MISREAD, "!~~": Gap.MISREAD}
@@ -101,10 +98,10 @@ _GRAMMARS = {
             *("lt lte gt gte", f"bitwiseand bitwiseor {_SHIFTS}", "add sub", "mul div mod"),
             *("dpipe", "collate", "neg pos bitwisenot"),
         ),
-        _words(f"""{_EVERYWHERE}{_HYPERBOLIC}
+        word_set(f"""{_EVERYWHERE}{_HYPERBOLIC}
             datetime group_concat hex ifnull iif instr julianday log2 printf random strftime total
             trunc typeof unixepoch"""),
-        _words("""bigint boolean char character decimal double float int integer numeric real
+        word_set("""bigint boolean char character decimal double float int integer numeric real
             smallint text tinyint varchar"""),
         dict.fromkeys(("::", "^", "#", "<=>", "convert", "interval", "extract"), Gap.FOREIGN)
         | {"n'": Gap.AMBIGUOUS, "e'": Gap.AMBIGUOUS},
@@ -116,10 +113,10 @@ _GRAMMARS = {
             *(f"regexplike {_TESTS}", "bitwiseor", "bitwiseand", _SHIFTS, "add sub", "mul div mod"),
             *("pow", "neg pos bitwisenot", "collate"),
         ),
-        _words(f"""{_EVERYWHERE}{_AT_SERVERS}
+        word_set(f"""{_EVERYWHERE}{_AT_SERVERS}
             date_format datediff day group_concat hex hour if ifnull instr isnull lcase locate log2
             minute month rand second std substring_index to_char truncate ucase year"""),
-        _words("char date datetime decimal double float int integer signed time unsigned"),
+        word_set("char date datetime decimal double float int integer signed time unsigned"),
         dict.fromkeys(("::", "["), Gap.FOREIGN)
         | dict.fromkeys(('"', "||", "#", "full", "e'", "n'", "convert"), Gap.AMBIGUOUS)
         | {"!": Gap.MISREAD},

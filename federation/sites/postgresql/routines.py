@@ -14,24 +14,21 @@ from federation.errors import QueryError
 from federation.io_context import IOContext
 from federation.sites.postgresql.writer import PostgresWriter
 from federation.sites.server import ServerClient
+from federation.sql.functions import word_set
 from federation.sql.site_forms import not_row_wise
 from federation.sql.verbatim import Routine, forbidden_function
 
 _text = PostgresWriter().text
 
 
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
 #: Harmless, but the next call may give another value.
-VOLATILE = _names("""
+VOLATILE = word_set("""
     array_sample array_shuffle clock_timestamp current_database current_schema gen_random_uuid now
     random random_normal statement_timestamp timeofday transaction_timestamp uuidv4 uuidv7 version
 """)
 
 #: Not immutable only because they follow the session's time zone, locale or encoding.
-_STEADY = _names("""
+_STEADY = word_set("""
     age array_to_json array_to_string concat concat_ws convert convert_from convert_to date_add
     date_subtract format json_agg json_agg_strict json_build_array json_build_object json_object_agg
     json_populate_record json_populate_recordset json_to_record json_to_recordset jsonb_agg
@@ -43,7 +40,7 @@ _STEADY = _names("""
 """)
 
 #: Extensions whose immutable functions only compute. Others', such as PostGIS's, may read files.
-_EXTENSIONS = _names("""
+_EXTENSIONS = word_set("""
     btree_gist citext cube earthdistance fuzzystrmatch hstore intarray ltree pg_healpix pg_sphere
     pg_trgm q3c vector
 """)
