@@ -49,7 +49,7 @@ class FailureLog:
             self._note(exact, True, error.message)
             raise
         except QueryError as error:
-            if rejections and error.report and not _PASSING.search(error.report.message):
+            if rejections and _will_recur(error):
                 self._note(exact if TIMED_OUT.search(error.message) else general, False, str(error))
             raise
 
@@ -70,6 +70,15 @@ class FailureLog:
             self._failures[key] = time.time(), silent, message[:500]
             if len(self._failures) > _MOST:
                 del self._failures[next(iter(self._failures))]
+
+
+def is_about_its_text(error: QueryError) -> bool:
+    """Whether the archive might take the statement if it were written otherwise."""
+    return _will_recur(error) and not TIMED_OUT.search(error.message)
+
+
+def _will_recur(error: QueryError) -> bool:
+    return error.report is not None and not _PASSING.search(error.report.message)
 
 
 def _digest(sql: str) -> str:

@@ -17,6 +17,7 @@ from federation.io_context import IOContext
 from federation.semantics import semantics_of
 from federation.settings import SiteSettings
 from federation.sites import loads, paging
+from federation.sites.archive_failures import is_about_its_text
 from federation.sites.archive_site import ArchiveSite, Page
 from federation.sites.archive_statistics import PROBE_TIMEOUT
 from federation.sites.http import HttpClient, HttpResponse
@@ -122,7 +123,7 @@ class TapSite(ArchiveSite):
         try:
             result = self._service.ask(self._adql(circled), io, timeout)
         except QueryError as error:
-            if circled is query or error.report is None:
+            if circled is query or not is_about_its_text(error):
                 raise
             result = self._service.ask(self._adql(query), io, timeout)
             self._circles = False
