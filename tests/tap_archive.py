@@ -117,7 +117,7 @@ class MockArchive:
 
     def _run(self, adql):
         sql = re.sub(r"(?i)\b(point|circle|box|contains|distance)\s*\(", r"adql_\1(", adql)
-        return self.db.cursor().execute(
+        return self.db.cursor().sql(
             with_limits(re.sub(r" degree(?=\))|(?i:tap_upload\.)(?=\w+\.)", "", sql))
         )
 

@@ -5,15 +5,18 @@ A small one is for a start while its site is down. A large archive's saves askin
 
 from __future__ import annotations
 
+import base64
 import json
 import re
 import time
+import zlib
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from sqlite3 import Error as SQLiteError
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from federation.catalogue import Table
+from federation.catalogue import ListedTable, Table
 from federation.settings import SiteSettings
 from federation.sites.protocol import Reflection
 from mediator.sites.snapshots import reflection_from, reflection_json
@@ -21,6 +24,8 @@ from mediator.store.file import CacheFile, unless_damaged
 
 #: Seconds for which a large archive's stored catalogue is used without asking the archive.
 _LIFETIME = 86400.0
+#: A listing is stored in compressed pieces of so many tables, and is never all JSON at once.
+_PIECE = 2000
 _JSON_TEXT = re.compile(r'"(?:[^"\\]|\\.)*"')
 
 
@@ -46,7 +51,7 @@ class StoredCatalogues:
             young = time.time() - listing["time"] < min(_LIFETIME, site.ttl or _LIFETIME)
             current = young and listing["schemas"] == list(site.schemas)
             return StoredCatalogue(
-                saved["version"], reflection_from(saved, listing["tables"]), current
+                saved["version"], reflection_from(saved, _unpacked(listing["tables"])), current
             )
         return None
 
@@ -59,7 +64,11 @@ class StoredCatalogues:
         with suppress(SQLiteError), self._file.writing():
             self._file.remember(f"site {site.name}", saved | reflection_json(new))
             if listing and new.listed:
-                listed = {"time": time.time(), "schemas": site.schemas, "tables": new.listed}
+                listed = {
+                    "time": time.time(),
+                    "schemas": site.schemas,
+                    "tables": _packed(new.listed),
+                }
                 self._file.remember(f"listing {site.name}", listed)
 
     def in_use(self, earlier: Reflection) -> list[Table]:
@@ -73,6 +82,19 @@ class StoredCatalogues:
             json.loads(text) for row in rows for text in _JSON_TEXT.findall(f"{row[0]}{row[1]}")
         }
         return [table for table in earlier.tables if table.id.name in names]
+
+
+def _packed(tables: Sequence[ListedTable]) -> list[str]:
+    pieces = (json.dumps(tables[at : at + _PIECE]) for at in range(0, len(tables), _PIECE))
+    return [base64.b64encode(zlib.compress(piece.encode(), 1)).decode() for piece in pieces]
+
+
+def _unpacked(pieces: list[str]) -> Iterator[list[Any]]:
+    for piece in pieces:
+        try:
+            yield from json.loads(zlib.decompress(base64.b64decode(piece)))
+        except zlib.error as error:
+            raise ValueError(error) from None
 
 
 def with_earlier_keys(new: Reflection, earlier: Reflection | None) -> Reflection:

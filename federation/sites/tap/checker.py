@@ -14,7 +14,8 @@ _OF_TAP_SCHEMA = ("schemas", "tables", "columns", "keys", "key_columns")
 
 def check(sql: str, catalogue: Catalogue) -> Checked:
     tokens = list(tokens_of(sql, _LEXER))
-    if any(token.kind == "text" and "\\'" in token.value for token in tokens):
+    # Before the very last quote, as in ESCAPE '\', it can hide nothing however it is read.
+    if "\\'" in sql[: sql.rfind("'")]:
         message = "archives differ in how they read a backslash before a quote"
         raise QueryError(message, code="unsupported")
     found = outline(sql, tokens)

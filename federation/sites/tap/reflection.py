@@ -6,7 +6,7 @@ or else from its columns' UCDs, and so is checked whenever rows are loaded by it
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -26,6 +26,8 @@ Row = dict[str, Any]
 
 #: Names in one IN list.
 _BATCH = 100
+#: Rows that become Python's objects at a time, which bounds the memory of a huge listing.
+_LISTED_AT_ONCE = 2000
 _TEXT = ColumnType(Kind.TEXT)
 #: VOTable's names, which TAP 1.1 uses, and ADQL's, which TAP 1.0 does.
 _SCALARS = {
@@ -74,17 +76,11 @@ class TapSchemaReader:
             offered = self._run(replace(select, items=(Item("name", schema),), distinct=True))
             chosen = _chosen(self._settings, offered["name"].to_pylist())
             select = replace(select, where=Op("in", (schema, *chosen)))
-        told = self._run(select).to_pydict()
-        absent = [None] * len(told["table_name"])
-        wanted = ("table_name", "table_type", "description", "nrows", "irsa_nrows", "size")
-        columns, listed = (told.get(name, absent) for name in wanted), []
-        for written, type, about, nrows, irsa_nrows, size in zip(*columns, strict=True):
-            *qualifiers, name = parts_of(written or "") or [""]
-            schema_name, rows = ".".join(qualifiers), nrows or irsa_nrows or size
-            if name and (schema_name.lower() != "tap_schema" or self._settings.schemas):
-                view = "view" in (type or "").lower()
-                rows = int(rows) if isinstance(rows, int | float) and rows > 0 else None
-                listed.append(ListedTable(name, schema_name, written, view, about or "", rows))
+        with_own = bool(self._settings.schemas)
+        batches = self._run(select).to_batches(_LISTED_AT_ONCE)
+        listed = [table for batch in batches for table in _listed(batch.to_pydict(), with_own)]
+        del batches
+        pa.default_memory_pool().release_unused()
         return sorted(listed, key=lambda table: table.written)
 
     def describe(self, tables: Sequence[Table]) -> list[Table]:
@@ -126,6 +122,19 @@ class TapSchemaReader:
             where = Op("in", (Ref("t", column), *some))
             rows += self._run(replace(select, where=where)).to_pylist()
         return rows
+
+
+def _listed(told: dict[str, list[Any]], with_tap_schema: bool) -> Iterator[ListedTable]:
+    absent = [None] * len(told["table_name"])
+    wanted = ("table_name", "table_type", "description", "nrows", "irsa_nrows", "size")
+    columns = (told.get(name, absent) for name in wanted)
+    for written, type, about, nrows, irsa_nrows, size in zip(*columns, strict=True):
+        *qualifiers, name = parts_of(written or "") or [""]
+        schema, rows = ".".join(qualifiers), nrows or irsa_nrows or size
+        if name and (with_tap_schema or schema.lower() != "tap_schema"):
+            rows = int(rows) if isinstance(rows, int | float) and rows > 0 else None
+            view = "view" in (type or "").lower()
+            yield ListedTable(name, schema, written, view, about or "", rows)
 
 
 def _chosen(settings: SiteSettings, offered: list[str]) -> list[Literal]:

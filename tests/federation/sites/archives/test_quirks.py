@@ -104,6 +104,7 @@ def test_all_that_the_mediator_writes_is_adql_2_0(tmp_path):
         "SELECT gaia_healpix_index(6, source_id) AS h, count(*) FROM sky.stars GROUP BY h",
         "select  TOP 3 mag from sky.stars -- a note\n where mag > 20",
         "SELECT column_name FROM TAP_SCHEMA.columns WHERE table_name = 'sky.stars'",
+        r"SELECT id FROM sky.ident WHERE lower(id) LIKE 'm%77' ESCAPE '\'",
         "SELECT irsa_pos FROM TAP_SCHEMA.tables",
         "WITH a AS (WITH b AS (SELECT * FROM sky.ident) SELECT * FROM b) SELECT max(id) FROM a",
         "SELECT mag::int FROM sky.stars ORDER BY source_id LIMIT 3",
