@@ -10,8 +10,10 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from mediator.formats.values import NOTHING, as_text
 from mediator.server.postgres.types import is_list
@@ -31,6 +33,8 @@ _RESPELLINGS = (
 #: values for which its notation or its digits may not be Arrow's.
 _EXPONENT_FROM = {32: 6, 64: 15}
 _LARGE = {32: (1e6, 1e20), 64: (1e10, 1e41)}
+#: Below about this, PostgreSQL writes an exponent.
+_SMALL = 2e-4
 _EPOCH, _DAY = datetime(1970, 1, 1, tzinfo=UTC), 86_400 * 10**6
 #: In days from 1970: the years that have four digits, less a margin for time zones.
 _FIRST_DAY, _LAST_DAY = -719_160, 2_932_894
@@ -85,11 +89,35 @@ def _arrays(array: pa.Array, zone: tzinfo) -> pa.Array:
 
 
 def _floats(array: pa.Array) -> pa.Array:
+    # NULL becomes NaN here.
+    values = array.to_numpy(zero_copy_only=False)
+    size = np.abs(values)
+    with np.errstate(invalid="ignore"):
+        usual = (
+            (size >= _SMALL) & (size < _LARGE[array.type.bit_width][0]) & (size != np.rint(size))
+        )
+    if 2 * np.count_nonzero(usual) <= len(array):
+        return _any_floats(array)
+    text = _usual_floats(values)
+    if usual.all():
+        return text
+    return pc.replace_with_mask(text, ~usual, _any_floats(array.filter(~usual)))
+
+
+def _usual_floats(values: NDArray[Any]) -> pa.Array:
+    """JSON spells a fraction of middling size as PostgreSQL does, and orjson is twice as quick."""
+    listed = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)
+    commas = np.flatnonzero(np.frombuffer(listed, np.uint8) == ord(","))
+    ends = [[1], commas - np.arange(len(commas)), [len(listed) - len(values)]]
+    buffers = np.concatenate(ends).astype(np.int32), listed.replace(b",", b"")
+    return pa.Array.from_buffers(pa.string(), len(values), [None, *map(pa.py_buffer, buffers)])
+
+
+def _any_floats(array: pa.Array) -> pa.Array:
     text, bits = array.cast(pa.string()), array.type.bit_width
-    # NULL becomes NaN here, and stays NULL in the text.
     values = array.to_numpy(zero_copy_only=False)
     size, (low, high) = np.abs(values), _LARGE[bits]
-    if (odd := ((size < 2e-4) & (size > 1e-10)) | ~np.isfinite(size)).any():
+    if (odd := ((size < _SMALL) & (size > 1e-10)) | ~np.isfinite(size)).any():
         part = text.filter(odd)
         for pattern, replacement in _RESPELLINGS if part.null_count < len(part) else ():
             part = pc.replace_substring_regex(part, pattern, replacement)

@@ -60,12 +60,16 @@ def test_floats_are_printed_as_postgresql_prints_them(sky_url, name, bits):
     short = np.outer(powers, [1, -1, 1.5, 9.999999, *random.integers(1, 10**4, 30) / 1000])
     near = np.outer(powers, random.random(40))
     values = np.concatenate([anything, *(a.ravel().astype(anything.dtype) for a in (short, near))])
+    middling = (10 ** random.uniform(-4, 6, 8000)).astype(values.dtype)
+    values = np.append(values, middling)
     values = np.append(values, np.array([0, -0.0, np.inf, -np.inf], values.dtype))
     with psycopg.connect(sky_url) as connection:
         sql = f"SELECT unnest(%s::text[])::{name}::text"
         theirs = [text for (text,) in connection.execute(sql, [list(map(str, values))])]
     ours = text_values(pa.array(values)).to_pylist()
     assert [pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1]] == []
+    with_null = text_values(pa.array([9.0, 0.5, None, 0.25], values.dtype.name).slice(1))
+    assert with_null.to_pylist() == ["0.5", None, "0.25"]
 
 
 def test_a_column_of_mixed_types_is_text():
