@@ -62,7 +62,7 @@ def fields_in(body: bytes, kinds: Mapping[str, type], example: str) -> dict[str,
 async def read_body(request: web.Request) -> bytes:
     limit, body = largest_statement_body(request.app[MEDIATOR].settings.service), bytearray()
     while (request.content_length or 0) <= limit >= len(body):
-        if not (piece := await request.content.readany()):
+        if request.content.at_eof() or not (piece := await request.content.readany()):
             return bytes(body)
         body += piece
     message = f"the request's body is larger than {format_bytes(limit)}; send a shorter statement"

@@ -50,6 +50,9 @@ def note(**facts: object) -> None:
 
 
 def end(method: str, route: str, user: User, status: int, seconds: float) -> None:
+    # A line would cost more than the whole of a repeat, which the query log has anyway.
+    if "repeated" in _REQUEST.get({}):
+        return
     facts = {"method": method, "route": route, "status": status, "client": user.address}
     if user.name:
         facts["user"] = user.name
@@ -58,8 +61,6 @@ def end(method: str, route: str, user: User, status: int, seconds: float) -> Non
     routine = (
         (method == "GET" or route.startswith("/peers/")) and status < 400 and "query" not in facts
     )
-    # A line would cost more than the whole of a repeat, which the query log has anyway.
-    routine = routine or "repeated" in facts
     log.log(logging.DEBUG if routine else logging.INFO, "request", extra={"facts": facts})
     if "error" in facts:
         failed_requests.error("request", extra={"facts": facts})
