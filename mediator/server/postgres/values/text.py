@@ -108,8 +108,8 @@ def _usual_floats(values: NDArray[Any]) -> pa.Array:
     """JSON spells a fraction of middling size as PostgreSQL does, and orjson is twice as quick."""
     listed = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)
     commas = np.flatnonzero(np.frombuffer(listed, np.uint8) == ord(","))
-    ends = [[1], commas - np.arange(len(commas)), [len(listed) - len(values)]]
-    buffers = np.concatenate(ends).astype(np.int32), listed.replace(b",", b"")
+    ends = np.r_[1, commas - np.arange(len(commas)), len(listed) - len(values)]
+    buffers = ends.astype(np.int32), listed.replace(b",", b"")
     return pa.Array.from_buffers(pa.string(), len(values), [None, *map(pa.py_buffer, buffers)])
 
 
