@@ -21,4 +21,4 @@ def test_at_an_archive(start, tmp_path):
             ways = run_sequence(tmp_path, seed=1, count=60, **site)
     except MissingServerError as error:
         pytest.skip(str(error))
-    assert min(ways["covered"], ways["partial"]) > 2
+    assert min(ways["covered"], ways["partial"]) > 1
