@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from analysis.document import ReportField, ReportTable, Section
 from analysis.study import Study
 
@@ -28,7 +30,9 @@ def kinds_of_saving(study: Study) -> Section | None:
         ReportField("fetch_bytes", "less fetch", "bytes"),
         _SAVED,
     )
-    figures = [dict(run.totals(), run=run.name) for run in runs if run.name != "none"]
+    figures: list[dict[str, Any]] = [
+        dict(run.totals(), run=run.name) for run in runs if run.name != "none"
+    ]
     for each in figures:
         each["saved_bytes"] = each["sequence_bytes"] - each["total_bytes"]
     text = (
