@@ -68,6 +68,7 @@ def demo(tmp_path_factory):
     for name in ("targets.fits", "targets.csv"):
         targets.write(folder / name)
     (folder / "postgresql.log").write_text(POSTGRES_LOG)
+    bypass_yield.connect(folder / "federation.toml").close()  # makes an empty cache file
     return folder
 
 
