@@ -1,6 +1,6 @@
-"""Prints the tables of docs/findings.md, and remakes its chart.
+"""Tests the paper's findings on the real logs and a generated trace, and charts the DR7 log.
 
-    python -m benchmarks.findings SDSS_FOLDER [--chart docs/images/cumulative-cost.svg]
+    python -m benchmarks.findings SDSS_FOLDER [--chart cumulative-cost.svg]
 
 SDSS_FOLDER holds logs/ and schema/. Every figure comes from the commands that are printed.
 """
@@ -67,7 +67,7 @@ def shown(table: ReportTable) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sdss", type=Path)
-    parser.add_argument("--chart", type=Path, default=Path("docs/images/cumulative-cost.svg"))
+    parser.add_argument("--chart", type=Path, default=Path("cumulative-cost.svg"))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)

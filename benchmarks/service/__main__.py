@@ -1,4 +1,4 @@
-"""Every figure of docs/performance.md, each beside its peer in the same run.
+"""The service's speed, scale and robustness, each beside its peer in the same run.
 
     python -m benchmarks.service                 # all parts, which takes hours
     python -m benchmarks.service speed crashes   # some
