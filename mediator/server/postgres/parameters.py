@@ -34,7 +34,7 @@ _TRUTHS = {"t": "TRUE", "true": "TRUE", "f": "FALSE", "false": "FALSE"}
 _CAST = re.compile(
     r"\s*::\s*(?:double precision|\w+)(?:\[\])?(?!\w|\s*[(\[.]|\s+(?:with|vary))", re.I
 )
-_ANY = re.compile(r"(=\s*ANY|(?:<>|!=)\s*ALL)\s*\(\s*$", re.IGNORECASE)
+_ANY = re.compile(r"((?<![<>!])=\s*ANY|(?:<>|!=)\s*ALL)\s*\(\s*$", re.IGNORECASE)
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Mod)
 _SAME_TYPE = (exp.Paren, exp.Neg, exp.Abs, exp.Min, exp.Max, exp.Coalesce)
 #: The names of the system catalogue's columns of the type `oid`.
@@ -143,6 +143,9 @@ class Template:
             return ""
         if any(isinstance(each, list) for each in values):
             return ""
+        if (use.beside, element) == (FLOAT4, NUMERIC):
+            # ANY compares these as doubles, where a list would round its constants to reals.
+            element = FLOAT8
         inner = _Use(use.index, beside=use.beside, role="listed")
         return ", ".join(self._constant(each, element, inner) for each in values)
 
