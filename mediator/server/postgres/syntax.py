@@ -12,17 +12,19 @@ from sqlglot.errors import SqlglotError
 
 from federation.catalogue import Catalogue, Table
 from federation.errors import QueryError
-from federation.types import ColumnType
+from federation.types import ColumnType, Kind
 from mediator.server.postgres.errors import PostgresError, unsupported
 from mediator.server.postgres.tokens import quoted, tokenize
 
 _OID_ARRAY = re.compile(r"\b(oid|reg[a-z]+)\s*\[\s*\]", re.IGNORECASE)
 #: Functions and types whose meaning depends on the session's time zone.
 _ZONED_WORDS = re.compile(
-    r"\b(timestamptz|timetz|tstz\w+|with\s+time\s+zone|current_(date|time|timestamp)"
-    r"|localtime(stamp)?|(now|age|to_timestamp|make_timestamptz|timeofday|\w+_timestamp)\s*\()",
+    r"\b(timestamptz|timetz|tstz\w+|(with|at)\s+time\s+zone|current_(date|time|timestamp)"
+    r"|localtime(stamp)?|(now|age|timezone|make_timestamptz|timeofday|\w+_timestamp)\s*\()",
     re.IGNORECASE,
 )
+#: Given a date, these take it for midnight in the session's zone.
+_ZONING_DATES = {"date_trunc", "date_bin", "generate_series"}
 #: A constant that says its own offset, and so means the same in every zone.
 _WITH_OFFSET = r"'[^']*[0-9]:[0-9:.]+ ?(?:[-+][0-9:]+|Z|UTC)'"
 _TYPE = r"(?:timestamptz|timestamp\s+with\s+time\s+zone)"
@@ -89,10 +91,15 @@ def depends_on_zone(sql: str, catalogue: Catalogue) -> bool:
     sql, constants = _ZONED_CONSTANT.subn(f" {_STAND_IN} ", sql)
     if re.search(r"(?i)'\s*(now|today|tomorrow|yesterday)\b", sql):
         return True
-    if _ZONED_WORDS.search(re.sub(r"'[^']*'", "''", sql)):
+    tokens = tokenize(sql)
+    if _ZONED_WORDS.search(" ".join(token.text for token in tokens if token.kind != "string")):
         return True
-    words = {token.value.lower() for token in tokenize(sql) if token.kind in ("word", "name")}
-    tables = (table for table in catalogue.tables.values() if table.name.lower() in words)
+    words = {token.value.lower() for token in tokens if token.kind in ("word", "name")}
+    tables = [table for table in catalogue.tables.values() if table.name.lower() in words]
+    if words & _ZONING_DATES:
+        dates = {c.name.lower() for t in tables for c in t.columns if c.type.kind is Kind.DATE}
+        if words & {"date", "to_date", "make_date", *dates}:
+            return True
     zoned = {c.name.lower() for table in tables for c in table.columns if _is_zoned(c.type)}
     zoned |= {_STAND_IN} if constants else set()
     if not zoned:
