@@ -145,8 +145,8 @@ class Database:
         self._keep((sql, *oids), sql, found)
         return found
 
-    def _keep(self, key: Hashable, sql: str, found: Description | None) -> None:
-        if len(sql) <= _LONGEST_KEPT:
+    def _keep(self, key: tuple[Hashable, ...], sql: str, found: Description | None) -> None:
+        if len(sql) + len(key) <= _LONGEST_KEPT:
             with self._lock:
                 self._known[key] = found
 

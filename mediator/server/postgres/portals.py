@@ -28,6 +28,11 @@ class PreparedStatement:
     #: What the client has been told, which its results then keep to.
     description: Description | None = None
 
+    @property
+    def size(self) -> int:
+        """Roughly, in bytes. A statement as short as `SELECT $65535` has that many parameters."""
+        return len(self.sql) + 8 * len(self.oids)
+
 
 class EncodedRows(NamedTuple):
     """A message for each row. `last` says that no more follow."""

@@ -277,12 +277,17 @@ def _bound(
 ) -> Command | None:
     if statement.template is None:
         return statement.command
-    texts = [
-        None if value is None else to_text(value, oid) if is_binary else messages.decoded(value)
-        for value, is_binary, oid in zip(values, binary, oids, strict=True)
-    ]
+    texts, size, limit = list[str | None](), 0, slots.settings.max_statement
+    for value, is_binary, oid in zip(values, binary, oids, strict=True):
+        text = (
+            None if value is None else to_text(value, oid) if is_binary else messages.decoded(value)
+        )
+        texts.append(text)
+        # Ten bytes of a binary numeric can stand for 131,072 digits.
+        if (size := size + len(text or "")) > limit:
+            break
     # A parameter may be used many times, so its size is checked before the text is made.
-    if statement.template.size_with(texts) > slots.settings.max_statement:
+    if size > limit or statement.template.size_with(texts) > limit:
         raise PostgresError("54000", "the statement's parameters are too large (max_statement)")
     sql = statement.template.with_values(texts, oids)
     slots.check(sql)

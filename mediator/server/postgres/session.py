@@ -81,7 +81,7 @@ class ClientSession:
         statements.pop(name, None)
         if name and (
             len(statements) >= _MOST_STATEMENTS
-            or sum(len(n) + len(each.sql) for n, each in statements.items()) > _STATEMENT_BYTES
+            or sum(len(n) + each.size for n, each in statements.items()) > _STATEMENT_BYTES
         ):
             raise PostgresError("54000", "the session has too many prepared statements")
         self._admission.check(sql)

@@ -7,7 +7,8 @@ from mediator.server.postgres.variables import Changes, Variables
 
 IDLE, OPEN, FAILED = b"I", b"T", b"E"
 
-_MOST_SAVEPOINTS = 10_000
+#: How many savepoints there may be, and the characters of the names and settings that they hold.
+_MOST_SAVEPOINTS, _SAVEPOINT_TEXT = 10_000, 8 * 2**20
 
 
 class TransactionState:
@@ -17,8 +18,8 @@ class TransactionState:
         self.status = IDLE
         self._variables = variables
         self._start = variables.changes
-        #: Each with the settings and the names of the cursors that there were.
-        self._savepoints: list[tuple[str, Changes, frozenset[str]]] = []
+        #: Each with the settings and the names of the cursors that there were, and the size so far.
+        self._savepoints: list[tuple[str, Changes, frozenset[str], int]] = []
 
     def end(self, *, commit: bool) -> None:
         variables = self._variables
@@ -30,9 +31,12 @@ class TransactionState:
         self._savepoints.clear()
 
     def save(self, name: str, cursors: frozenset[str]) -> None:
-        if len(self._savepoints) >= _MOST_SAVEPOINTS:
+        saved, changes = self._savepoints, self._variables.changes
+        texts = (name, *cursors, *changes[0].values(), *changes[1].values())
+        size = sum(map(len, texts)) + (saved[-1][3] if saved else 0)
+        if len(saved) >= _MOST_SAVEPOINTS or size > _SAVEPOINT_TEXT:
             raise PostgresError("54000", "the transaction has too many savepoints")
-        self._savepoints.append((name, self._variables.changes, cursors))
+        saved.append((name, changes, cursors, size))
 
     def release(self, name: str) -> None:
         del self._savepoints[self._place(name) :]
@@ -40,7 +44,7 @@ class TransactionState:
     def roll_back_to(self, name: str) -> frozenset[str]:
         """Returns the cursors that stay."""
         del self._savepoints[self._place(name) + 1 :]
-        _, self._variables.changes, cursors = self._savepoints[-1]
+        _, self._variables.changes, cursors, _ = self._savepoints[-1]
         self.status = OPEN
         return cursors
 

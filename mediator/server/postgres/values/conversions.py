@@ -35,6 +35,8 @@ _SHAPES |= {628: "{{{},{},{}}}", 718: "<({},{}),{}>"}
 _INTERVAL = re.compile(
     r"(?:(\S+) years? ?)?(?:(\S+) mons? ?)?(?:(\S+) days? ?)?(?:([-+]?)(\d+):(\d+):([\d.]+))?"
 )
+#: How many characters an array's text may have beyond 16 for each byte that was sent.
+_ARRAY_GROWTH = 2**20
 _INVALID = (ValueError, ArithmeticError, LookupError, struct.error, psycopg.Error, UnfitValueError)
 
 
@@ -132,7 +134,7 @@ def _read(data: bytes, oid: int) -> str:
     if oid in (*_MOMENTS, types.NUMERIC, types.BOOL, types.BYTEA):
         return str(text_values(from_cells([data], column_type(oid, -1), 0))[0].as_py())
     if oid in types.ELEMENTS:
-        return _read_array(Body(data))
+        return _read_array(Body(data), 16 * len(data) + _ARRAY_GROWTH)
     if oid in _SHAPES:
         return _SHAPES[oid].format(*struct.unpack(f"!{len(data) // 8}d", data))
     if oid in (types.BIT, types.VARBIT):
@@ -148,17 +150,22 @@ def _read(data: bytes, oid: int) -> str:
     return decoded(bytes(adapters.get_dumper(value, PyFormat.TEXT).dump(value) or b""))
 
 
-def _read_array(body: Body) -> str:
+def _read_array(body: Body, room: int) -> str:
     dimensions, _, element = body.integer(), body.integer(), body.integer()
     sizes = [(body.integer(), body.integer())[0] for _ in range(dimensions)]
     if dimensions > 6 or element in types.ELEMENTS or min(sizes, default=0) < 0:
         raise ValueError
 
     def level(sizes: list[int]) -> Any:
+        nonlocal room
         if sizes:
             return [level(sizes[1:]) for _ in range(sizes[0])]
-        data = body.value()
-        return None if data is None else _read(data, element)
+        if (data := body.value()) is None:
+            return None
+        text = _read(data, element)
+        if (room := room - len(text)) < 0:
+            raise PostgresError("54000", "an array's elements are too large as text")
+        return text
 
     return array_text(level(sizes) if sizes and all(sizes) else [])
 

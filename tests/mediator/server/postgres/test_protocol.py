@@ -111,6 +111,9 @@ def test_a_statement_timeout_is_honoured_and_the_session_goes_on(cold):
         ("SET TIME ZONE 'Asia/Tokyo'; SELECT current_date FROM kinds", "0A000"),
         ("SET TIME ZONE 9; SELECT 1 FROM kinds WHERE day > timestamptz '2005-04-05 0:0Z'", "0A000"),
         ("SET TIME ZONE 9; SELECT 1 FROM kinds WHERE day = 'today'", "0A000"),
+        ("SET TIME ZONE -5; SELECT date_trunc('month', seen) FROM star", "0A000"),
+        ("SET TIME ZONE -5; SELECT (moment AT TIME ZONE 'UTC')::date FROM kinds", "0A000"),
+        ("SET TIME ZONE -5; SELECT /* it's */ current_date, 'a' FROM kinds", "0A000"),
         ("SET search_path = deep; SELECT id FROM star", "42P01"),
         ("BEGIN; DECLARE c CURSOR FOR SELECT id FROM star; MOVE 2 c; FETCH PRIOR c", "55000"),
         ("SELECT * FROM pg_class, read_text('/nonexistent')", "42883"),
@@ -243,6 +246,39 @@ def test_a_bad_message_ends_that_connection_alone(small, data, state):
         assert (kind, body[:6]) == (b"E", b"SFATAL")
         assert b"C" + state in body
         assert bystander.execute("SELECT count(*) FROM star").fetchall() == [(3,)]
+
+
+def _parse(name, sql, oids=()):
+    return message(
+        b"P", b"%b\0%b\0" % (name, sql) + struct.pack(f"!H{len(oids)}I", len(oids), *oids)
+    )
+
+
+def _bind(*values):
+    sized = b"".join(len(value).to_bytes(4) + value for value in values)
+    return message(b"B", b"\0\0\0\1\0\1" + len(values).to_bytes(2) + sized + b"\0\0")
+
+
+#: A binary numeric of 131,069 digits.
+VAST = struct.pack("!5H", 1, 32767, 0, 0, 1)
+VAST_ARRAY = struct.pack("!5i", 1, 0, 1700, 50, 1) + 50 * (len(VAST).to_bytes(4) + VAST)
+
+
+@pytest.mark.parametrize(
+    ("sent", "cause"),
+    [
+        ([_parse(b"s%d" % n, b"SELECT $65535") for n in range(20)], b"prepared statements"),
+        ([message(b"Q", b"BEGIN; SAVEPOINT %b\0" % (b"a" * 90_000))] * 100, b"savepoints"),
+        ([_parse(b"", b"SELECT $1", [23] + [1700] * 50), _bind(bytes(4), *[VAST] * 50)], b"large"),
+        ([_parse(b"", b"SELECT $1", [1231]), _bind(VAST_ARRAY)], b"array's elements"),
+    ],
+    ids=["statements", "savepoints", "numerics", "array"],
+)
+def test_what_a_session_holds_is_bounded(small, sent, cause):
+    replies = replies_to(small, b"".join([untyped(STARTUP), *sent, message(b"X")]))
+    error = next(body for kind, body in replies if kind == b"E")
+    assert b"C54000" in error
+    assert cause in error
 
 
 def test_fuzzed_conversations_are_answered_or_refused(small, caplog):
