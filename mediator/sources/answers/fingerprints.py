@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from federation.catalogue import SiteFunction
+from federation.kinds import KINDS
 from federation.sql.tree import Literal, Op, Ref, Scan
 from mediator.prepared import PreparedSubQuery
 
@@ -54,8 +55,9 @@ def answer_key(prepared: PreparedSubQuery) -> str:
     """The same for sub-queries that get the same answer from one site, at any mediator."""
     subquery = prepared.subquery
     if (verbatim := subquery.verbatim) is None or is_modelled(prepared):
+        rounded = "rounded " if verbatim and KINDS[subquery.kind].rounds_numbers else ""
         # Each of several statements may be grouped or cut by itself.
-        return _digest(f"{max(1, len(prepared.batches))} {text_of(subquery.query)}")
+        return _digest(f"{rounded}{max(1, len(prepared.batches))} {text_of(subquery.query)}")
     uploads = [(name, _upload_digest(verbatim.uploads[name])) for name in sorted(verbatim.uploads)]
     return _digest(repr((verbatim.sql.strip(), verbatim.max_rows, uploads)))
 

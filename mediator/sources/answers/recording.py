@@ -12,6 +12,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
+from federation.catalogue import SiteFunction
+from federation.kinds import STANDARD
+from federation.sql.tree import SiteCall
+from federation.sql.walk import find, output_expressions
 from mediator.execution.sources import Batches
 from mediator.objects import Recipe
 from mediator.sources.answers.boxes import Boxes
@@ -30,6 +34,12 @@ _ROUNDED = b"rounded"
 
 def is_rounded(schema: pa.Schema) -> bool:
     return any(_ROUNDED in (each.metadata or ()) for each in schema)
+
+
+def _listed_functions(query: RowQuery) -> list[SiteFunction]:
+    """Those of the site's settings that its result calls. They need not give a value a row."""
+    calls = (call for expr in output_expressions(query.select) for call in find(expr, SiteCall))
+    return [call.function for call in calls if type(call.function) is SiteFunction]
 
 
 @dataclass(slots=True)
@@ -63,6 +73,9 @@ class Recording:
         if len(columns) > len(query.items):
             self.answer.width = len(query.items)
         if not query.plain or query.offset:
+            return
+        # In PostgreSQL, a function that is not known to return one value may return a set.
+        if query.kind is STANDARD and any(f.returns is None for f in _listed_functions(query)):
             return
         self._query, self._columns = query, columns
         self._scope, self._region = query.extent(columns)
@@ -151,6 +164,9 @@ class Recording:
     def _describe(self, query: RowQuery) -> None:
         region = self._region
         assert region is not None
+        if self.answer.rows == 1 and self._part is None and _listed_functions(query):
+            # The function may be an aggregate, whose one row is none of the table's.
+            return
         if query.limit is not None and self.answer.rows >= query.limit:
             if query.cut_by is None or query.cut_by.column not in self._columns:
                 return

@@ -22,6 +22,7 @@ import pyarrow as pa
 
 from federation.errors import QueryError, SiteError
 from federation.io_context import Cancellation, IOContext
+from federation.kinds import KINDS
 from mediator.decisions import Decision
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Outcome, Reuse, Traffic, abridged
@@ -29,6 +30,7 @@ from mediator.execution.sources import Batches, Offer, Services, Source, Tier
 from mediator.ledger import Cost, Entry
 from mediator.prepared import PreparedSubQuery
 from mediator.sources.answers.fingerprints import text_of
+from mediator.sources.answers.recording import is_rounded
 from mediator.sources.answers.source import may_keep
 from mediator.sources.audits.comparison import Finding, compare
 from mediator.store.file import unless_damaged
@@ -169,6 +171,10 @@ class AuditSource(Source):
         services, prepared = self._services, sample.prepared
         subquery, io = prepared.subquery, traffic.bypass
         site = services.registry.sites[subquery.site]
+        exact = not (subquery.opaque or is_rounded(sample.batches[0].schema))
+        if exact and KINDS[subquery.kind].rounds_numbers:
+            # As written, the site would round the values that the cache gave in full.
+            prepared = replace(prepared, subquery=replace(subquery, verbatim=None))
         (offer,) = services.sources["site"].offers(prepared, io)
         rows = offer.take(Outcome(subquery.site, subquery.name, 0, traffic))
         assert not isinstance(rows, Spool)
