@@ -137,13 +137,14 @@ def outline(sql: str, tokens: list[Token], writes: Iterable[str] = ()) -> Outlin
             if not (after < len(tokens) and tokens[after].syntax == "as"):
                 levels[-1].ctes.add(levels[-1].defining)
             wants_table = False
-        elif word in _ENDS_FROM or word == "values":
+        elif word in _ENDS_FROM or (word == "values" and before == "("):
             level.selects |= word == "select"
             level.in_from = level.in_with = wants_table = False
         elif word in ("join", "apply", "table") or (word == "," and level.in_from):
             wants_table = True
         elif word == "from":
-            if level.selects and before != "distinct":
+            compares = before == "distinct" and tokens[at - 2].syntax in ("is", "not")
+            if level.selects and not compares:
                 level.in_from = wants_table = True
         elif word == "with" and not level.selects and before in ("", "("):
             level.in_with, level.in_from, wants_table = True, False, False

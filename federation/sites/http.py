@@ -112,7 +112,7 @@ class HttpClient:
     """Sends requests to one archive, with retries and a rate limit, and counts their bytes."""
 
     def __init__(self, settings: SiteSettings, per_minute: int | None = None) -> None:
-        self._name = settings.name
+        self._name, self._token = settings.name, settings.token
         given = _address(settings.url)
         #: Without the user and the password.
         self.url = given.with_user(None)
@@ -126,7 +126,11 @@ class HttpClient:
         self._idle: list[_HttpConnection] = []
 
     def fault(self, what: str) -> SiteError:
-        return SiteError(f"site {self._name} {what}")
+        return SiteError(f"site {self._name} {self.without_token(what)}")
+
+    def without_token(self, message: str) -> str:
+        """An archive's error may quote the request, and goes on to clients and logs."""
+        return message.replace(self._token, "***") if self._token else message
 
     def at(self, path: str) -> URL:
         return self.url.with_path(f"{self.url.path.rstrip('/')}/{path}").with_query(self.url.query)

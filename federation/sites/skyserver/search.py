@@ -128,5 +128,6 @@ class SqlSearchClient:
         raise self._client.fault(f"answered HTTP {reply.status} with no whole result{mend}")
 
     def _rejection(self, message: str) -> QueryError | SiteError:
+        message = self._client.without_token(message)
         error = rejection(self._name, SiteReport("", message.strip()[:2000]))
         return ReadTimeoutError(error.message) if _TIMED_OUT.search(message) else error

@@ -167,7 +167,7 @@ class TapClient:
         except VOTableError as error:
             if reply.status == 400:
                 reply.body.seek(0)
-                raise self._rejection(reply.body.read(2000).decode(errors="replace")) from None
+                raise self._rejection(reply.body.read(1 << 16).decode(errors="replace")) from None
             mend = "; check that its URL is the TAP service's" * (reply.status == 404)
             raise self._fault(f"answered HTTP {reply.status}, and {error.message}{mend}") from None
         if result.error is not None:
@@ -177,6 +177,7 @@ class TapClient:
         return result
 
     def _rejection(self, message: str) -> QueryError:
+        message = self._client.without_token(message)
         return rejection(self._settings.name, SiteReport("", message.strip()[:2000]))
 
 
