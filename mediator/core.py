@@ -189,6 +189,8 @@ class Mediator:
             result: dict[str, Any] = {"error": str(error or "its result was not read to the end")}
             if answer is not None and answer.complete:
                 result = {"rows": answer.rows, "bytes": sum(o.measured for o in answer.subqueries)}
+            if site:
+                result["site"] = site
             self._write_log(started, sql, dialect, user, client, result)
 
         def start(plan: Plan, number: int) -> Answer:

@@ -39,6 +39,7 @@ class StartMark(NamedTuple):
     dialect: str | None
     time: float
     state: object
+    site: str | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -49,7 +50,7 @@ class _Remembered:
     #: For each sub-query, its entry in the ledger and its source's word.
     parts: tuple[tuple[Entry, Reuse], ...]
     #: For the query log.
-    logged: dict[str, int]
+    logged: dict[str, object]
 
 
 class Repeats:
@@ -73,9 +74,9 @@ class Repeats:
         #: How many statements were answered in this way.
         self.count = 0
 
-    def mark(self, sql: str, dialect: str | None) -> StartMark:
+    def mark(self, sql: str, dialect: str | None, site: str | None = None) -> StartMark:
         """Take it before starting a statement whose reply may be remembered."""
-        return StartMark(sql, dialect, time.time(), self._current())
+        return StartMark(sql, dialect, time.time(), self._current(), site)
 
     def remember(
         self, key: Hashable, mark: StartMark, answer: Answer, reply: Any, size: int
@@ -97,7 +98,8 @@ class Repeats:
         size += _BASE_BYTES + _BYTES_PER_CHARACTER * len(mark.sql)
         size += _BYTES_PER_CHARACTER * sum(len(each.sql) for each in answer.subqueries[1:])
         logged = {"rows": answer.rows, "bytes": sum(each.measured for each in answer.subqueries)}
-        found = _Remembered(mark, reply, size, parts, logged)
+        named = {"site": mark.site} if mark.site else {}
+        found = _Remembered(mark, reply, size, parts, {**logged, **named})
         with self._lock:
             self._follow_state()
             unchanged = mark.state is not None and mark.state == self._state

@@ -101,6 +101,7 @@ class Secrets:
     def learn(self, settings: Settings) -> None:
         found = {*self._longest_first, *(user.token for user in Users(settings.service).known)}
         found.add(settings.peers.token if settings.peers else "")
+        found.update(site.token or "" for site in settings.sites.values())
         for url in (url for site in settings.sites.values() for url in (site.url, *site.mirrors)):
             for groups in _URL_SECRET.findall(url):
                 found.update(groups, map(unquote, groups))

@@ -60,7 +60,7 @@ class ResultSender:
             logs.note(repeated=True)
             return
         repeats = self._repeats
-        key, mark = self._repeat_key(sql, portal), repeats.mark(sql, DIALECT)
+        key, mark = self._repeat_key(sql, portal), repeats.mark(sql, DIALECT, self._site)
         reader = await self.open(portal, sql, partial(self._queries().start, sql))
         # Under a search path, the query log must have the text that names the schemas.
         if portal.waiting.last and reader.answer and self._variables.search_path is None:

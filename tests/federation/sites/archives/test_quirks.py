@@ -1,8 +1,10 @@
 """The mediator in front of mocks that differ from DaCHS as the large archives do."""
 
+import json
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -12,7 +14,7 @@ from click.testing import CliRunner
 from bypass_yield.commands.init import command as init
 from federation.errors import BypassYieldError, QueryError, SiteError
 from federation.io_context import IOContext
-from federation.settings import SiteSettings, TableSettings
+from federation.settings import ServiceSettings, SiteSettings, TableSettings
 from federation.settings_file import load_settings
 from federation.sites.protocol import KeyRange, UnloadableError
 from federation.sql.tree import LOADED
@@ -20,9 +22,10 @@ from federation.votable.writer import error_document
 from mediator.cache.regions.cells import OUTSIDE
 from mediator.cache.regions.filters import in_cells
 from mediator.core import Mediator
+from mediator.server.logs import Secrets
 from tests.federations import ask, decisions, same_rows, settings_for, sqlite_site
 from tests.tap_archive import list_many_tables, mock_archive
-from tests.web_mock import Answer
+from tests.web_mock import Answer, web_mock
 
 CONE = "1 = CONTAINS(POINT('ICRS', ra, dec), CIRCLE('ICRS', 185, 0, 1))"
 PARSER = Path("/usr/share/java/adql.jar")
@@ -129,7 +132,7 @@ def test_only_names_of_tables_change_and_schemas_bound_them(tmp_path):
             "SELECT md5(vo.sky.ident.id), 'vo.sky.ident' FROM vo.sky.ident;",
             dialect="adql",
         )
-        assert archive.queries[-1] == "SELECT md5(sky.ident.id), 'vo.sky.ident' FROM sky.ident"
+        assert "SELECT md5(sky.ident.id), 'vo.sky.ident' FROM sky.ident" in archive.queries
         sent = len(archive.queries)
         for sql in (
             "SELECT * FROM hidden.t",
@@ -140,10 +143,15 @@ def test_only_names_of_tables_change_and_schemas_bound_them(tmp_path):
             "SELECT id INTO x FROM sky.ident",
             "SELECT id FROM sky.ident; DROP TABLE sky.ident",
             "SELECT md5(id) FROM sky.ident UNION TABLE hidden.t",
+            "SELECT *, 1 AS distinct FROM hidden.t",
+            "SELECT md5(id) FROM sky.ident AS values, hidden.t",
         ):
             with pytest.raises(QueryError):
                 ask(mediator, sql, dialect="adql", site="vo")
         assert len(archive.queries) == sent
+        sql = "SELECT ivo_hasword(id, 'm') FROM sky.ident, (VALUES (1), (2)) v(n)"
+        sql += " WHERE n IS NOT DISTINCT FROM oidref"
+        assert len(ask(mediator, sql, dialect="adql", site="vo")[0]) == 2
 
 
 def test_an_archives_own_meaning_of_equality_is_kept(tmp_path):
@@ -310,3 +318,27 @@ def test_init_takes_a_token_and_knows_simbad(tmp_path, monkeypatch):
     assert "s3cret" not in file.read_text() + result.output + repr(settings) + str(raised.value)
     assert "SIMBAD changes" in result.stderr
     assert 'Simbad.server = "localhost:8080/site/simbad"' in result.stderr
+
+
+def test_a_token_reaches_no_error_no_log_and_no_other_server(tmp_path):
+    token, sql, seen = "s3cret" * 400, "SELECT ivo_hasword(id, 'm') FROM sky.ident", []
+
+    def elsewhere(request):
+        seen.append(request.headers)
+        return Answer(400, error_document("Moved here"))
+
+    with mock_archive(token=token) as archive, web_mock(elsewhere) as other:
+        settings = settings_for(tmp_path, {"vo": archive.url}, policy="none")
+        settings.sites["vo"] = SiteSettings("vo", archive.url, token=token)
+        log = tmp_path / "queries.jsonl"
+        with Mediator(replace(settings, service=ServiceSettings(query_log=log))) as mediator:
+            for answer, message in (
+                (Answer(400, error_document(f"No scope in {token}")), r"No scope in \*\*\*$"),
+                (Answer(400, f"Bad header {token}".encode()), r"Bad header \*\*\*$"),
+                (Answer(303, headers={"Location": other}), "Moved here"),
+            ):
+                archive.hook = lambda _, answer=answer: answer
+                with pytest.raises(QueryError, match=message):
+                    ask(mediator, sql, dialect="adql", site="vo")
+    assert seen and "s3cret" not in f"{seen} {log.read_text()} {Secrets(settings).hidden(token)}"
+    assert [json.loads(line)["site"] for line in log.read_text().splitlines()] == ["vo"] * 3

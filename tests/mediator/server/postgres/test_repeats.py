@@ -79,6 +79,17 @@ def test_a_repeat_is_booked_as_the_first_hit_was(rig, tmp_path):
     assert [line | {"time": 0} for line in lines] == [lines[0] | {"time": 0}] * 6
 
 
+def test_the_query_log_names_the_site_of_a_repeat(tmp_path):
+    log, url = tmp_path / "queries.jsonl", sqlite_site(tmp_path / "sky.db", STARS)
+    with (
+        service(settings_for(tmp_path, {"sky": url}), pg_port=0, query_log=log) as running,
+        psycopg.connect(url_of(running), dbname="sky", autocommit=True) as connection,
+    ):
+        running.mediator.load("star")
+        Rig(running, url, connection).ask_until_quick()
+    assert [json.loads(line)["site"] for line in log.read_text().splitlines()] == ["sky"] * 4
+
+
 @pytest.mark.parametrize("notice", ["invalidate", "evict"])
 def test_what_was_dropped_is_not_repeated(rig, notice):
     with rig() as each:
