@@ -128,7 +128,7 @@ def test_a_site_that_is_down_fails_only_what_needs_it(tmp_path, urls, remote):
 
 def test_a_reply_that_is_cut_off_is_never_taken_for_whole(tmp_path, remote):
     with Mediator(settings_for(tmp_path, {"overseas": remote.url})) as mediator:
-        remote.cut(after=8_000_000)
+        remote.cut(after=4_000_000)
         with pytest.raises(SiteError, match="overseas"):
             ask(mediator, "SELECT id, x, x + 1, x + 2, x + 3 FROM far")
         # A range that had not begun to arrive is asked for again, once.

@@ -18,6 +18,7 @@ from aiohttp import ThreadedResolver
 from benchmarks.proxy import Proxy
 from federation.catalogue import TableId
 from federation.io_context import Cancellation
+from mediator.planner import Planner
 from mediator.sources.peers import frames, look_up
 from mediator.sources.peers.client import Client
 from mediator.sources.peers.codec import PeerError, decode, encode
@@ -240,7 +241,7 @@ def test_a_question_is_planned_like_any_statement_and_never_reaches_the_site(gro
     peers, before = holder.mediator.sources["peers"], wan(holder)
     table = TableId("sky", "star")
     _, digest = peers.lender.questions.put(
-        holder.mediator._planner.plan("SELECT name FROM star").query, "sky"
+        Planner(holder.mediator.catalogue).plan("SELECT name FROM star").query, "sky"
     )
     question = Question(sql, digest, (peers.transport.own_cache.names.word(table),), 1, 10, 0)
     assert frames.read_opening(io.BytesIO(post(holder, "question", question).content)).refusal
