@@ -19,6 +19,7 @@ from mediator.server.admission import ADMISSION
 from mediator.server.endpoints import MEDIATOR
 from mediator.server.recent_errors import RECENT_ERRORS
 from mediator.server.tls import hand_over, tls_context
+from mediator.server.users import Users
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +58,12 @@ class Reloader:
         logs.hide_secrets_of(read)
         self._app[RECENT_ERRORS].secrets.learn(read)
         require_admin_token(read.service, self._address)
+        # Removing the last token must not give everyone what it guarded.
+        before, after = Users(old.service), Users(read.service)
+        if before.has_admin and not after.has_admin:
+            raise SettingsError("doing without admin_token needs a restart; or set another")
+        if emptied := before.required and not after.required:
+            read = replace(read, service=replace(read.service, query_tokens={}))
         tls = tls_context(read.service)
         if (tls is None) != (self._tls is None):
             raise SettingsError("turning TLS on or off needs a restart")
@@ -70,6 +77,6 @@ class Reloader:
         if stale:
             names = ("memory" if name == "service" else f"[{name}]" for name in stale)
             log.warning("the change to %s needs a restart", " and ".join(names))
-        if old.service.query_tokens and service.query_tokens == ():
-            log.warning("query_tokens is now empty, so anyone may query")
+        if emptied:
+            log.warning("query_tokens is empty: only the admin may query; after a restart, anyone")
         return settings

@@ -87,6 +87,17 @@ def test_tokens_limits_and_sites_change_under_a_long_download(tmp_path, postgres
         assert "memory needs a restart" in log and '"user": "cat"' in log and "key-of" not in log
 
 
+def test_removing_the_last_token_opens_nothing(tmp_path):
+    file, admin = tmp_path / "federation.toml", 'admin_token = "k-root"\n'
+    small_file(tmp_path, f'[service]\n{admin}query_tokens = ["k-ann"]')
+    with service_process(file) as running:
+        assert reload(running, file, file.read_text().replace('"k-ann"', "")) == "reloaded"
+        assert "needs a restart" in reload(running, file, file.read_text().replace(admin, ""))
+        asked = (None, bearer("k-ann"), bearer("k-root"))
+        statuses = [post_query(running, "SELECT 1", each).status_code for each in asked]
+        assert statuses == [401, 401, 200]
+
+
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 def test_a_renewed_certificate_is_served(tmp_path):
     def renew():
