@@ -12,7 +12,7 @@ from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from mediator.core import Mediator
-from mediator.server.access import public
+from mediator.server.access import USER, public
 from mediator.server.admission import ADMISSION, AdmissionControl
 from mediator.server.cluster_metrics import cluster_metrics
 from mediator.server.endpoints import MEDIATOR, Endpoint, json_reply
@@ -133,9 +133,18 @@ async def health(request: web.Request) -> web.Response:
 
 @routes.get("/stats")
 async def stats(request: web.Request) -> web.Response:
-    mediator = request.app[MEDIATOR]
+    mediator, users = request.app[MEDIATOR], request.app[ADMISSION].slots.users
+    sees_all = USER.get().is_admin or not (users.has_admin or users.required)
+
+    def reply() -> web.Response:
+        figures = mediator.stats()
+        if not sees_all and (audits := figures.get("audits")):
+            # The statement that an audit checked is some user's.
+            audits["found"] = [found | {"sql": ""} for found in audits["found"]]
+        return json_reply(figures)
+
     request.app[PROBER].refresh()
-    return await request.app[ADMISSION].chore(lambda: json_reply(mediator.stats()))
+    return await request.app[ADMISSION].chore(reply)
 
 
 @routes.get("/history")

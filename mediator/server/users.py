@@ -25,6 +25,10 @@ class User:
         """What its quotas are counted under."""
         return self.name or self.address
 
+    def oversees(self, name: str) -> bool:
+        """Whether it may see that user's work. Where no admin token is set, each has their own."""
+        return self.is_admin or self.name == name
+
 
 class Users:
     """The tokens of one reading of the settings."""

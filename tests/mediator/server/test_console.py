@@ -1,8 +1,9 @@
 """The console in Chromium."""
 
+import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -256,3 +257,21 @@ def test_the_admin_sees_and_acts(tmp_path, postgres_server, console):
         expect(page.locator("#contents")).to_have_text("Nothing is cached yet.")
         page.reload()
         expect(page.locator("#sites")).to_be_visible()
+
+
+def test_an_audits_statement_is_shown_as_text_and_only_to_the_admin(tmp_path, console):
+    url = sqlite_site(tmp_path / "s.db", "CREATE TABLE t AS SELECT 1 AS id, 'a' AS name")
+    settings = settings_for(tmp_path, {"s": url}, policy="none", audit=1)
+    with service(settings, admin_token="k-root") as running, console(running) as page:
+        running.mediator.load("t")
+        with closing(sqlite3.connect(tmp_path / "s.db")) as site, site:
+            site.execute("UPDATE t SET id = 2")
+        assert post_query(running, "SELECT id FROM t WHERE name <> '<b>mine</b>'").ok
+        eventually(lambda: running.mediator.stats()["audits"]["differences"])
+        assert "mine" not in http.get(f"{running.url}/stats").text
+        page.click("#view-operations")
+        expect(page.locator("#audits")).to_contain_text("A query of s.t")
+        page.click("#change-token")
+        page.fill("#token", "k-root")
+        page.keyboard.press("Enter")
+        expect(page.locator("#audits")).to_contain_text("<b>mine</b>")

@@ -80,7 +80,7 @@ export function startOperations(afterAction) {
       : "";
     const none = audits ? "No cached answer has differed from its site's." : "Audits are off.";
     show("audits", audits?.found ?? [], ["When", "Site", "No longer answered from the cache"], (found) => [
-      moment(found.time), found.site, statement(found.sql),
+      moment(found.time), found.site, found.sql ? statement(found.sql) : `A query of ${found.tables.join(", ") || "the site"}`,
     ], none);
   }
 
