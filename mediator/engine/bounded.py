@@ -10,7 +10,7 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -26,7 +26,7 @@ from mediator.engine.growth import VECTOR_ROWS, bounds_of, growth_of, has_text
 from mediator.engine.isolated import ChildEngine, batches_in
 from mediator.engine.protocol import Held, OutOfMemoryError, Rows
 from mediator.engine.spool import folder_bytes
-from mediator.waiting import waiting
+from mediator.waiting import CHILDREN, SLOT
 
 #: Of `memory`: DuckDB's in this process, and the text that one vector of a query may take there.
 _ENGINE_SHARE, _VECTOR_SHARE = 0.35, 0.02
@@ -36,6 +36,10 @@ _TWO_CHILDREN = 1_000_000_000
 #: Seconds: for which an idle child is kept, and after which an evaluation counts as heavy.
 _IDLE, _HEAVY = 30.0, 0.2
 _POLL = 0.05
+
+
+def most_children(memory: int) -> int:
+    return 1 + (memory >= _TWO_CHILDREN)
 
 
 @dataclass(slots=True, eq=False)
@@ -60,7 +64,7 @@ class BoundedEngine:
         self._running: set[_Evaluation] = set()
         self._spilled = 0
         self._last_failure = 0.0
-        self._turns = threading.Semaphore(1 + (budget.memory >= _TWO_CHILDREN))
+        self._turns = threading.Semaphore(most_children(budget.memory))
         self._idle: list[tuple[float, ChildEngine]] = []
         self._lock = threading.Lock()
 
@@ -171,12 +175,13 @@ class BoundedEngine:
 
     @contextmanager
     def _child(self, cancellation: Cancellation) -> Iterator[ChildEngine]:
-        taken = self._turns.acquire(blocking=False)
-        try:
-            if not taken:
-                with waiting(cancellation):
-                    while not (taken := self._turns.acquire(timeout=_POLL)):
-                        cancellation.check()
+        slot = SLOT.get()
+        with ExitStack() as held:
+            with slot.suspended(cancellation, CHILDREN):
+                held.enter_context(slot.turn_at(CHILDREN, cancellation))
+                while not self._turns.acquire(timeout=_POLL):
+                    cancellation.check()
+                held.callback(self._turns.release)
             child = None
             with self._lock, suppress(IndexError):
                 _, child = self._idle.pop()
@@ -188,6 +193,3 @@ class BoundedEngine:
             finally:
                 with self._lock:
                     self._idle += [(time.monotonic(), child)] if child.alive else []
-        finally:
-            if taken:
-                self._turns.release()

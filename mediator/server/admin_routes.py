@@ -40,7 +40,8 @@ async def users(request: web.Request) -> web.Response:
 @admin
 async def queries(request: web.Request) -> web.Response:
     admission = request.app[ADMISSION]
-    shown = [slot.describe() for slot in admission.slots.queries.values()]
+    slots, asker = admission.slots.queries.values(), USER.get()
+    shown = [slot.describe() for slot in slots if asker.oversees(slot.user.name)]
     return await admission.chore(lambda: json_reply({"queries": shown}))
 
 
@@ -48,7 +49,8 @@ async def queries(request: web.Request) -> web.Response:
 @admin
 async def cancel_query(request: web.Request) -> web.Response:
     id = int(request.match_info["id"])
-    if (slot := request.app[ADMISSION].slots.queries.get(id)) is None:
+    slot = request.app[ADMISSION].slots.queries.get(id)
+    if slot is None or not USER.get().oversees(slot.user.name):
         raise InputError(f"query {id} is not running", code="not_found", status=404)
     logs.note(cancelled=slot.user.account)
     slot.cancel(CancelledError("the service's admin cancelled the query"))
@@ -58,7 +60,7 @@ async def cancel_query(request: web.Request) -> web.Response:
 @routes.get("/jobs")
 @admin
 async def jobs(request: web.Request) -> web.Response:
-    kept = request.app[JOBS].all()
+    kept = request.app[JOBS].of(USER.get())
     return await request.app[ADMISSION].chore(lambda: json_reply({"jobs": [*map(_shown, kept)]}))
 
 
@@ -66,7 +68,7 @@ async def jobs(request: web.Request) -> web.Response:
 @admin
 async def delete_job(request: web.Request) -> web.Response:
     jobs = request.app[JOBS]
-    job = jobs.find(request.match_info["id"], None)
+    job = jobs.find(request.match_info["id"], USER.get())
     logs.note(cancelled=job.account)
     await jobs.delete(job)
     return json_reply({"deleted": job.id})
@@ -75,7 +77,8 @@ async def delete_job(request: web.Request) -> web.Response:
 @routes.get("/errors")
 @admin
 async def errors(request: web.Request) -> web.Response:
-    return json_reply({"errors": request.app[RECENT_ERRORS].latest()})
+    latest, asker = request.app[RECENT_ERRORS].latest(), USER.get()
+    return json_reply({"errors": [error for error in latest if asker.oversees(error["user"])]})
 
 
 def _shown(job: Job) -> dict[str, Any]:

@@ -30,10 +30,11 @@ from federation.errors import BusyError, CancelledError, InputError
 from federation.io_context import Cancellation
 from federation.settings import Settings
 from federation.sizes import format_bytes
+from mediator.engine.bounded import most_children
 from mediator.server.fair_queue import Claim, ClaimState, FairQueue, PacedQueue
 from mediator.server.threads import ElasticPool
 from mediator.server.users import User, Users
-from mediator.waiting import SLOT
+from mediator.waiting import CHILDREN, SLOT
 
 T = TypeVar("T")
 
@@ -70,10 +71,12 @@ class Slots:
         self.users = Users(service)
         quota = service.max_user_queries or math.ceil(service.max_queries * 3 / 4)
         self.queue.resize(service.max_queries, quota, service.max_waiting)
+        backlog = service.max_waiting + service.max_queries
+        children = self.site_queues.setdefault(CHILDREN, FairQueue(0, 0, 0))
+        children.resize(most_children(service.memory), 1, backlog)
         for name, site in settings.sites.items():
             size = site.max_connections * (1 + len(site.mirrors))
             share = min(quota, size - (size > 2))
-            backlog = service.max_waiting + service.max_queries
             self.site_queues.setdefault(name, FairQueue(0, 0, 0)).resize(size, share, backlog)
         for slot in self.queries.values():
             if not self.users.accepts(slot.user):

@@ -92,10 +92,9 @@ class Jobs:
         owner = self._owner(user)
         return [job for job in self.all() if _is_open_to(job, user, owner)]
 
-    def find(self, id: str, user: User | None) -> Job:
-        """With no `user`, anyone's."""
+    def find(self, id: str, user: User) -> Job:
         job = self._jobs.get(id)
-        hidden = job and user and not _is_open_to(job, user, self._owner(user))
+        hidden = job and not _is_open_to(job, user, self._owner(user))
         if job is None or hidden or job.destruction <= time.time():
             message = f"there is no job {id[:40]}; it may have expired or been deleted"
             raise InputError(message, code="unknown_job", status=404)

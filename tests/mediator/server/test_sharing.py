@@ -19,7 +19,8 @@ from mediator.core import Mediator
 from mediator.ledger import read_entries
 from mediator.server.admission import ADMISSION
 from mediator.server.fair_queue import Claim, ClaimState, FairQueue, PacedQueue
-from tests.federations import ask, settings_for
+from mediator.waiting import CHILDREN
+from tests.federations import ask, settings_for, sqlite_site
 from tests.served import (
     LONG_ID,
     NAP,
@@ -145,6 +146,34 @@ def test_one_user_leaves_a_connection_and_the_admin_ends_queries(tmp_path, postg
         eventually(lambda: not active_at(postgres_server, "nap"), 10)
         errors = get(running, "errors").json()["errors"]
         assert [e["count"] for e in errors if e["user"] == "ann" and "cancel" in e["code"]] == [4]
+
+
+def test_one_user_leaves_a_child_process_and_without_an_admin_sees_no_others_work(tmp_path):
+    rows = """CREATE TABLE t AS WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n
+        WHERE i < 3000) SELECT i AS id, 'aaaaaaaaaa' || i AS name FROM n"""
+    settings = settings_for(tmp_path, {"s": sqlite_site(tmp_path / "s.db", rows)}, policy="none")
+    wide = "replace(replace(replace(a.name, 'a', a.name), '1', a.name), '2', a.name)"
+    endless = f"SELECT max({wide} || b.name || c.name) FROM t a, t b, t c"
+    with (
+        ThreadPoolExecutor() as pool,
+        service(settings, query_tokens=USERS["query_tokens"], timeout=60) as running,
+    ):
+        running.mediator.load("t")
+        children = running.app[ADMISSION].slots.site_queues[CHILDREN]
+        flood = [pool.submit(post_query, running, endless, ANN) for _ in range(2)]
+        eventually(lambda: (children.held, children.waiting) == (1, 1))
+        assert post_query(running, f"SELECT max({wide}) FROM t a", BOB).ok
+        assert len(list(running.mediator.spill.glob("child-*"))) == 2
+        http.post(f"{running.url}/tap/async", {"LANG": "ADQL", "QUERY": "SELECT 1"}, headers=ANN)
+        assert not post_query(running, "SELECT secret FROM t", ANN).ok
+        for kind in ("errors", "jobs", "queries"):
+            own = get(running, kind, ANN).json()[kind]
+            assert own and get(running, kind, BOB).json()[kind] == []
+            for id in (each["id"] for each in own if "id" in each):
+                assert http.delete(f"{running.url}/{kind}/{id}", headers=BOB).status_code == 404
+                assert http.delete(f"{running.url}/{kind}/{id}", headers=ANN).ok
+        assert {reply.result().json()["error"]["code"] for reply in flood} == {"cancelled"}
+        eventually(lambda: (children.held, children.waiting) == (0, 0))
 
 
 def test_jobs_have_a_quota_and_the_admin_lists_and_deletes_them(tmp_path):
