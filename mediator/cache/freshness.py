@@ -152,12 +152,14 @@ class Freshness:
         registry = self._registry
         with self._lock:
             before = {id: registry.release(Extent(id)) for id in registry.catalogue.tables}
+            # A site may have kept answers and no table whose columns have been read.
+            sites = {name: registry.site_release(name) for name in registry.sites}
             registry.reconfigure(change)
             after = {id: registry.release(Extent(id)) for id in registry.catalogue.tables}
             self._silent &= registry.sites.keys() - change.adapters.keys()
             for name in {id.site for id in before | after if before.get(id) != after.get(id)}:
                 self._site_stats.forget(lambda id: before.get(id) != after.get(id), name)
-            if after != before:
+            if after != before or sites != {n: registry.site_release(n) for n in registry.sites}:
                 self._cache.follow_catalogue()
             self._changed()
 

@@ -5,11 +5,13 @@ import signal
 import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 import pytest
 
-from tests.federations import sqlite_site
+from mediator.core import Mediator
+from tests.federations import ask, settings_for, sqlite_site
 from tests.served import (
     BIG_ROWS,
     NAP,
@@ -96,6 +98,20 @@ def test_removing_the_last_token_opens_nothing(tmp_path):
         asked = (None, bearer("k-ann"), bearer("k-root"))
         statuses = [post_query(running, "SELECT 1", each).status_code for each in asked]
         assert statuses == [401, 401, 200]
+
+
+def test_kept_answers_go_when_a_site_with_no_known_table_moves(tmp_path, postgres_server):
+    def at(number):
+        made = f"CREATE FUNCTION f() RETURNS TABLE (n int) IMMUTABLE LANGUAGE sql RETURN {number}"
+        url = postgres_server.create_database(statements=[made])
+        settings = settings_for(tmp_path, {"pg": url}, keep_answers=True)
+        return replace(settings, sites={"pg": replace(settings.sites["pg"], functions=("f",))})
+
+    with Mediator(at(1)) as mediator:
+        answers = [ask(mediator, "SELECT n FROM f()") for _ in range(2)]
+        assert (answers[1][0], answers[1][1].subqueries[0].decision) == ([(1,)], "cache")
+        mediator.reconfigure(at(2))
+        assert ask(mediator, "SELECT n FROM f()")[0] == [(2,)]
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
