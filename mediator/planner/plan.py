@@ -8,11 +8,11 @@ from functools import cached_property
 from federation.catalogue import Table
 from federation.errors import QueryError
 from federation.semantics import semantics_of
-from federation.sql.tree import Literal, Query, Ref, Scan, output_names
-from federation.sql.verbatim import Verbatim, names_the_clock
+from federation.sql.tree import Query, Ref, Scan, output_names
+from federation.sql.verbatim import Verbatim
 from federation.sql.walk import find
 from federation.types import ColumnType
-from mediator.planner.sites import is_volatile
+from mediator.planner.sites import is_volatile, reads_clock
 from mediator.planner.split_shapes import ShapeOutput
 
 
@@ -55,8 +55,7 @@ class SubQuery:
         """Whether it may answer otherwise the next time, though its tables have not changed."""
         if self.verbatim is not None:
             return self.verbatim.volatile
-        texts = (each.text for each in find(self.query, Literal) if each.kind == "text")
-        return is_volatile(self.query) or any(names_the_clock(f"'{text}") for text in texts)
+        return is_volatile(self.query) or reads_clock(self.query)
 
     @cached_property
     def types(self) -> dict[str, ColumnType | None]:

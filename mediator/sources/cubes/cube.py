@@ -23,9 +23,7 @@ from federation.sql.tree import (
     Item,
     Join,
     JoinKind,
-    Literal,
     Nested,
-    Node,
     Op,
     Ref,
     Scan,
@@ -48,10 +46,6 @@ _JOIN_WORD = re.compile(
 )
 #: The declared types in which SQLite makes a real of every number.
 _REAL = re.compile("REAL|FLOA|DOUB", re.IGNORECASE)
-#: Text that PostgreSQL or SQLite may read as a time, and then takes from its clock or zone.
-_CLOCK = re.compile(r"\b(now|today|tomorrow|yesterday|localtime|utc)\b", re.IGNORECASE)
-#: SQLite's functions of a time, with the arguments that come before it. With none it means now.
-_OF_A_TIME = {"date": 0, "datetime": 0, "julianday": 0, "unixepoch": 0, "strftime": 1}
 
 
 @dataclass(frozen=True)
@@ -209,15 +203,6 @@ def is_plain(expr: Expr) -> bool:
         or is_aggregate(node)
         or (isinstance(node, Call) and (node.name in VOLATILE or node.window is not None))
         for node in walk(expr)
-    )
-
-
-def reads_clock(node: Node) -> bool:
-    """Whether it may: `day < 'today'` does so with no function to show it."""
-    return any(
-        (isinstance(each, Literal) and each.kind == "text" and _CLOCK.search(each.text))
-        or (isinstance(each, Call) and len(each.args) == _OF_A_TIME.get(each.name))
-        for each in walk(node)
     )
 
 

@@ -17,9 +17,9 @@ from mediator.decisions import Decision, NotServedError, Routing
 from mediator.engine.spool import Spool
 from mediator.execution.answer import Outcome, Traffic
 from mediator.execution.sources import Offer, Tier
+from mediator.planner.sites import reads_clock
 from mediator.prepared import PreparedSubQuery
 from mediator.sites.snapshots import digest
-from mediator.sources.cubes.cube import reads_clock
 from mediator.sources.cubes.fragment_manager import Choice
 from mediator.sources.cubes.fragment_store import FragmentStore
 from mediator.sources.cubes.recognise import RecognisedQuery

@@ -51,3 +51,12 @@ def test_a_sites_function_may_give_other_rows_than_the_tables(new_database, tmp_
         for sql in (first, "SELECT count(*) FROM t WHERE n < 50"):
             assert ask(mediator, sql)[0] == execute(url, sql)
         assert decisions(ask(mediator, first)[1]) == ["cache"]
+
+
+@pytest.mark.parametrize("value", ["date()", "unixepoch()", "strftime('%s')"])
+def test_a_time_that_defaults_to_now_is_not_kept(new_database, tmp_path, value):
+    url = new_database("sqlite", "CREATE TABLE t (k INTEGER)", "INSERT INTO t VALUES (1), (2)")
+    with keeping(tmp_path, url) as mediator:
+        # TOP is not SQLite's, so the statement is rewritten.
+        answers = [ask(mediator, f"SELECT TOP 5 k, {value} FROM t")[1] for _ in range(2)]
+    assert [decisions(answer) for answer in answers] == [["bypass"], ["bypass"]]
