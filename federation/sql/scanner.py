@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from federation.catalogue import Table
 from federation.errors import QueryError
-from federation.sql.verbatim import Rename, not_a_query
+from federation.sql.verbatim import Rename, hidden_by_cte, not_a_query
 
 _STARTS = {"SELECT", "WITH", "VALUES", "("}
 #: Reserved at every site, so never an alias.
@@ -103,6 +103,8 @@ class Scanner:
         self._sqlite = sqlite
         self._levels = [_Level()]
         self._wants_table = False
+        #: The CTEs in scope at each table. A recursive clause's set grows as it is read.
+        self._scopes: dict[int, list[set[str]]] = {}
         for place in range(len(words)):
             self._read(place)
         if len(self._levels) > 1:
@@ -122,6 +124,9 @@ class Scanner:
 
     def _moving(self, place: int, table: Table, quote: Callable[[str], str]) -> Iterator[Rename]:
         written, after = self.words[place], self.at(place + 1)
+        scope = self._scopes.get(place, ())
+        if not table.schema and any(table.name.lower() in ctes for ctes in scope):
+            raise hidden_by_cte(table.name)
         text = ".".join(quote(part) for part in (table.schema, table.name) if part)
         if not (after.kind in ("word", "name", "text") and after.key not in _AFTER_TABLE):
             own, length = quote(written.parts[-1]), len(written.parts)
@@ -136,12 +141,14 @@ class Scanner:
         word, level = self.words[place], self._levels[-1]
         key, before = word.key, self.at(place - 1).key
         wanted, self._wants_table = self._wants_table, False
+        outside_join = wanted or not level.in_from
         if key == "(":
             self._levels.append(_Level(in_from=wanted))
             self._wants_table = wanted
         elif key == ")":
             self._close(place)
-        elif key in ("SELECT", "VALUES") and (key == "SELECT" or not level.is_query):
+        # In a join's condition, VALUES is MySQL's function.
+        elif key == "SELECT" or (key == "VALUES" and not level.is_query and outside_join):
             level.is_query, level.in_from, level.in_with = True, False, False
         elif key == "WITH" and not level.is_query:
             level.in_with, level.in_from = True, False
@@ -196,3 +203,6 @@ class Scanner:
             name = word.parts[0].lower()
             if len(word.parts) > 1 or not any(name in level.ctes for level in self._levels):
                 self.tables.append(place)
+                self._scopes[place] = [
+                    level.ctes if level.recursive else set(level.ctes) for level in self._levels
+                ]

@@ -116,6 +116,12 @@ def not_a_query(why: str) -> QueryError:
     return QueryError(f"only read-only queries (SELECT) are accepted; {why}", code="read_only")
 
 
+def hidden_by_cte(name: str) -> QueryError:
+    """For a table whose name at its site would be taken for a WITH query's."""
+    message = f"the WITH query {name} hides the table of that name; call it something else"
+    return QueryError(message, code="unsupported")
+
+
 def forbidden_function(name: str) -> QueryError:
     mend = "if a site has it, the operator can list it in that site's `functions` setting"
     return QueryError(f"function {name} is not allowed; {mend}", code="unknown_function")

@@ -58,14 +58,16 @@ class CheckedTemplate:
         return cls(kind, checked, anchors, plain)
 
     def verbatim(self, lexed: LexedSql, query: Query) -> Verbatim:
-        """The planner has resolved all its names, so the site need not be asked about them."""
+        """The planner has resolved all names in a plain text, so the site is not asked of them."""
         renames = (
             Rename(lexed.offset(start), lexed.offset(end), rename.text)
             for (start, end), rename in zip(self.anchors, self.checked.renames, strict=True)
         )
         volatile = self.checked.volatile or names_the_clock(lexed.sql)
         sql, tables = renamed(lexed.sql, renames), self.checked.tables
-        return Verbatim(sql, tables, volatile, query=query, template=hash(lexed.key))
+        routines = frozenset() if self.plain else self.checked.routines
+        template = hash(lexed.key)
+        return Verbatim(sql, tables, volatile, routines=routines, query=query, template=template)
 
 
 def speaks(kind: str, dialect: str) -> bool:

@@ -56,8 +56,8 @@ class _SiteGrammar:
     types: frozenset[str]
     #: The tokens, by their first character or else their text, that differ there.
     tokens: Mapping[str, Gap]
-    #: What, between tokens, is a comment only to the planner.
-    false_comment: re.Pattern[str] | None = None
+    #: Between tokens, a comment that the site may not take for one, or may end elsewhere.
+    false_comment: re.Pattern[str]
 
 
 _EVERYWHERE = """
@@ -72,6 +72,11 @@ _AT_SERVERS = """
 _HYPERBOLIC = "acosh asinh atanh cosh sinh tanh "
 _TESTS = "between in like ilike escape"
 _SHIFTS = "bitwiseleftshift bitwiserightshift"
+_NESTED_COMMENT = r"/\*(?:(?!\*/).)*?/\*"
+#: It ends a comment for the planner and PostgreSQL, but not for SQLite or MariaDB.
+_LONE_RETURN = r"\r(?!\n)"
+#: A site reads it as a letter.
+_WIDE_SPACE = re.compile(r"[^\S\0-\x7f]")
 
 _GRAMMARS = {
     "postgresql": _SiteGrammar(
@@ -91,6 +96,7 @@ _GRAMMARS = {
             varchar"""),
         {"`": Gap.FOREIGN, "[": Gap.FOREIGN, "~~": Gap.MISREAD, "!~~": Gap.MISREAD}
         | {"~~*": Gap.MISREAD, "0x": Gap.FOREIGN, "n'": Gap.AMBIGUOUS, "convert": Gap.FOREIGN},
+        re.compile(_NESTED_COMMENT, re.DOTALL),
     ),
     "sqlite": _SiteGrammar(
         _levels(
@@ -105,7 +111,7 @@ _GRAMMARS = {
             smallint text tinyint varchar"""),
         dict.fromkeys(("::", "^", "#", "<=>", "convert", "interval", "extract"), Gap.FOREIGN)
         | {"n'": Gap.AMBIGUOUS, "e'": Gap.AMBIGUOUS},
-        re.compile(r"/\*(?:(?!\*/).)*?/\*", re.DOTALL),
+        re.compile(f"{_NESTED_COMMENT}|{_LONE_RETURN}", re.DOTALL),
     ),
     "mysql": _SiteGrammar(
         _levels(
@@ -120,7 +126,7 @@ _GRAMMARS = {
         dict.fromkeys(("::", "["), Gap.FOREIGN)
         | dict.fromkeys(('"', "||", "#", "full", "e'", "n'", "convert"), Gap.AMBIGUOUS)
         | {"!": Gap.MISREAD},
-        re.compile(r"--\S|/\*(?:[!+]|M!|(?:(?!\*/).)*?/\*)", re.DOTALL),
+        re.compile(rf"--\S|/\*(?:[!+]|M!)|{_NESTED_COMMENT}|{_LONE_RETURN}", re.DOTALL),
     ),
 }
 #: ADQL's functions that a database has with another meaning, by their number of arguments.
@@ -194,10 +200,13 @@ def _in_tokens(binder: Binder, grammar: _SiteGrammar, dialect: str) -> Iterator[
     for before, token in pairwise(tokens):
         if before.token_type is T.INTERVAL and not _PLAIN_INTERVAL.fullmatch(token.text):
             yield Difference(Gap.MISREAD, "an interval of several parts")
-    if grammar.false_comment and ("--" in sql or "/*" in sql):
+    if (commented := "--" in sql or "/*" in sql) or not sql.isascii():
         edges = sorted({(0, -1), *((t.start, t.end) for t in tokens), (len(sql), 0)})
-        if any(grammar.false_comment.search(sql, a[1] + 1, b[0]) for a, b in pairwise(edges)):
-            yield Difference(Gap.AMBIGUOUS, "a comment")
+        between = [sql[a[1] + 1 : b[0]] for a, b in pairwise(edges)]
+        if commented and any(map(grammar.false_comment.search, between)):
+            yield Difference(Gap.MISREAD if dialect == "postgresql" else Gap.AMBIGUOUS, "a comment")
+        if any(map(_WIDE_SPACE.search, between)):
+            yield Difference(Gap.FOREIGN, "a space that is not ASCII")
     for target, following in cast_targets(tokens):
         name = sql[target.start : target.end + 1].lower().split()[0]
         if name not in grammar.types:

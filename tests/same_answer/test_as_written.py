@@ -93,6 +93,7 @@ def test_a_table_gets_the_sites_name_and_a_row_cap_holds(site):
         "SELECT quote(n) FROM Star a JOIN Star b ON a.id = b.id, `{}`.pay",
         "SELECT quote(n) FROM Star USE INDEX FOR ORDER BY (PRIMARY), {}.pay",
         "SELECT quote(n) FROM Star STRAIGHT_JOIN {}.pay",
+        "SELECT quote(n) FROM (Star a JOIN Star b ON VALUES(a.id) IS NULL, {}.pay)",
         "SELECT n, 1e0from {}.pay",
         "SELECT n, 1.from {}.pay",
     ],
@@ -139,7 +140,10 @@ def test_what_may_differ_the_next_time_is_volatile(kind, new_database):
     url = new_database()
     execute(url, "CREATE TABLE t (id int)")
     varying, steady = {
-        "sqlite": (["date()", "date('now')", "randomblob(1)"], "quote(id)"),
+        "sqlite": (
+            ["date()", "date('now')", "randomblob(1)", "time('subsec')", "strftime('%H' || '%M')"],
+            "quote(id)",
+        ),
         "mysql": (["uuid()", "unix_timestamp()", "utc_date"], "quote(id)"),
         "postgresql": (["clock_timestamp()", "'today'::date", "localtime"], "gcd(id, 2)"),
     }[kind]
@@ -148,3 +152,17 @@ def test_what_may_differ_the_next_time_is_volatile(kind, new_database):
         for value in [*varying, steady]:
             (whole,) = planner.plan(f"SELECT {value} FROM t").subqueries
             assert whole.volatile == (value in varying), value
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "mysql", "postgresql"], indirect=True)
+def test_a_text_means_the_same_bypassed_and_cached(kind, new_database):
+    url = new_database()
+    execute(url, "CREATE TABLE t (id int PRIMARY KEY)", "INSERT INTO t VALUES (1), (2)")
+    statements = {
+        "WITH t AS (SELECT 9 AS id) SELECT max(id) FROM sky.t": [(2,)],
+        "SELECT count(*) FROM t -- a lone CR ends this\rWHERE id = 1": [(1,)],
+        "SELECT id FROM t x\u00a0LIMIT\u00a00": [],
+    }
+    for loaded in ([], ["t"]):
+        with mediator_over({"sky": url}, loaded=loaded) as mediator:
+            assert {sql: ask(mediator, sql)[0] for sql in statements} == statements

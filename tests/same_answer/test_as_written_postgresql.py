@@ -173,6 +173,8 @@ def test_explain_asks_the_site_whether_an_opaque_statement_is_valid(mediator):
         "SELECT NULL::secret.pay",
         "SELECT 'secret.pay'::regclass",
         "SELECT regnamespace('secret')",
+        "SELECT ('secret.pay'::text).regtype",
+        "SELECT s.regnamespace FROM unnest(ARRAY['secret']) s",
         "SELECT pg_partition_root('secret.pay')",
     ],
 )
@@ -189,3 +191,27 @@ def test_information_schema_tells_only_of_what_is_offered(mediator):
         mediator, "SELECT DISTINCT table_schema FROM information_schema.tables"
     )
     assert sorted(rows) == [("more",), ("public",)]
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "SELECT max(id) /* /* */* */ + 1 -- */\nFROM t",
+        "SELECT max(id) /*/* */ + 1 -- */\nFROM t",
+        "SELECT max(id) -- the next line counts\r + 1\nFROM t",
+    ],
+)
+def test_a_comment_ends_where_the_site_ends_it(url, mediator, sql):
+    assert rows_and_answer(mediator, sql)[0] == execute(url, sql)
+
+
+def test_a_nested_comment_hides_no_call(mediator):
+    sql = "SELECT n /* /* */* */ + length(pg_read_file('PG_VERSION')) -- */\nFROM more.plate"
+    for dialect in ("default", "postgresql"):
+        _, answer = rows_and_answer(mediator, sql, dialect=dialect)
+        assert "pg_read_file" not in answer.subqueries[0].sql
+
+
+def test_a_table_is_not_renamed_into_a_with_query(mediator):
+    with pytest.raises(QueryError):
+        mediator.query("WITH t AS (SELECT 9 AS id) SELECT gcd(id, 0) FROM sky.t")

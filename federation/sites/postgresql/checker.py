@@ -15,7 +15,14 @@ from federation.catalogue import Catalogue, Table, TableId, matching
 from federation.errors import QueryError, SiteReport
 from federation.sites.postgresql.routines import VOLATILE
 from federation.sites.postgresql.writer import PostgresWriter
-from federation.sql.verbatim import Checked, Rename, Routine, not_a_query, offered_table
+from federation.sql.verbatim import (
+    Checked,
+    Rename,
+    Routine,
+    hidden_by_cte,
+    not_a_query,
+    offered_table,
+)
 
 Node = dict[str, Any]
 
@@ -142,7 +149,8 @@ class _Walk:
             case "ColumnRef" if len(node["fields"]) > 1:
                 self._columns.append((node["location"], _names(node["fields"])))
             case "indirection":
-                self._routines.update(Routine("field", "", name, 1) for name in _names(node))
+                for name in _names(node):
+                    self._field(name)
             case "RangeFunction":
                 # With no alias it is called after its function, and then no name can be trusted.
                 self._aliases.setdefault(node.get("alias", {}).get("aliasname", ""), []).append(
@@ -159,15 +167,17 @@ class _Walk:
 
     def _routine(self, kind: str, written: list[Node], arguments: int = 0) -> None:
         *qualifiers, name = _names(written)
-        casts = kind == "type" or name.startswith(("reg", "_reg"))
-        if casts and _OBJECT_TYPES.fullmatch(name) and name not in _HARMLESS_TYPES:
-            raise QueryError(f"the type {name} is not allowed", code="unsupported")
+        _refuse_object_type(name, is_type=kind == "type")
         schema = ".".join(qualifiers)
         declared = ((f.schema, f.name) for f in self._catalogue.functions)
         if schema and not (kind == "function" and (schema, name) in declared):
             self._schemas.add(schema)
         if kind != "type":
             self._routines.add(Routine(kind, schema, name, arguments))
+
+    def _field(self, name: str) -> None:
+        _refuse_object_type(name, is_type=False)
+        self._routines.add(Routine("field", "", name, 1))
 
     def _table(self, node: Node, ctes: frozenset[str]) -> None:
         parts = [node[key] for key in ("catalogname", "schemaname", "relname") if key in node]
@@ -193,6 +203,8 @@ class _Walk:
                 raise QueryError(f"{table.name} may name a system table", code="unknown_table")
             if parts == own:
                 return
+            if not table.schema and table.name in ctes:
+                raise hidden_by_cte(table.name)
             text = _WRITER.table(table)
             if not alias:
                 self._moved[tuple(parts)] = _WRITER.name(parts[-1])
@@ -247,7 +259,7 @@ class _Walk:
             if not all(
                 table and any(c.name == names[-1] for c in table.columns) for table in tables
             ):
-                self._routines.add(Routine("field", "", names[-1], 1))
+                self._field(names[-1])
 
     def _refuse_other_schemas(self) -> None:
         named = self._schemas - {"pg_catalog"}
@@ -259,6 +271,13 @@ class _Walk:
 
     def _offered(self, sites: set[str]) -> set[str]:
         return {table.schema for table in self._catalogue.tables.values() if table.site in sites}
+
+
+def _refuse_object_type(name: str, *, is_type: bool) -> None:
+    """A call or a field that has a type's name is a cast to it."""
+    casts = is_type or name.startswith(("reg", "_reg"))
+    if casts and _OBJECT_TYPES.fullmatch(name) and name not in _HARMLESS_TYPES:
+        raise QueryError(f"the type {name} is not allowed", code="unsupported")
 
 
 def _names(nodes: list[Node]) -> list[str]:

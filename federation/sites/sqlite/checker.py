@@ -25,7 +25,7 @@ _LEXEME = re.compile(
 _TABLE_FUNCTIONS = ("generate_series", "json_each", "json_tree", "jsonb_each", "jsonb_tree")
 _VOLATILE = ("random", "randomblob", "changes", "total_changes", "last_insert_rowid")
 _CLOCKS = ("CURRENT_DATE", "CURRENT_TIME", "CURRENT_TIMESTAMP")
-#: They read the clock when no time follows this many tokens.
+#: They read the clock when no time follows this many arguments.
 _TIMES = {**dict.fromkeys(("date", "time", "datetime", "julianday", "unixepoch"), 0), "strftime": 1}
 
 
@@ -52,7 +52,18 @@ def check(sql: str, catalogue: Catalogue) -> Checked:
             moved[place] = table
     calls = {place: scanner.words[place].parts[-1].lower() for place in scanner.calls}
     volatile = any(word.key in _CLOCKS for word in scanner.words) or any(
-        name in _VOLATILE or (name in _TIMES and scanner.at(place + 2 + _TIMES[name]).key == ")")
+        name in _VOLATILE or (name in _TIMES and _lacks_a_time(scanner, place, _TIMES[name]))
         for place, name in calls.items()
     )
     return Checked(tuple(tables), scanner.renames(sql, moved, delimited), volatile)
+
+
+def _lacks_a_time(scanner: Scanner, call: int, skipped: int) -> bool:
+    """The modifier `subsec` may stand in the time's place."""
+    place, depth = call + 2, 0
+    while skipped and (depth or scanner.at(place).key != ")"):
+        key, place = scanner.at(place).key, place + 1
+        depth += (key == "(") - (key == ")")
+        skipped -= key == "," and not depth
+    time = scanner.at(place)
+    return time.key == ")" or (time.kind == "text" and time.parts[0].lower().startswith("subsec"))
