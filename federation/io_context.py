@@ -73,3 +73,5 @@ class IOContext:
     #: Of a query's result: the rows expected, and its LIMIT. Only such a result may be packed.
     expected_rows: float | None = None
     row_limit: int | None = None
+    #: Why a cross-match asks for this side's rows all over the sky; empty if it does not.
+    unnarrowed: str = ""

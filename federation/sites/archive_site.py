@@ -110,7 +110,7 @@ class ArchiveSite(ABC):
         if isinstance(query, Verbatim):
             tables = self._as_written(query, io)
         else:
-            self._refuse_whole_table(query)
+            self._refuse_whole_table(query, io)
             names = list(output_names(query))
             tables = (table.rename_columns(names) for table in self._result(query, io))
         schema = None
@@ -183,15 +183,17 @@ class ArchiveSite(ABC):
             counted = self._counted.get(table.id)
         return next((said[name].rows for name in named), None) or table.rows or counted
 
-    def _refuse_whole_table(self, query: Query) -> None:
+    def _refuse_whole_table(self, query: Query, io: IOContext) -> None:
         if not (isinstance(query, Select) and isinstance(query.source, Scan)):
             return
         table, rows = query.source.table, self._size(query.source.table) or 0
         unbounded = query.where is None and query.limit is None and paging.is_row_wise(query)
-        if unbounded and rows > _MOST_JOINED_ROWS:
+        many = bool(io.unnarrowed) and (io.expected_rows or 0) > _MOST_JOINED_ROWS
+        if rows > _MOST_JOINED_ROWS and (unbounded or (many and not _may_use_index(query, table))):
+            cause = f", since {io.unnarrowed}" if io.unnarrowed else ""
             raise QueryError(
-                f"the query needs all {rows:,} rows of {table.id}; narrow that table, or join it "
-                "by key, or within a constant radius of at most 10,000 positions",
+                f"the query needs all {rows:,} rows of {table.id} to be read{cause}; narrow that "
+                "table, or join it by key, or within a small radius of at most 10,000 positions",
                 code="too_large",
             )
 
@@ -373,6 +375,15 @@ class ArchiveSite(ABC):
 
     @abstractmethod
     def write(self, query: Query) -> str: ...
+
+
+def _may_use_index(select: Select, table: Table) -> bool:
+    """Whether its WHERE tests the table's key or a position."""
+    if select.where is None:
+        return False
+    indexed = {*table.key, *(table.sky or ())}
+    cone = any(call.name == "sky_distance" for call in find(select.where, Call))
+    return cone or any(ref.name in indexed for ref in find(select.where, Ref))
 
 
 def _is_key(keys: pa.Table) -> bool:

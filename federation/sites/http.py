@@ -207,7 +207,7 @@ class HttpClient:
                     method,
                     url,
                     data=_body(form),
-                    headers=self._credentials,
+                    middlewares=(self._authorising(url),),
                     allow_redirects=follow,
                     timeout=aiohttp.ClientTimeout(connect=_CONNECT_SECONDS, sock_read=timeout),
                 ) as response:
@@ -221,6 +221,22 @@ class HttpClient:
             finally:
                 connection.io = IOContext()
                 self._idle.append(connection)
+
+    def _authorising(self, url: URL) -> aiohttp.ClientMiddlewareType:
+        """Sends the site's credentials in place of a `.netrc` entry's, until a redirect leaves."""
+        left = False
+
+        async def authorise(
+            request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+        ) -> aiohttp.ClientResponse:
+            nonlocal left
+            to = request.url
+            left = left or (to.scheme, to.host, to.port) != (url.scheme, url.host, url.port)
+            if not left:
+                request.headers.update(self._credentials)
+            return await send(request)
+
+        return authorise
 
     async def _shut(self) -> None:
         while self._idle:

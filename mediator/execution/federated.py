@@ -22,10 +22,11 @@ from mediator.engine.spool import Spool
 from mediator.execution.answer import Outcome, QueryContext, Traffic
 from mediator.execution.matches import cross_match
 from mediator.execution.runner import Runner
-from mediator.execution.schedule import Scheduler, Turn, source_of
-from mediator.execution.semi_joins import Narrowed, narrowed
+from mediator.execution.schedule import Scheduler, Turn, source_of, target_of
+from mediator.execution.semi_joins import Narrowed, narrowed, why_not_narrowed
 from mediator.execution.sources import Batches
 from mediator.planner import Plan, SubQuery
+from mediator.planner.plan import SkyEdge
 from mediator.planner.sites import LOCAL
 
 _PARALLEL_SUBQUERIES = 16
@@ -125,6 +126,7 @@ class Executor:
         else:
             outcome, narrow = self.outcomes[subquery.name], self._narrowest(turn, scheduler)
             whole, parts = (narrow.whole, narrow.batches) if narrow else (subquery, [])
+            outcome.traffic.bypass.unnarrowed = "" if narrow else self._why_whole(turn)
             batches = self.runner.run(whole, outcome, parts)
         with closing(batches):
             names_in_order = list(output_names(subquery.query))
@@ -144,6 +146,14 @@ class Executor:
                 if sent + share * whole.bytes < least:
                     best, least = narrow, sent + share * whole.bytes
         return best
+
+    def _why_whole(self, turn: Turn) -> str:
+        """Empty unless a cross-match might have narrowed the sub-query."""
+        for edge in (*turn.edges, *self.plan.edges):
+            if isinstance(edge, SkyEdge) and target_of(edge) == turn.subquery.name:
+                source = self.results[source_of(edge)] if edge in turn.edges else None
+                return why_not_narrowed(edge, source)
+        return ""
 
     def _local(self, query: Query, kind: str, tables: Mapping[str, Rows]) -> Batches:
         engine, cancellation = self.runner.services.engine, self.context.cancellation

@@ -25,6 +25,8 @@ _LARGE = 200_000
 _KEY_BYTES, _BOX_BYTES = 16, 200
 #: Where a table's footprint is unknown, it is taken to be this small: a thousandth of the sky.
 _FOOTPRINT = 40.0
+#: Degrees; taken for a radius that only the rows will tell.
+_USUAL_RADIUS = 1e-3
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +96,7 @@ class Scheduler:
                 count = min(count, self._distinct(edge.source))
                 share, sent, most = self.share(edge, count, 0), _KEY_BYTES, MOST_KEYS
             else:
-                area = count * (5 * edge.radius) ** 2
+                area = count * (5 * (_USUAL_RADIUS if edge.per_row else edge.radius)) ** 2
                 share, sent, most = self.share(edge, 0, area), _BOX_BYTES, MOST_POSITIONS
             cost = count * sent + share * estimate.bytes
             pays = cost < estimate.bytes and count <= most

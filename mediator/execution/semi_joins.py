@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from federation.sites.protocol import Site
-from federation.sql.tree import Expr, Literal, Op, Query, Ref, Select, number
+from federation.sql.constants import constant
+from federation.sql.tree import Call, Expr, Literal, Op, Query, Ref, Select, number
 from federation.sql.walk import conjunction
 from federation.types import Kind
 from mediator.engine import zones
@@ -28,6 +30,8 @@ _NO_ROW = Op("=", (number(1), number(0)))
 _KEYS_A_BOX, _MOST_BOXES = 10, 200
 _SMALLEST_BOX = 1e-3
 _FAN = 8
+#: Degrees; no boxes are sent for a greater radius.
+_MOST_RADIUS = 10
 #: Boxes are slow to plan and to test, so many must stand to save far more than they weigh.
 _FEW_POSITIONS, _STAKE_A_BOX = 200, 2000
 
@@ -49,9 +53,29 @@ def narrowed(
     """None where the source's values cannot be sent, or are too many for the bytes at `stake`."""
     if isinstance(link, KeyEdge):
         return _by_key(target, link, source, site.key_batch)
-    if source.rows > min(MOST_POSITIONS, max(_FEW_POSITIONS, stake / _STAKE_A_BOX)):
+    most = min(MOST_POSITIONS, max(_FEW_POSITIONS, stake / _STAKE_A_BOX))
+    if most < source.rows <= MOST_POSITIONS:
         return None
-    return _by_position(target, link, source, min(_MOST_BOXES, site.key_batch // _KEYS_A_BOX))
+    batch = min(_MOST_BOXES, site.key_batch // _KEYS_A_BOX)
+    return _by_position(target, link, source, batch, most)
+
+
+def why_not_narrowed(link: SkyEdge, source: Spool | None) -> str:
+    """`source` is None where the other side was not waited for."""
+    if source is None:
+        return "the other side of its cross-match is large too"
+    radius = _greatest_radius(link, source)
+    if math.isinf(radius):
+        return "no greatest radius can be worked out for its cross-match"
+    if radius > _MOST_RADIUS:
+        return f"the radius of its cross-match may be over {_MOST_RADIUS} degrees"
+    return f"boxes about the {source.rows:,} positions of its cross-match cover too much sky"
+
+
+def _greatest_radius(link: SkyEdge, source: Spool) -> float:
+    """In degrees, over all of the source's rows; infinite where no bound is known."""
+    radius = link.radius * (1 if link.per_row is None else _magnitude(link.per_row, source))
+    return math.inf if math.isnan(radius) else radius
 
 
 def output(subquery: SubQuery, ref: Ref) -> Expr:
@@ -100,11 +124,59 @@ def _literals(values: list[object], target: SubQuery, link: KeyEdge) -> list[Lit
     return [Literal("text" if type.kind is Kind.TEXT else "integer", str(n)) for n in numbers]
 
 
-def _by_position(target: SubQuery, link: SkyEdge, source: Spool, batch: int) -> Narrowed | None:
-    if link.radius > 10:
+def _magnitude(value: Expr, source: Spool) -> float:
+    """No row gives it a greater absolute value. Infinite or NaN where that is not known."""
+    if (fixed := constant(value)) is not None:
+        return abs(fixed)
+    match value:
+        case Ref(_, name):
+            column = source.column(name)
+            numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+            if any(test(column.type) for test in numeric):
+                # A NaN is kept, since some sites take it to be above every number.
+                return float(np.abs(degrees(column.drop_null())).max(initial=0))
+        case Op("+" | "-", args):
+            return sum(_magnitude(arg, source) for arg in args)
+        case Op("*", args):
+            return math.prod(_magnitude(arg, source) for arg in args)
+        case Op("/", (dividend, divisor)) if by := constant(divisor):
+            # MariaDB rounds a quotient to as few as four places.
+            return _magnitude(dividend, source) / abs(by) + 5e-5
+        case Call("abs" | "coalesce" | "greatest" | "least", args):
+            return float(np.max([_magnitude(arg, source) for arg in args]))
+        case Call("sqrt", (square,)):
+            return math.sqrt(_magnitude(square, source))
+    return math.inf
+
+
+def _coarsened(
+    ra: zones.Floats, dec: zones.Floats, most: float
+) -> tuple[zones.Floats, zones.Floats, float]:
+    """At most so many centres of a grid's cells, and how far a position may be from its own."""
+    if len(ra) <= most:
+        return ra, dec, 0.0
+    # The side starts at 2.5 arcseconds, and doubles until few enough cells hold a position.
+    side = 180 / 2**18
+    x, y = (ra // side).astype(np.int64), np.minimum((dec + 90) // side, 2**18 - 1).astype(np.int64)
+    while True:
+        x, y = np.divmod(np.unique(x * 2**18 + y), 2**18)
+        if len(x) <= most:
+            return (x + 0.5) * side % 360, (y + 0.5) * side - 90, 0.75 * side
+        x, y, side = x // 2, y // 2, side * 2
+
+
+def _by_position(
+    target: SubQuery, link: SkyEdge, source: Spool, batch: int, most: float
+) -> Narrowed | None:
+    try:
+        _, ra, dec = zones.normalised(*(degrees(source.column(ref.name)) for ref in link.source))
+    except pa.ArrowException:
         return None
-    _, ra, dec = zones.normalised(*(degrees(source.column(ref.name)) for ref in link.source))
-    boxes = _boxes(ra, dec, link.radius + MARGIN)
+    ra, dec, slack = _coarsened(ra, dec, most)
+    radius = _greatest_radius(link, source) + slack
+    if radius > _MOST_RADIUS:
+        return None
+    boxes = _boxes(ra, dec, radius + MARGIN)
     ra_column, dec_column = (output(target, ref) for ref in link.target)
     signed = ra_column not in vouched_positions(target.query)
 

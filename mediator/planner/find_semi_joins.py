@@ -21,6 +21,7 @@ from federation.sql.tree import (
     Query,
     Ref,
     Select,
+    number,
 )
 from federation.sql.walk import conjuncts, find, has_window, is_grouped, padded, rewrite
 from federation.types import DIGITS, ColumnType, Kind
@@ -40,7 +41,7 @@ def find_semi_joins(plan: Plan) -> Plan:
             edges += (_key_edge(*pair, plan) for pair in _pairs(test, droppable))
             nearby = list(_sky_edges(test, droppable, plan))
             edges += (edge for edge in nearby if all(_reducible(r, plan) for r in edge.target))
-            if nearby:
+            if nearby and nearby[0].per_row is None:
                 matches.setdefault(id(test), Match(nearby[0], f"match{len(matches) + 1}"))
 
     def paired(node: Node) -> Node | None:
@@ -136,7 +137,10 @@ def _reducible(target: Ref, plan: Plan) -> bool:
 
 
 def _sky_edges(test: Expr, droppable: set[str], plan: Plan) -> Iterator[SkyEdge]:
-    near = nearness(test)
+    near, per_row = nearness(test), None
+    if near is None and isinstance(test, Op) and test.op in ("<", "<=", ">", ">="):
+        distance, per_row = test.args if test.op in ("<", "<=") else test.args[::-1]
+        near = nearness(Op("<=", (distance, number(1))))
     if near is None:
         return
     sides = []
@@ -145,5 +149,8 @@ def _sky_edges(test: Expr, droppable: set[str], plan: Plan) -> Iterator[SkyEdge]
             sides += [(ra, dec)] if plan.subquery(ra.source) else []
     if len({ra.source for ra, _ in sides}) == 2:
         for source, target in (sides, sides[::-1]):
-            if target[0].source in droppable:
-                yield SkyEdge(source, target, near.radius)
+            own = per_row is None or {ref.source for ref in find(per_row, Ref)} == {
+                source[0].source
+            }
+            if own and target[0].source in droppable:
+                yield SkyEdge(source, target, near.radius, per_row)

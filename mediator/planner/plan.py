@@ -8,7 +8,7 @@ from functools import cached_property
 from federation.catalogue import Table
 from federation.errors import QueryError
 from federation.semantics import semantics_of
-from federation.sql.tree import Query, Ref, Scan, output_names
+from federation.sql.tree import Expr, Query, Ref, Scan, output_names
 from federation.sql.verbatim import Verbatim
 from federation.sql.walk import find
 from federation.types import ColumnType
@@ -80,6 +80,8 @@ class SkyEdge:
     source: tuple[Ref, Ref]
     target: tuple[Ref, Ref]
     radius: float
+    #: Where each row of `source` has a radius of its own, that is `radius` times this.
+    per_row: Expr | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from federation.errors import BypassYieldError, QueryError, SiteError
 from federation.io_context import IOContext
 from federation.settings import ServiceSettings, SiteSettings, TableSettings
 from federation.settings_file import load_settings
+from federation.sites import http
 from federation.sites.protocol import KeyRange, UnloadableError
 from federation.sql.tree import LOADED
 from federation.votable.writer import error_document
@@ -239,7 +241,7 @@ def test_a_large_table_is_never_scanned_unasked(tmp_path):
                 ask(
                     mediator,
                     sql,
-                    uploads={"m": pa.table({"ra": [185.0], "dec": [0.0], "r": [1.0]})},
+                    uploads={"m": pa.table({"ra": [185.0], "dec": [0.0], "r": [11.0]})},
                 )
         assert all("TOP 40 " in each or "CONTAINS" in each for each in archive.queries[sent:])
 
@@ -318,6 +320,20 @@ def test_init_takes_a_token_and_knows_simbad(tmp_path, monkeypatch):
     assert "s3cret" not in file.read_text() + result.output + repr(settings) + str(raised.value)
     assert "SIMBAD changes" in result.stderr
     assert 'Simbad.server = "localhost:8080/site/simbad"' in result.stderr
+
+
+@pytest.mark.parametrize("token", ["s3cret", None])
+def test_a_token_wins_over_netrc(tmp_path, monkeypatch, token):
+    (tmp_path / "netrc").write_text("machine 127.0.0.1 login ann password other")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    monkeypatch.setenv("no_proxy", "*")
+    # The environment is heeded only for other machines.
+    monkeypatch.setattr(http, "is_loopback", lambda _: False)
+    seen = []
+    with web_mock(lambda request: seen.append(request.headers) or Answer(200)) as url:
+        with closing(http.HttpClient(SiteSettings("vo", f"tap+{url}", token=token))) as client:
+            client.request("GET", client.at("tables"), IOContext()).body.close()
+        assert seen[0]["Authorization"] == ("Bearer s3cret" if token else "Basic YW5uOm90aGVy")
 
 
 def test_a_token_reaches_no_error_no_log_and_no_other_server(tmp_path):
