@@ -20,7 +20,7 @@ def _at(bases: Iterable[str], *endpoints: Endpoint) -> web.RouteTableDef:
         for route in (route for endpoint in endpoints for route in endpoint.routes):
             assert isinstance(route, web.RouteDef)
             rest = route.path.removeprefix("/tap")
-            paths = [base + rest, f"{base}/{rest}"] if rest.strip("/") else [base + rest]
+            paths = [base + rest, f"{base}/{rest}"] if rest else [base]
             if base == UNDER_SITE:
                 paths = paths[:1] if rest.strip("/") else [f"/site/{{site}}/tap{rest}"]
             for path in paths:
