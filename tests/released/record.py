@@ -55,7 +55,7 @@ def totals(policies):
     from tests.released.federation import DATA, prepare
 
     (DATA / "totals").mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory() as folder, chdir(prepare(Path(folder))):
+    with tempfile.TemporaryDirectory() as folder, chdir(prepare(Path(folder), scenes.NO_AUDITS)):
         for policy in policies:
             figures = {each: scenes.totals(each, policy) for each in ("replay", "simulate")}
             (DATA / "totals" / f"{policy}.json").write_text(json.dumps(figures, indent=1) + "\n")

@@ -18,6 +18,8 @@ HELD = {
     "a load by hand": ("radio", "SELECT * FROM source ORDER BY id"),
 }
 FINEST = "SELECT class, year, plate, count(*), sum(z), max(z) FROM spectrum GROUP BY 1, 2, 3"
+#: The totals pin the policies, and the release spent nothing on audits.
+NO_AUDITS = "[cache]\naudit = 0\n"
 ROLL_UPS = (
     "SELECT class, count(*), max(z) FROM spectrum GROUP BY 1 ORDER BY 1",
     "SELECT year, sum(z) FROM spectrum WHERE class IN (1, 2) GROUP BY 1 ORDER BY 1",

@@ -23,6 +23,6 @@ def test_the_query_log_gives_the_same_figures(enter, command):
 @pytest.mark.parametrize("policy", [*scenes.POLICIES, "static"])
 @pytest.mark.parametrize("command", ["replay", "simulate"])
 def test_the_totals_are_equal_to_the_byte(enter, command, policy):
-    enter()
+    enter(scenes.NO_AUDITS)
     mend = f"if this is meant, run: python -m tests.released.record totals {policy}"
     assert scenes.totals(command, policy) == recorded(f"totals/{policy}")[command], mend

@@ -41,8 +41,9 @@ def test_the_ledger_is_what_the_wire_carries(request, tmp_path, server):
         _, served = ask(mediator, "SELECT * FROM t WHERE x < 10000")
         assert (decisions(served), proxy.bytes) == (["cache"], moved)
         mediator.evict("t")
-        ask(mediator, "SELECT * FROM t WHERE x < 10000")
-        assert served.cost.cache_bytes == pytest.approx(proxy.bytes - moved, rel=0.05)
+        _, shipped = ask(mediator, "SELECT * FROM t WHERE x < 10000")
+        unpacked = proxy.bytes - moved + shipped.cost.packed_bytes
+        assert served.cost.cache_bytes == pytest.approx(unpacked, rel=0.05)
 
 
 @pytest.mark.parametrize(("column", "width"), [("x", 4), ("y", 8), ("id", 8)])

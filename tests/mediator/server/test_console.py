@@ -143,7 +143,8 @@ def test_cells_and_savings_are_drawn(tmp_path, console):
         INSERT INTO sky SELECT i, i * 7 % 3600 / 10.0, i * 13 % 1201 / 10.0 - 60 FROM n"""
     site = {"tables": {"sky": TableSettings(sky=("ra", "dec"))}}
     urls = {"s": sqlite_site(tmp_path / "s.db", script)}
-    with service(settings_for(tmp_path, urls, site=site, policy="bundle-by")) as running:
+    settings = settings_for(tmp_path, urls, site=site, policy="bundle-by", keep_answers=False)
+    with service(settings) as running:
         box = "SELECT id, ra, dec FROM sky WHERE ra BETWEEN 33 AND 47 AND dec BETWEEN 1 AND 15"
         for _ in range(20):
             running.mediator.query(box).read_all()

@@ -104,7 +104,8 @@ def url(request):
 
 def sky_settings(folder, url, policy="gds", **site):
     tables = {name: TableSettings(("objID",), ("ra", "dec")) for name in ("Photo", "Galaxy")}
-    return settings_for(folder, {"sky": url}, policy=policy, site={"tables": tables, **site})
+    site = {"tables": tables, **site}
+    return settings_for(folder, {"sky": url}, policy=policy, site=site, keep_answers=False)
 
 
 def check(mediator, url, sql, direct=None, **options):
