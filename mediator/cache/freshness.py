@@ -118,12 +118,11 @@ class Freshness:
             self._take_version(name, version)
 
     def confirm(self, name: str, io: IOContext) -> None:
-        """At the end of a load: ask a site that may change for its version and its schema."""
+        """At the end of a load: ask the site for its version, if it has one, and its schema."""
         site = self._registry.sites[name]
         if site.settings.version_query:
             self._take_version(name, site.version(io))
-        if site.settings.version_query or site.settings.ttl is not None:
-            self.check_schema(name, io)
+        self.check_schema(name, io)
 
     def _take_version(self, name: str, version: str) -> None:
         interval = self._registry.sites[name].settings.version_interval

@@ -41,9 +41,10 @@ def test_a_new_type_is_noticed_when_a_table_is_loaded_again(new_database, tmp_pa
         assert mediator.catalogue.find_table("t").column("k").type.kind == "integer"
 
 
-def test_a_load_that_the_policy_orders_notices_a_new_type(new_database, tmp_path):
+@pytest.mark.parametrize("site", [{"ttl": 600}, {}])
+def test_a_load_that_the_policy_orders_notices_a_new_type(new_database, tmp_path, site):
     url = with_k(new_database(), "float8")
-    settings = settings_for(tmp_path, {"site": url}, site={"ttl": 600}, policy="gds")
+    settings = settings_for(tmp_path, {"site": url}, site=site, policy="gds")
     with Mediator(settings, sequential=True) as mediator:
         with_k(url, "int")
         for _ in range(3):
