@@ -36,7 +36,7 @@ Open {html} in a browser. Then try:
 @click.option(
     "--queries",
     type=click.IntRange(1),
-    default=400,
+    default=600,
     show_default=True,
     help="The length of the trace.",
 )

@@ -35,6 +35,9 @@ def test_the_fragment_the_members_and_the_figures_are_kept(enter):
 def test_the_report_has_the_cube(enter):
     enter(CUBE, "cache")
     released = recorded("ledger-report")["cubes"]
+    for row in released:
+        # The policy now keeps answers by default, so a run that kept none says so.
+        row["run"] = row["run"].replace("bundle-by", "bundle-by without keeping")
     assert cut_to(scenes.report_tables("cache.db")["cubes"], released) == released
 
 
