@@ -99,18 +99,27 @@ def make_trace(archive: Archive, queries: int, workload: str) -> list[Record]:
 
 
 def compare_sharing(
-    archive: Archive, trace: Sequence[Record], size: int, step: int = 40, **peers: object
+    archive: Archive,
+    trace: Sequence[Record],
+    size: int,
+    step: int = 40,
+    keep: bool = True,
+    **peers: object,
 ) -> dict[str, Traffic]:
     """Each of the four has a cache of `size` bytes. They meet at every `step` queries."""
     with tempfile.TemporaryFile() as file:
         references = References(archive.uncached, file)
         for record in trace:
             references.keep(record, archive.answer(record.statement))
-        apart, peers = [size] * MEDIATORS, {"deadline": _PATIENT, **peers}
+        apart, peers = (
+            [{"size": size, "keep_answers": keep}] * MEDIATORS,
+            {"deadline": _PATIENT, **peers},
+        )
+        one = [{"size": size * MEDIATORS, "keep_answers": keep}]
         return {
             "isolated": _traffic(archive, trace, references, apart, None, step),
             "cooperating": _traffic(archive, trace, references, apart, peers, step),
-            "combined": _traffic(archive, trace, references, [sum(apart)], None, step),
+            "combined": _traffic(archive, trace, references, one, None, step),
         }
 
 
@@ -118,7 +127,7 @@ def _traffic(
     archive: Archive,
     trace: Sequence[Record],
     references: References,
-    sizes: list[int],
+    caches: list[dict[str, object]],
     peers: dict[str, object] | None,
     step: int,
 ) -> Traffic:
@@ -138,7 +147,6 @@ def _traffic(
                     answers[record.line] = result.to_arrow()
                     decisions.extend(each.decision for each in result.subqueries)
 
-    caches = [{"size": size} for size in sizes]
     with (
         Proxy.before(archive.url) as proxy,
         start_group(archive.scratch(), archive.sites(proxy.url), caches, peers) as members,

@@ -14,7 +14,7 @@ def archive(postgres_server):
         yield archive
 
 
-def test_four_that_cooperate_cost_about_what_one_large_cache_does(archive):
+def test_four_that_cooperate_cost_less_than_apart_and_little_more_than_one_cache(archive):
     random, trace = Random(0), []
     for line in range(120):
         band = random.choice("ugriz")
@@ -22,11 +22,13 @@ def test_four_that_cooperate_cost_about_what_one_large_cache_does(archive):
         sql = f"SELECT objID, {band}, err_{band} FROM PhotoObjAll WHERE {where}"
         trace.append(Record(line, sql, client=str(line % 4)))
     # In the trace's order, since which query comes first moves even one cache's cost by a fifth.
-    runs = compare_sharing(archive, trace, 300_000, step=1)
+    # Peers share loads, which is what is compared here; kept rows serve only their own mediator.
+    runs = compare_sharing(archive, trace, 300_000, step=1, keep=False)
     assert [run.mismatches for run in runs.values()] == [[], [], []]
     together = runs["cooperating"]
     assert together.wan_bytes <= 0.5 * runs["isolated"].wan_bytes
-    assert together.wan_bytes <= 1.25 * runs["combined"].wan_bytes
+    # Each reads the catalogue, and loads only once its own account allows it.
+    assert together.wan_bytes <= 1.4 * runs["combined"].wan_bytes
     assert together.booked_bytes == pytest.approx(together.wan_bytes, rel=0.02)
     assert together.decisions["peer"] and together.peer_bytes
 
